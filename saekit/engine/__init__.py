@@ -1,0 +1,1 @@
+"""Passes over the census: closed forms, simulation, replicates and executors."""

@@ -1,0 +1,1 @@
+"""The public methods, a file each."""

@@ -1,0 +1,1 @@
+"""Files to checked surveys, censuses and boundaries; area codes; formulas."""

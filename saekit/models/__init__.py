@@ -1,0 +1,1 @@
+"""Fits on the survey alone: arrays in, a frozen fit out."""

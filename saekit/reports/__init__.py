@@ -1,0 +1,1 @@
+"""Exporters, templates, report notebooks and spreadsheets."""
