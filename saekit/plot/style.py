@@ -1,0 +1,164 @@
+"""The look that all figures share."""
+
+import base64
+import io
+import textwrap
+import warnings
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
+
+from saekit.locale import Locale, LocaleLike, as_locale
+from saekit.plot.fonts import families_for
+
+# The hues follow Okabe and Ito's set for colour-blind readers.
+BLUE, ORANGE, GREEN, PURPLE = "#14598c", "#d9730d", "#009e73", "#b5609a"
+SERIES = (BLUE, ORANGE, GREEN, PURPLE)
+INK, MUTED, GRID = "#1d2733", "#5b6672", "#e2e6ea"
+
+_MARGIN = 0.08  # inches
+
+
+class Chart(Figure):
+    """A figure with alt text, which shows itself in a notebook and prints text as typed."""
+
+    alt = ""
+    locale: Locale | None = None
+
+    def draw(self, renderer: Any) -> None:
+        self._settle_text()
+        with warnings.catch_warnings():
+            # families_for has already named these characters, with the remedy.
+            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does")
+            super().draw(renderer)
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """Save the figure, at 300 dots an inch unless ``dpi`` says otherwise."""
+        super().savefig(fname, **{"dpi": 300, **options})
+
+    def _settle_text(self) -> None:
+        for axes in self.axes:
+            # Tick labels do not exist until they are asked for.
+            axes.get_xticklabels()
+            axes.get_yticklabels()
+        texts = self.findobj(Text)
+        folder = self.locale.font_folder if self.locale else None
+        families = families_for("0" + "".join(text.get_text() for text in texts), folder)
+        for text in texts:
+            text.set_fontfamily(families)
+            # Logarithmic axes write their own labels as mathematics.
+            if "$" in text.get_text() and r"\mathdefault" not in text.get_text():
+                text.set_parse_math(False)
+
+    def png(self, dpi: int = 200) -> bytes:
+        """The figure as a PNG file's bytes."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=dpi)
+        return buffer.getvalue()
+
+    def svg(self) -> str:
+        """The figure as SVG, with text as outlines so that it needs no font."""
+        buffer = io.StringIO()
+        with matplotlib.rc_context({"svg.fonttype": "path", "svg.hashsalt": "saekit"}):
+            self.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        return buffer.getvalue()
+
+    def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, str], dict[str, Any]]:
+        picture = base64.b64encode(self.png()).decode("ascii")
+        about = {"width": round(100 * self.get_figwidth()), "alt": self.alt}
+        return {"image/png": picture, "text/plain": self.alt}, {"image/png": about}
+
+
+def new_figure(
+    alt: str,
+    *,
+    size: tuple[float, float] = (6.5, 4.0),
+    rows: int = 1,
+    columns: int = 1,
+    title: str | None = None,
+    subtitle: str | None = None,
+    footnote: str | None = None,
+    locale: LocaleLike = None,
+    **subplot_options: Any,
+) -> tuple[Chart, Any]:
+    """A styled figure and its axes, without pyplot's global state.
+
+    ``size`` is in inches; the title, subtitle and footnote add to the height.
+    """
+    width = size[0]
+    headings = [(_wrap(title, 12.5, width), 12.5, INK), (_wrap(subtitle, 9.5, width), 9.5, MUTED)]
+    footer = _wrap(footnote, 8, width)
+    above = sum(_height(lines, points) for lines, points, _ in headings)
+    above += 1.5 * _MARGIN if above else 0
+    below = _height(footer, 8) + (_MARGIN if footer else 0)
+    height = size[1] + above + below
+
+    figure = Chart(figsize=(width, height), dpi=100, facecolor="white")
+    FigureCanvasAgg(figure)
+    figure.alt, figure.locale = alt, as_locale(locale)
+    figure.set_layout_engine("constrained", rect=(0, below / height, 1, size[1] / height))
+    depth = _MARGIN
+    for lines, points, color in headings:
+        _write(figure, lines, points, color, edge=1, inches=-depth)
+        depth += _height(lines, points)
+    _write(figure, footer, 8, MUTED, edge=0, inches=below - _MARGIN / 2)
+
+    axes = figure.subplots(rows, columns, **subplot_options)
+    for panel in figure.axes:
+        _style(panel)
+    return figure, axes
+
+
+def _wrap(text: str | None, points: float, inches: float) -> list[str]:
+    letters = int((inches - 2 * _MARGIN) * 72 / (0.53 * points))
+    return [line for part in (text or "").splitlines() for line in textwrap.wrap(part, letters)]
+
+
+def _height(lines: list[str], points: float) -> float:
+    return len(lines) * 1.45 * points / 72
+
+
+def _write(
+    figure: Figure, lines: list[str], points: float, color: str, *, edge: int, inches: float
+) -> None:
+    if lines:
+        place = figure.transFigure + ScaledTranslation(_MARGIN, inches, figure.dpi_scale_trans)
+        figure.text(0, edge, "\n".join(lines), size=points, color=color, va="top", transform=place)
+
+
+def _style(axes: Axes) -> None:
+    axes.set_facecolor("white")
+    axes.set_prop_cycle(color=SERIES)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set(color="#a9b1ba", linewidth=0.7)
+    axes.tick_params(color="#a9b1ba", labelcolor=INK, labelsize=8.5, length=3, width=0.7)
+    axes.grid(color=GRID, linewidth=0.6)
+    axes.set_axisbelow(True)
+    for label in (axes.xaxis.label, axes.yaxis.label):
+        label.set(color=MUTED, fontsize=9)
+
+
+def format_axis(axis: Axis, kind: str, locale: LocaleLike = None) -> None:
+    """Label an axis with round values of an indicator of this kind."""
+    words = as_locale(locale)
+
+    def label(value: float, _: int) -> str:
+        return words.value(value, kind, exact_decimals(axis.get_majorticklocs(), kind))
+
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=kind == "count"))
+    axis.set_major_formatter(FuncFormatter(label))
+
+
+def exact_decimals(values: Any, kind: str) -> int:
+    """The fewest decimals that print these round values in full."""
+    shown = np.asarray(values, dtype=float) * (100 if kind == "rate" else 1)
+    slack = 1e-10 * np.abs(shown).max(initial=0)
+    return next((d for d in range(12) if (abs(shown.round(d) - shown) <= slack).all()), 12)
