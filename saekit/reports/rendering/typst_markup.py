@@ -1,0 +1,249 @@
+"""A document's HTML as Typst markup. The functions that it calls are in the PDF template."""
+
+import re
+from urllib.parse import unquote
+
+from bs4 import NavigableString, PageElement, Tag
+
+from saekit.errors import warn
+from saekit.plot.fonts import FAMILIES
+from saekit.reports.rendering.document import HEADINGS, Document
+from saekit.reports.rendering.images import POINTS_PER_PIXEL, decode, natural_size
+from saekit.reports.rendering.settings import MARGIN, PAPERS
+from saekit.reports.rendering.typst_maths import equation
+from saekit.reports.rendering.typst_tables import LONGEST_WORD, table_markup
+from saekit.reports.rendering.typst_text import array, literal
+
+COVER_TEXTS = "title subtitle series office date notice colour accent language".split()
+BY_TAG = {
+    "b": "strong",
+    "strong": "strong",
+    "i": "emph",
+    "em": "emph",
+    "cite": "emph",
+    "u": "underline",
+    "s": "strike",
+    "del": "strike",
+    "sub": "sub",
+    "sup": "super",
+    "mark": "highlight",
+    "small": "small",
+    "blockquote": "callout",
+    "details": "callout",
+    "summary": "caption",
+    "figcaption": "caption",
+    "figure": "together",
+    "dt": "caption",
+    "dd": "indented",
+}
+BY_CLASS = {
+    "alert": "callout",
+    "sae-callout": "callout",
+    "sae-card": "card",
+    "sae-card-value": "card-value",
+    "sae-note": "note",
+    "sae-lead": "lead",
+    "sae-page": "own-page",
+    "sae-muted": "muted",
+    "sae-good": "good",
+    "sae-warn": "wary",
+    "sae-bad": "bad",
+}
+PARAGRAPHS = {"p", "div", "section", "article", "header", "footer", "dl", "center", "aside"}
+BLOCKS = {*PARAGRAPHS, *HEADINGS, "ul", "ol", "li", "table", "pre", "figure", "blockquote", "br"}
+BLOCKS |= {"details", "summary", "figcaption", "td", "th", "caption", "dt", "dd", "hr"}
+UNSEEN = {"script", "style", "head", "template", "noscript", "button", "input", "select"}
+INTERACTIVE = {"iframe", "canvas", "video", "audio", "object", "embed"}
+MONOSPACE_WIDTH = 0.602  # ems
+GUTTER = 14.0  # points
+
+
+class Typesetter:
+    """Converts one document, and gathers the picture files that its markup names."""
+
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.files: dict[str, bytes] = {}
+        self._width = document.settings.text_width
+        self._in_table = False
+        self._labels = {
+            str(heading["id"]): f"<heading-{number}>"
+            for number, heading in enumerate(document.body.find_all(HEADINGS))
+        }
+
+    def setup(self) -> str:
+        """The document's settings as a Typst dictionary."""
+        settings = self.document.settings
+        texts = {name: getattr(settings, name) for name in COVER_TEXTS}
+        texts |= {"paper": PAPERS[settings.paper][0], "contents": settings.words["contents"]}
+        values = {name: literal(text) for name, text in texts.items()} | {
+            "fonts": array([literal(family) for family in FAMILIES]),
+            "logo": self.picture_file(settings.logo),
+            "artwork": self.picture_file(settings.artwork),
+            "entries": str(len(self.document.contents)),
+            "margin": f"{MARGIN}pt",
+        }
+        return array([f"{name}: {value}" for name, value in values.items()])
+
+    def body(self) -> str:
+        """The markup of every cell."""
+        return self._inside(self.document.body)
+
+    def picture_file(self, address: str) -> str:
+        """A Typst expression naming the picture behind a data address, or ``none``."""
+        picture = decode(address)
+        if picture is None:
+            return "none"
+        name = f"picture-{len(self.files)}{picture[1]}"
+        self.files[name] = picture[0]
+        return literal(name)
+
+    def _inside(self, tag: Tag) -> str:
+        return "".join(self._convert(child) for child in tag.children)
+
+    def _narrowed(self, tag: Tag, width: float) -> str:
+        outer, self._width = self._width, width
+        markup = self._inside(tag)
+        self._width = outer
+        return markup
+
+    def _convert(self, node: PageElement) -> str:
+        if not isinstance(node, Tag):
+            return self._text(node) if type(node) is NavigableString else ""  # not comments
+        classes = node.get_attribute_list("class")
+        if node.name in UNSEEN or "sae-screen" in classes or _is_hidden(node):
+            return ""
+        if "sae-range" in classes:
+            return _range(node)
+        if "sae-row" in classes:
+            return self._side_by_side(node)
+        function = next((BY_CLASS[name] for name in classes if name in BY_CLASS), None)
+        if function := function or BY_TAG.get(node.name):
+            inset = 24 if function == "callout" else 0
+            return f"#{function}[{self._narrowed(node, self._width - inset)}];"
+        return self._element(node)
+
+    def _element(self, tag: Tag) -> str:
+        match tag.name:
+            case "br":
+                return "#linebreak();"
+            case "hr":
+                return "#rule();"
+            case "code" | "kbd" | "tt" | "samp":
+                return "#box();".join(f"#raw({literal(bit)});" for bit in self._bits(tag.text))
+            case "pre":
+                return self._preformatted(tag)
+            case "math":
+                return equation(tag)
+            case "img":
+                return self._image(tag)
+            case "a":
+                return self._link(tag)
+            case "ul" | "ol":
+                return self._list(tag)
+            case "table":
+                outer, self._in_table = self._in_table, True
+                markup = table_markup(tag, self._width, self._inside)
+                self._in_table = outer
+                return markup
+            case name if name in HEADINGS:
+                listed = any(entry.anchor == tag["id"] for entry in self.document.contents)
+                options = f"level: {int(name[1]) - 1}, outlined: {str(listed).lower()}"
+                label = self._labels[str(tag["id"])]
+                opening = "#pagebreak(weak: true);" if self._opens_chapter(tag) else ""
+                return f"{opening}#heading({options})[{self._inside(tag)}]{label}\n\n"
+            case name if name in INTERACTIVE:
+                return f"#note({literal(self.document.settings.words['interactive'])});"
+            case name if name in PARAGRAPHS:
+                return f"\n\n{self._inside(tag)}\n\n"
+        return self._inside(tag)
+
+    def _opens_chapter(self, heading: Tag) -> bool:
+        at_top = heading.parent is not None and "sae-cell" in heading.parent.get("class", [])
+        return self.document.settings.chapters and heading.name == "h2" and at_top
+
+    def _text(self, node: NavigableString) -> str:
+        text = re.sub(r"[ \t\r\n]+", " ", str(node))
+        if _is_edge(node, node.previous_sibling):
+            text = text.lstrip(" ")
+        if _is_edge(node, node.next_sibling):
+            text = text.rstrip(" ")
+        return "#box();".join(f"#{literal(bit)};" for bit in self._bits(text) if bit)
+
+    def _bits(self, text: str) -> list[str]:
+        """Cut words that are too long for a table's column, so that a line can end there."""
+        if not self._in_table or len(text) <= LONGEST_WORD:
+            return [text]
+        marked = re.sub(rf"([!-~]{{{LONGEST_WORD}}})(?=[!-~])", "\\1\0", text)
+        return marked.split("\0")
+
+    def _preformatted(self, tag: Tag) -> str:
+        text = tag.get_text().rstrip("\n")
+        longest = max(len(line) for line in text.split("\n")) or 1
+        size = min(8.0, max(6.0, (self._width - 18) / (longest * MONOSPACE_WIDTH)))
+        fits = int((self._width - 18) / (size * MONOSPACE_WIDTH)) + 1
+        text = re.sub(rf"(\S{{{fits - 1}}})(?=\S)", "\\1\n", text)  # Typst breaks only at spaces
+        kind = (tag.get_attribute_list("class") or ["sae-code"])[0]
+        language = literal(tag["data-language"]) if tag.get("data-language") else "none"
+        return f"#listing({literal(text)}, {language}, {literal(kind)}, {size:.2f}pt);"
+
+    def _image(self, tag: Tag) -> str:
+        address, alt = str(tag.get("src", "")), literal(tag.get("alt", ""))
+        picture = decode(address)
+        if picture is None:
+            warn(f"The picture {alt} is left out of the PDF, because it could not be read.")
+            return f"#note({alt});"
+        width, height = natural_size(*picture)
+        stated = re.fullmatch(r"(\d+\.?\d*)(px|%)?", str(tag.get("width", "")))
+        wanted = width
+        if stated:
+            wanted = float(stated[1]) * (
+                self._width / 100 if stated[2] == "%" else POINTS_PER_PIXEL
+            )
+        tallest = self.document.settings.text_width * 1.2
+        shown = min(wanted, self._width, tallest * width / max(height, 1))
+        in_sentence = tag.parent is not None and tag.parent.name == "p" and tag.parent.text.strip()
+        function = "inline-picture" if in_sentence else "picture"
+        return f"#{function}({self.picture_file(address)}, {shown:.1f}pt, {alt});"
+
+    def _link(self, tag: Tag) -> str:
+        target, text = str(tag.get("href", "")), self._inside(tag)
+        if re.match(r"https?://.|mailto:.", target):
+            return f"#link({literal(target)})[{text}];"
+        label = self._labels.get(unquote(target[1:])) if target.startswith("#") else None
+        return f"#jump({label})[{text}];" if label else text
+
+    def _list(self, tag: Tag) -> str:
+        items = [
+            f"[{self._narrowed(item, self._width - 16)}]"
+            for item in tag.find_all("li", recursive=False)
+        ]
+        start = str(tag.get("start", ""))
+        opening = f"enum(start: {int(start) if start.isdecimal() else 1}, "
+        return f"#{opening if tag.name == 'ol' else 'list('}..{array(items)});"
+
+    def _side_by_side(self, tag: Tag) -> str:
+        children = tag.find_all(recursive=False)
+        outer = self._width
+        self._width = (outer + GUTTER) / max(len(children), 1) - GUTTER
+        cells = [f"[{self._convert(child)}]" for child in children]
+        self._width = outer
+        return f"#side-by-side({GUTTER}pt, {array(cells)});" if cells else ""
+
+
+def _is_hidden(tag: Tag) -> bool:
+    style = tag.get("style")
+    return tag.has_attr("hidden") or bool(style and re.search(r"display:\s*none", str(style)))
+
+
+def _is_edge(node: PageElement, neighbour: PageElement | None) -> bool:
+    """Whether white space on this side of the text is not shown."""
+    beside = neighbour if neighbour is not None else node.parent
+    return isinstance(beside, Tag) and (beside.name in BLOCKS or beside.get("display") == "block")
+
+
+def _range(tag: Tag) -> str:
+    """An estimate and its interval, drawn; the style holds their places in percent."""
+    places = dict(re.findall(r"--(low|at|high|mark):(\d+\.?\d*%)", str(tag.get("style"))))
+    arguments = ", ".join(f"{name}: {place}" for name, place in places.items())
+    return f"#range-bar({arguments});"
