@@ -1,0 +1,116 @@
+"""From figures for each area to the rows of a result, with the levels above the areas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saekit.errors import SaekitError, note
+from saekit.estimators.area_table import SOURCE, SUMMED, AreaTable, DirectValues
+from saekit.inputs.codes import NATIONAL, factorize
+from saekit.models.area_prediction import AreaPrediction
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The areas of all higher levels. ``members`` has a row for each and marks its small areas."""
+
+    level: np.ndarray
+    code: np.ndarray
+    members: sparse.csr_array
+
+    @classmethod
+    def of(cls, nesting: pd.DataFrame, levels: list[str]) -> "Groups":
+        """The groups of these ``levels``: columns of ``nesting``, or the national level."""
+        count = len(nesting)
+        names, codes, blocks = [], [], [sparse.csr_array((0, count))]
+        for level in levels:
+            index, labels = np.zeros(count, dtype=int), np.array([NATIONAL], dtype=object)
+            if level != NATIONAL:
+                index, labels = factorize(nesting, level, SOURCE)
+            names += [level] * len(labels)
+            codes += list(labels)
+            blocks.append(sparse.csr_array((np.ones(count), (index, np.arange(count)))))
+        members = sparse.vstack(blocks, format="csr")
+        return cls(np.array(names, dtype=object), np.array(codes, dtype=object), members)
+
+    def weights(self, kind: str, population: np.ndarray | None) -> sparse.csr_array:
+        """The matrix that adds up totals, or averages other values by population."""
+        if kind in SUMMED or population is None:
+            return self.members
+        totals = self.members @ population
+        shares = sparse.diags_array(1 / np.where(totals > 0, totals, np.nan))
+        return sparse.csr_array(shares @ self.members * population)
+
+
+def higher_levels(table: AreaTable, values: DirectValues) -> Groups:
+    """The levels that were asked for and the nation, as far as the areas can be added up."""
+    levels = list(table.hierarchy.columns[1:])
+    if not values.additive:
+        fact = f"The '{values.indicator}' of a larger area does not follow from those of its parts"
+        if levels:
+            raise SaekitError(f"{fact}. Leave levels out, and fit a model at each level.")
+        note(f"{fact}, so there is no national row.")
+    elif table.population is not None or values.kind in SUMMED:
+        levels.append(NATIONAL)
+    elif levels:
+        raise SaekitError(
+            "Higher levels are averages weighted by population. Name the column of "
+            "populations with population=."
+        )
+    return Groups.of(table.hierarchy, levels)
+
+
+def result_rows(
+    table: AreaTable, values: DirectValues, groups: Groups, prediction: AreaPrediction
+) -> pd.DataFrame:
+    """The areas' rows and then the groups', whose MSE allows for errors that areas share."""
+    weights = groups.weights(values.kind, table.population)
+    population = np.full(len(table.codes), np.nan) if table.population is None else table.population
+    return pd.DataFrame(
+        {
+            "level": np.r_[np.full(len(table.codes), table.area, dtype=object), groups.level],
+            "area": np.r_[table.codes, groups.code],
+            "indicator": values.indicator,
+            "estimate": with_sums(prediction.estimate, weights),
+            "se": np.sqrt(np.r_[prediction.mse, prediction.error.variance_of_sums(weights)]),
+            "n": with_sums(values.n, groups.members),
+            "population": with_sums(population, groups.members),
+            "exact": np.r_[values.exact, groups.members @ ~values.exact == 0],
+        }
+    )
+
+
+def with_sums(by_area: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
+    """The areas' rows of an array, followed by their weighted sums."""
+    return np.concatenate([by_area, weights @ by_area])
+
+
+def area_details(
+    table: AreaTable,
+    values: DirectValues,
+    x: np.ndarray,
+    names: list[str],
+    figures: dict[str, np.ndarray],
+) -> dict[str, pd.DataFrame]:
+    """The ``areas`` and ``covariate_means`` tables that the diagnostics read."""
+    codes = pd.array(table.codes, dtype="str")
+    areas = {
+        "level": table.area,
+        "area": codes,
+        "indicator": values.indicator,
+        "sampled": values.sampled,
+        "direct": values.estimate,
+        "sampling_variance": np.where(values.sampled, values.variance, np.nan),
+        **figures,
+    }
+    keys = {"area": codes, "population": np.nan if table.population is None else table.population}
+    # A covariate may itself be called "area" or "population".
+    covariates = {f"`{name}`" if name in keys else name: x[:, j] for j, name in enumerate(names)}
+    return {"areas": pd.DataFrame(areas), "covariate_means": pd.DataFrame(keys | covariates)}
+
+
+def coefficient_table(names: list[str], estimate: np.ndarray, se: np.ndarray) -> pd.DataFrame:
+    """Coefficients as `ModelSummary` holds them."""
+    return pd.DataFrame({"estimate": estimate, "se": se}, index=pd.Index(names, name="term"))

@@ -1,0 +1,191 @@
+"""Turning the direct variances of an area table into ones that a model can rely on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from saekit.errors import SaekitError, choose, counted, note, warn
+from saekit.estimators.area_table import (
+    SUMMED,
+    AreaTable,
+    DirectValues,
+    chi_square_noise,
+)
+from saekit.inputs.formula import redundant_columns
+from saekit.models.area_regression import generalised_regression
+from saekit.models.fay_herriot import weighted_least_squares
+from saekit.models.variance_functions import VarianceFunction, log_linear, pooled_factor
+
+# With this many degrees of freedom a variance is known to within about a third.
+ENOUGH_DF = 20
+ZERO_VARIANCE = ("error", "unsampled", "exact")
+
+
+def unbiased_variance(values: DirectValues) -> np.ndarray:
+    """The direct variances without the shortfall that comes from having few clusters."""
+    return values.variance / np.where(values.variance_share > 0, values.variance_share, 1)
+
+
+def usable_variance(values: DirectValues) -> np.ndarray:
+    """Which areas have a direct variance that says something."""
+    return values.sampled & (values.variance > 0)
+
+
+def known_df(values: DirectValues, used: np.ndarray) -> np.ndarray | None:
+    """The degrees of freedom, if every area that is used has them."""
+    return values.df if (values.df[used] > 0).all() else None
+
+
+def check_enough_variances(values: DirectValues, used: np.ndarray, coefficients: int) -> None:
+    """Refuse to smooth from next to nothing."""
+    if used.sum() <= coefficients:
+        raise SaekitError(
+            f"Smoothing the variances of '{values.indicator}' needs {coefficients + 1} or more "
+            f"areas with a usable variance, and there are {used.sum()}. An area needs two sampled "
+            "clusters and some variation; estimate larger areas, or use fewer predictors."
+        )
+
+
+def expected_rate(values: DirectValues, x: np.ndarray) -> np.ndarray:
+    """Each area's rate as its covariates suggest it, nearly free of its own sampling error."""
+    sampled, n = values.sampled, values.n
+    pooled = np.average(values.estimate[sampled], weights=n[sampled])
+    # Half a household at the pooled rate keeps a group of zero rates from separating the fit.
+    rate = (n * values.estimate + pooled / 2) / (n + 0.5)
+    # Roots, because the weight of a large sample is limited by the variation between areas.
+    weights = np.sqrt(n)
+    return generalised_regression(rate, np.zeros(len(n)), x, "binomial", weights)[1].estimate
+
+
+def pooled_design_effect(
+    values: DirectValues, rate: np.ndarray, used: np.ndarray
+) -> VarianceFunction:
+    """``deff * rate * (1 - rate) / n`` for every area, with one design effect for all."""
+    y, scaled, spread = values.estimate, unbiased_variance(values) * values.n, rate * (1 - rate)
+    if known_df(values, used) is None:
+        effects = scaled[used] / (y * (1 - y))[used]
+        ones = np.ones(len(effects))
+        return pooled_factor(effects, ones, ones, spread / values.n)
+    # With few clusters an area's own y(1 - y) is too small and too noisy to divide by.
+    return pooled_factor(scaled[used], spread[used], values.df[used], spread / values.n)
+
+
+def informative_rates(values: DirectValues) -> np.ndarray:
+    """The areas that tell about the design effect. Several clusters all at zero do tell."""
+    if (values.df > 0).any():
+        return values.sampled & ~values.exact & (values.df > 0)
+    return usable_variance(values) & (values.estimate > 0) & (values.estimate < 1)
+
+
+def with_curve(values: DirectValues, curve: VarianceFunction, keep: np.ndarray) -> DirectValues:
+    """The values with smoothed variances, except in the areas to ``keep``."""
+    own = unbiased_variance(values)
+    keep = keep | values.exact | ~values.sampled
+    return replace(
+        values,
+        variance=np.where(keep, own, curve.variance),
+        variance_of_variance=np.where(
+            keep, chi_square_noise(own, values.df), curve.variance_of_variance
+        ),
+        smoothed=True,
+    )
+
+
+def settle_variances(
+    table: AreaTable,
+    values: DirectValues,
+    x: np.ndarray,
+    smooth: bool | None,
+    zero_variance: str | None,
+    *,
+    from_survey: bool,
+) -> DirectValues:
+    """Smooth the variances, if asked or by default, and deal with any that are still zero."""
+    if smooth is not None and choose("smooth", smooth, (True, False)) and values.smoothed:
+        raise SaekitError("These variances are already smoothed. Leave smooth out.")
+    if zero_variance is not None:
+        choose("zero_variance", zero_variance, ZERO_VARIANCE)
+        if smooth or values.smoothed:
+            raise SaekitError("Smoothing leaves no variance of zero. Leave zero_variance out.")
+    if smooth is None:
+        smooth = from_survey and not values.smoothed and zero_variance is None
+    if smooth:
+        return _smooth_small_samples(table, values, x)
+
+    if (few := usable_variance(values) & (values.df < 5)).any() and not values.smoothed:
+        warn(
+            f"The variances of {table.some(few)} rest on under 5 degrees of freedom, so these "
+            "areas get erratic weights and the errors may be much too small. Pass smooth=True."
+        )
+    zero = values.falsely_certain
+    if not zero.any():
+        return values
+    if zero_variance == "exact":
+        note(f"As asked, {table.some(zero)} with a variance of zero were taken as fully counted.")
+        return replace(values, exact=values.exact | zero)
+    if zero_variance == "unsampled":
+        warn(
+            f"The sampling variance is zero or blank in {table.some(zero)}, whose direct estimates "
+            "were set aside. If these are rates of zero, the other estimates come out too high."
+        )
+        return replace(values, estimate=np.where(zero, np.nan, values.estimate))
+    raise SaekitError(
+        f"The sampling variance of '{values.indicator}' is zero or blank in {table.some(zero)}, as "
+        "with one sampled cluster or a rate of 0 or 1. The model would take those estimates for "
+        "certain. Pass smooth=True (for a table, with n= naming the sample sizes), or "
+        "zero_variance='unsampled' to set them aside; zero_variance='exact' is only for areas "
+        "that were counted in full."
+    )
+
+
+def _smooth_small_samples(table: AreaTable, values: DirectValues, x: np.ndarray) -> DirectValues:
+    """Replace the variances of small samples by a curve in the sample size and the covariates."""
+    if np.isnan(values.n).any():
+        raise SaekitError("Smoothing needs the sample sizes. Name their column with n=.")
+    keep = usable_variance(values) & (values.df >= ENOUGH_DF)
+    replaced = values.sampled & ~keep & ~values.exact
+    if not replaced.any():
+        return values
+    sized = replace(values, n=np.maximum(values.n, 1))
+    used = usable_variance(values)
+    if values.kind == "rate":
+        check_enough_variances(values, used, 1)
+        curve = pooled_design_effect(sized, expected_rate(sized, x), informative_rates(values))
+        effective = np.where(keep, values.n_effective, sized.n / curve.coefficients[0])
+        values, form = replace(values, n_effective=effective), "a pooled design effect"
+    else:
+        curve, form = _curve_for_amounts(sized, x, used), "a log-linear variance function"
+    zero = values.falsely_certain
+    note(
+        f"The sampling variances of '{values.indicator}' in {counted(replaced.sum(), 'area')} were "
+        f"replaced by values from {form}, since a variance from a small sample is erratic."
+        + (
+            f" Among them, {table.some(zero)} had none of their own, as with one sampled cluster "
+            "or a rate of 0 or 1, and were not taken for certain."
+            if zero.any()
+            else ""
+        )
+    )
+    return with_curve(values, curve, keep)
+
+
+def _curve_for_amounts(values: DirectValues, x: np.ndarray, used: np.ndarray) -> VarianceFunction:
+    """A variance that follows the sample size and the level that the covariates suggest."""
+    sampled, log_n = values.sampled, np.log(values.n)
+    predictors = [np.ones(len(x))]
+    # A mean's variance falls as 1/n. A total's depends on the design, so its slope is fitted.
+    per_row = np.ones(len(x)) if values.kind in SUMMED else 1 / values.n
+    if values.kind in SUMMED:
+        predictors.append(log_n)
+    if (values.estimate[sampled] > 0).all():
+        logs, weights = np.log(values.estimate[sampled]), np.sqrt(values.n[sampled])
+        predictors.append(x @ weighted_least_squares(logs, weights, x[sampled])[0])
+    z = np.column_stack(predictors)
+    check_enough_variances(values, used, 1)
+    z = np.delete(z, list(redundant_columns(z[used])), axis=1)[:, : max(1, used.sum() // 5)]
+    curve = log_linear(unbiased_variance(values) / per_row, z, used, known_df(values, used))
+    return replace(
+        curve,
+        variance=curve.variance * per_row,
+        variance_of_variance=curve.variance_of_variance * per_row**2,
+    )
