@@ -1,13 +1,42 @@
-"""Data to learn on."""
+"""Data to learn on: a fictional country whose truth is known, and a few real data sets.
 
-import pandas as pd
+Everything about the country, Kelamora, is synthetic. `milk`, `corn_soy`, `georgia` and
+`published` come from real sources.
+"""
 
-from saekit.files import bundled
+from saekit.datasets._country import (
+    CHILD_FORMULA,
+    COUNTRY,
+    DESIGN,
+    FORMULA,
+    areas,
+    boundaries,
+    census,
+    children,
+    draw_survey,
+    population,
+    survey,
+    truth,
+)
+from saekit.datasets._files import path
+from saekit.datasets._real import corn_soy, georgia, milk, published
 
-_CODES = ("table", "source_table", "region", "province", "municipality", "ilaka", "area", "stratum")
-
-
-def published(name: str) -> pd.DataFrame:
-    """A table of figures printed in one of the sources."""
-    file = bundled("data") / "published" / f"{name}.csv"
-    return pd.read_csv(file, dtype=dict.fromkeys(_CODES, "str"), float_precision="round_trip")
+__all__ = [
+    "CHILD_FORMULA",
+    "COUNTRY",
+    "DESIGN",
+    "FORMULA",
+    "areas",
+    "boundaries",
+    "census",
+    "children",
+    "corn_soy",
+    "draw_survey",
+    "georgia",
+    "milk",
+    "path",
+    "population",
+    "published",
+    "survey",
+    "truth",
+]
