@@ -34,6 +34,6 @@ def path(name: str) -> Path:
 
 
 def read_csv(name: str) -> pd.DataFrame:
-    """A bundled table, with its codes as text and its numbers exact."""
+    """A bundled table, with its codes as text."""
     types = dict.fromkeys(CODE_COLUMNS, "str")
-    return pd.read_csv(path(name), dtype=types, encoding="utf-8", float_precision="round_trip")
+    return pd.read_csv(path(name), dtype=types, encoding="utf-8")

@@ -67,7 +67,7 @@ def _group(position: np.ndarray, touching: np.ndarray, counts: tuple[int, ...]) 
     for remaining in range(len(position) - 1, min(counts) - 1, -1):
         live = np.unique(group)
         neighbours = touching[np.ix_(live, live)]
-        alone = ~neighbours.any(axis=1)
+        alone = neighbours.sum(axis=1) == 0
         # The square of the usual size factor keeps the groups closer in size.
         cost = cdist(centre[live], centre[live], "sqeuclidean")
         cost /= np.add.outer(1 / size[live], 1 / size[live]) ** 2
