@@ -1,0 +1,1 @@
+"""From files to typed columns: a source per format, and one reader over them all."""
