@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -32,9 +33,14 @@ class Chart(Figure):
 
     alt = ""
     locale: Locale | None = None
+    body = (0.0, 0.0, 1.0, 1.0)  # What the title and the footnote leave free.
 
     def draw(self, renderer: Any) -> None:
-        self._settle_text()
+        for axes in self.axes:
+            # Tick labels do not exist until they are asked for.
+            axes.get_xticklabels()
+            axes.get_yticklabels()
+        settle_text(self, self.locale)
         with warnings.catch_warnings():
             # families_for has already named these characters, with the remedy.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does")
@@ -43,20 +49,6 @@ class Chart(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
         """Save the figure, at 300 dots an inch unless ``dpi`` says otherwise."""
         super().savefig(fname, **{"dpi": 300, **options})
-
-    def _settle_text(self) -> None:
-        for axes in self.axes:
-            # Tick labels do not exist until they are asked for.
-            axes.get_xticklabels()
-            axes.get_yticklabels()
-        texts = self.findobj(Text)
-        folder = self.locale.font_folder if self.locale else None
-        families = families_for("0" + "".join(text.get_text() for text in texts), folder)
-        for text in texts:
-            text.set_fontfamily(families)
-            # Logarithmic axes write their own labels as mathematics.
-            if "$" in text.get_text() and r"\mathdefault" not in text.get_text():
-                text.set_parse_math(False)
 
     def png(self, dpi: int = 200) -> bytes:
         """The figure as a PNG file's bytes."""
@@ -75,6 +67,18 @@ class Chart(Figure):
         picture = base64.b64encode(self.png()).decode("ascii")
         about = {"width": round(100 * self.get_figwidth()), "alt": self.alt}
         return {"image/png": picture, "text/plain": self.alt}, {"image/png": about}
+
+
+def settle_text(artist: Artist, locale: Locale | None) -> None:
+    """Give every text in a figure or axes the fonts that it needs, and keep it as typed."""
+    texts = artist.findobj(Text)
+    folder = locale.font_folder if locale else None
+    families = families_for("0" + "".join(text.get_text() for text in texts), folder)
+    for text in texts:
+        text.set_fontfamily(families)
+        # Logarithmic axes write their own labels as mathematics.
+        if "$" in text.get_text() and r"\mathdefault" not in text.get_text():
+            text.set_parse_math(False)
 
 
 def new_figure(
@@ -104,7 +108,8 @@ def new_figure(
     figure = Chart(figsize=(width, height), dpi=100, facecolor="white")
     FigureCanvasAgg(figure)
     figure.alt, figure.locale = alt, as_locale(locale)
-    figure.set_layout_engine("constrained", rect=(0, below / height, 1, size[1] / height))
+    figure.body = (0, below / height, 1, size[1] / height)
+    figure.set_layout_engine("constrained", rect=figure.body)
     depth = _MARGIN
     for lines, points, color in headings:
         _write(figure, lines, points, color, edge=1, inches=-depth)
@@ -162,3 +167,20 @@ def exact_decimals(values: Any, kind: str) -> int:
     shown = np.asarray(values, dtype=float) * (100 if kind == "rate" else 1)
     slack = 1e-10 * np.abs(shown).max(initial=0)
     return next((d for d in range(12) if (abs(shown.round(d) - shown) <= slack).all()), 12)
+
+
+def add_legend(axes: Axes, columns: int = 1) -> None:
+    """Put the legend above the axes, where it can hide no data."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1.01),
+            ncols=columns,
+            frameon=False,
+            fontsize=8.5,
+            labelcolor=INK,
+            borderaxespad=0,
+            borderpad=0.2,
+            columnspacing=1.4,
+            handletextpad=0.5,
+        )

@@ -1,0 +1,174 @@
+"""Tying the rows of a table, such as the boundaries, to estimated areas and their names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saekit.errors import SaekitError, listing, warn
+from saekit.estimates import Estimates
+from saekit.inputs.codes import NATIONAL, code_text, match_codes
+from saekit.inputs.columns import find_column
+from saekit.locale import LocaleLike, as_locale
+from saekit.plot.shown import levels_above
+
+Names = pd.DataFrame | pd.Series | Mapping[Any, str] | None
+
+
+def area_names(
+    estimates: Estimates,
+    names: Names,
+    level: str | None = None,
+    *,
+    name: str | None = None,
+    locale: LocaleLike = None,
+) -> pd.Series:
+    """What to call each area of a level, by code. An area without a name goes by its code.
+
+    ``names`` is the boundaries, any table with the area codes, or ``{code: name}`` for the finest
+    level. A level's names are in the column ``<level>_name``; those of the finest level may
+    instead be in the column that ``name`` gives, or in one called "name".
+    """
+    level = estimates.area if level is None else level
+    codes = codes_of(estimates, level)
+    shown = pd.Series(codes, index=codes, dtype="str")
+    if level == NATIONAL:
+        return shown.replace(NATIONAL, as_locale(locale).level(NATIONAL))
+    if names is None:
+        if name is not None:
+            raise SaekitError(f"name='{name}' picks a column of names=..., which was not given.")
+        return shown
+    table = _as_table(names, estimates.area)
+    column = _name_column(estimates, table, level, name)
+    if column is None:
+        return shown
+    located = locate(estimates, table, level, "the table of names")
+    if located is None:
+        raise missing_code_column(estimates, table, level, "the table of names")
+    given = pd.DataFrame({"code": located, "name": as_text(table[column])})
+    given = given[given["code"].isin(codes) & (given["name"] != "")].drop_duplicates()
+    if clashes := list(given.loc[given["code"].duplicated(), "code"].unique()):
+        warn(
+            f"Column '{column}' has several names for {level} {listing(clashes)}. "
+            "The first is used."
+        )
+    first = given.drop_duplicates("code")
+    shown.loc[first["code"].to_numpy()] = first["name"].to_numpy()
+    return shown
+
+
+def named_table(
+    estimates: Estimates, names: Names, name: str | None = None, locale: LocaleLike = None
+) -> pd.DataFrame:
+    """The table for release, with the columns ``name`` and ``withheld`` where they apply."""
+    table = estimates.table
+    if names is not None or name is not None:
+        known = {
+            level: area_names(estimates, names, level, name=name, locale=locale).to_dict()
+            for level in estimates.levels
+        }
+        keys = zip(table["level"], table["area"], strict=True)
+        table["name"] = [known[level][code] for level, code in keys]
+    if estimates.rule.withhold:
+        table["withheld"] = estimates.withheld
+    return table
+
+
+def _as_table(names: Any, area: str) -> pd.DataFrame:
+    if isinstance(names, pd.DataFrame):
+        return names
+    if isinstance(names, pd.Series | Mapping):
+        return pd.DataFrame(list(names.items()), columns=[area, f"{area}_name"])
+    raise SaekitError(
+        "names must be the boundaries, a table with codes and names, or {code: name}; "
+        f"it is a {type(names).__name__}. To pick a column, add name='...'."
+    )
+
+
+def _name_column(estimates: Estimates, table: pd.DataFrame, level: str, name: str | None) -> Any:
+    own = _column(table, f"{level}_name")
+    # A plain "name" belongs to the finest level that the table has codes for.
+    finest = next(
+        (
+            candidate
+            for candidate in [estimates.area, *levels_above(estimates, estimates.area)]
+            if _column(table, candidate) is not None
+        ),
+        estimates.area,
+    )
+    if level != finest:
+        return own
+    if name is not None:
+        return find_column(table.columns, name, "the table of names")
+    return _column(table, "name") if own is None else own
+
+
+def _column(table: pd.DataFrame, wanted: str) -> Any:
+    if wanted in table.columns:
+        return wanted
+    key = wanted.strip().casefold()
+    return next((c for c in table.columns if str(c).strip().casefold() == key), None)
+
+
+def as_text(column: pd.Series) -> np.ndarray:
+    """Codes or names as text; blanks are empty."""
+    return np.array(["" if pd.isna(value) else code_text(value) for value in column], dtype=object)
+
+
+def codes_of(estimates: Estimates, level: str) -> np.ndarray:
+    """The codes of a level, whether it has estimates of its own or only groups the areas."""
+    table = estimates.table
+    codes = table.loc[table["level"] == level, "area"]
+    if codes.empty and level in estimates.hierarchy:
+        codes = estimates.hierarchy[level]
+    return np.array(codes.unique(), dtype=object)
+
+
+def locate(estimates: Estimates, table: pd.DataFrame, level: str, source: str) -> np.ndarray | None:
+    """The code at ``level`` of each row, spelt as in the estimates where they have it.
+
+    It is empty where unknown. The result is None if no column of the table tells.
+    """
+    if level == NATIONAL:
+        return np.full(len(table), NATIONAL, dtype=object)
+    inherited = None
+    if level in levels_above(estimates, estimates.area):
+        # The estimates' own nesting comes first: it says which areas each figure is about.
+        finest = locate(estimates, table, estimates.area, source)
+        if finest is not None:
+            parents = estimates.hierarchy.set_index(estimates.area)[level].to_dict()
+            inherited = np.array([parents.get(code, "") for code in finest], dtype=object)
+    column = _column(table, level)
+    if column is None or (inherited is not None and (inherited != "").all()):
+        return inherited
+    own = _respell(as_text(table[column]), codes_of(estimates, level), level, source)
+    return own if inherited is None else np.where(inherited != "", inherited, own)
+
+
+def _respell(codes: np.ndarray, known: np.ndarray, level: str, source: str) -> np.ndarray:
+    distinct = pd.unique(codes[codes != ""])
+    positions = match_codes(
+        distinct,
+        known,
+        column=level,
+        source=source,
+        reference_source="the estimates",
+        allow_unmatched=True,
+    )
+    spelling = {code: known[at] for code, at in zip(distinct, positions, strict=True) if at >= 0}
+    return np.array([spelling.get(code, code) for code in codes], dtype=object)
+
+
+def missing_code_column(
+    estimates: Estimates, table: pd.DataFrame, level: str, source: str
+) -> SaekitError:
+    """The error for a table without codes, naming the column that seems to hold them."""
+    codes = set(codes_of(estimates, level))
+    columns = [column for column in table.columns if table[column].dtype.name != "geometry"]
+    likely = [c for c in columns if len(codes & set(as_text(table[c]))) > len(codes) / 2]
+    return SaekitError(
+        f"There is no column '{level}' in {source}; the columns are {listing(columns, 12)}. "
+        "Rename the one that holds the codes: "
+        f".rename(columns={{'{likely[0] if likely else '...'}': '{level}'}})."
+    )

@@ -1,0 +1,93 @@
+"""Which figures may be shown, and which rows a figure is about."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from saekit.errors import SaekitError, choose, listing, suggest
+from saekit.estimates import Estimates
+from saekit.inputs.codes import code_text, loose_key
+
+
+def released_table(estimates: Estimates) -> pd.DataFrame:
+    """The table, in which withheld figures are blank, with a column ``withheld``."""
+    return estimates.table.assign(withheld=estimates.withheld)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The released rows of one indicator and level, indexed by area."""
+
+    rows: pd.DataFrame
+    indicator: str
+    level: str
+    kind: str
+    within: tuple[str, str] | None
+
+
+def select(
+    estimates: Estimates,
+    indicator: str | None = None,
+    level: str | None = None,
+    within: Mapping[str, object] | None = None,
+) -> Selection:
+    """Pick rows; by default the main indicator at the finest level."""
+    require_estimates(estimates, "The first argument")
+    if indicator is None:
+        indicator = estimates.main_indicator
+    choose("indicator", indicator, estimates.indicators)
+    table = released_table(estimates)
+    table = table[table["indicator"] == indicator]
+    level = choose(
+        "level", estimates.area if level is None else level, list(table["level"].unique())
+    )
+    rows = table[table["level"] == level].set_index("area")
+    place = None
+    if within is not None:
+        place = _place(estimates, level, within)
+        members = estimates.hierarchy.loc[estimates.hierarchy[place[0]] == place[1], level]
+        rows = rows[rows.index.isin(members)]
+    return Selection(rows, indicator, level, estimates.kinds[indicator], place)
+
+
+def require_estimates(value: object, role: str) -> None:
+    if not isinstance(value, Estimates):
+        raise SaekitError(
+            f"{role} must be the result of an estimator, such as sae.direct or sae.census_eb; "
+            f"it is a {type(value).__name__}."
+        )
+
+
+def levels_above(estimates: Estimates, level: str) -> list[str]:
+    """The levels that nest this one, nearest first, without the nation."""
+    nesting = estimates.hierarchy
+    if level not in nesting:
+        return []
+    above = [
+        other
+        for other in nesting.columns
+        if other not in (level, estimates.area)
+        and len(nesting[[level, other]].drop_duplicates()) == nesting[level].nunique()
+    ]
+    return sorted(above, key=lambda other: -nesting[other].nunique())
+
+
+def _place(estimates: Estimates, level: str, within: Mapping[str, object]) -> tuple[str, str]:
+    if not isinstance(within, Mapping) or len(within) != 1:
+        raise SaekitError('within takes one level and one code, such as {"province": "03"}.')
+    ((parent, code),) = within.items()
+    above = levels_above(estimates, level)
+    if parent not in above:
+        raise SaekitError(
+            f"within names '{parent}', which is not a level above '{level}' in these estimates. "
+            + (f"Use {listing(above)}." if above else "Estimate with levels=[...] to have one.")
+        )
+    codes, wanted = list(estimates.hierarchy[parent].unique()), code_text(code)
+    found = [wanted] if wanted in codes else [c for c in codes if loose_key(c) == loose_key(wanted)]
+    if len(found) != 1:
+        raise SaekitError(
+            f"There is no {parent} '{wanted}'.{suggest(wanted, codes)} "
+            f"The codes are {listing(codes)}."
+        )
+    return parent, found[0]

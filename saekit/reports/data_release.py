@@ -1,0 +1,95 @@
+"""The estimates as files for other people's software: CSV, a workbook and a GeoPackage."""
+
+import re
+import warnings
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from saekit.estimates import VALUES, Estimates
+from saekit.files import replacing, write_failure
+from saekit.plot.names import Names, area_names, named_table
+from saekit.plot.shapes import mappable_levels, polygons_and_codes, report_unmatched
+from saekit.reports.workbook import write_workbook
+
+__all__ = ["csv_text", "write_csv", "write_geopackage", "write_workbook"]
+
+# Where Excel splits lines at semicolons, a cell can also begin in the middle of our text.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
+
+
+def csv_text(estimates: Estimates, *, names: Names = None, name: str | None = None) -> str:
+    """The table at full precision. A byte order mark leads, which tells Excel that it is UTF-8."""
+    table = named_table(estimates, names, name)
+    for column in table.columns:
+        if pd.api.types.is_string_dtype(table[column]):
+            table[column] = table[column].map(_defuse, na_action="ignore")
+    return "\ufeff" + table.to_csv(index=False, lineterminator="\r\n")
+
+
+def write_csv(
+    estimates: Estimates, path: str | PathLike[str], *, names: Names = None, name: str | None = None
+) -> Path:
+    """Write `csv_text` to a file."""
+    text = csv_text(estimates, names=names, name=name)
+    with replacing(path) as scratch:
+        scratch.write_bytes(text.encode("utf-8"))
+    return Path(path)
+
+
+def _defuse(text: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    return text if _NEGATIVE_NUMBER.fullmatch(text) else _FORMULA_START.sub(r"\1'", text)
+
+
+def write_geopackage(
+    estimates: Estimates, boundaries: Any, path: str | PathLike[str], *, name: str | None = None
+) -> Path:
+    """Write a layer for each level: a row for each area, with its unsimplified shape."""
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    levels = mappable_levels(estimates, boundaries)
+    layers = {level: _layer(estimates, boundaries, level, name) for level in levels}
+    with replacing(path) as scratch, warnings.catch_warnings():
+        # Boundaries without a coordinate system were reported when they were read.
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        try:
+            for level, layer in layers.items():
+                layer.to_file(scratch, layer=level, driver="GPKG", promote_to_multi=True)
+        except (DataLayerError, DataSourceError) as error:
+            raise write_failure(Path(path), OSError(str(error))) from error
+    return Path(path)
+
+
+def _layer(estimates: Estimates, boundaries: Any, level: str, name: str | None) -> Any:
+    import geopandas
+
+    names = area_names(estimates, boundaries, level, name=name)
+    polygons, codes = polygons_and_codes(estimates, boundaries, level)
+    present = ~shapely.is_missing(polygons)
+    report_unmatched(codes[present], names.index, level)
+    shapes = [_union(polygons[present & (codes == code)]) for code in names.index]
+    columns = {"area": names.index.to_series(), "name": names}
+    for indicator in estimates.indicators:
+        rows = estimates.select(indicator, level).reindex(names.index)
+        for column in [*VALUES, "n", "population", "quality"]:
+            columns[f"{indicator}_{column}"] = rows[column]
+    table = pd.DataFrame(columns).reset_index(drop=True)
+    return geopandas.GeoDataFrame(table, geometry=shapes, crs=boundaries.crs)
+
+
+def _union(polygons: np.ndarray) -> Any:
+    if len(polygons) <= 1:
+        return polygons[0] if len(polygons) else None
+    # Much faster than the general union, but only right where borders match exactly.
+    with suppress(shapely.errors.GEOSException):
+        merged = shapely.coverage_union_all(polygons)
+        if merged.is_valid:
+            return merged
+    return shapely.union_all(shapely.make_valid(polygons, method="structure", keep_collapsed=False))

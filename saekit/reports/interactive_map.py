@@ -1,0 +1,211 @@
+"""The bulletin's interactive map: plain SVG and a short script, with no outside request."""
+
+import hashlib
+import json
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from saekit.estimates import Estimates
+from saekit.locale import Locale, LocaleLike, as_locale
+from saekit.plot.choropleth import (
+    classify,
+    legend_html,
+    scale_bar,
+    svg_paint,
+    svg_patterns,
+    tooltip_headings,
+    tooltips,
+)
+from saekit.plot.classes import Colors
+from saekit.plot.geometry import rings
+from saekit.plot.names import area_names
+from saekit.plot.shapes import BaseMap, base_map, map_subtitle, mappable_levels, not_drawn
+from saekit.plot.shown import Selection, select
+
+# Points are whole numbers on a grid this wide: short to write, and finer than the deepest zoom.
+_GRID = 20_000
+
+
+def interactive_map(
+    estimates: Estimates,
+    boundaries: Any,
+    *,
+    indicator: str | None = None,
+    name: str | None = None,
+    colors: Colors = None,
+    locale: LocaleLike = None,
+) -> str:
+    """An HTML fragment that maps every indicator at every level, starting with ``indicator``."""
+    words = as_locale(locale)
+    first = select(estimates, indicator).indicator
+    table = estimates.table
+    # Pattern ids are global to the page, which may hold several maps.
+    prefix = "sae-" + hashlib.sha256(repr((first, list(table["area"]))).encode()).hexdigest()[:8]
+
+    levels, groups, grid = [], [], None
+    for level in mappable_levels(estimates, boundaries):
+        present = set(table.loc[table["level"] == level, "indicator"])
+        selections = {i: select(estimates, i, level) for i in estimates.indicators if i in present}
+        widest = max(selections.values(), key=lambda selection: len(selection.rows))
+        base = base_map(estimates, boundaries, widest)
+        grid = grid or _Grid(base)
+        names = area_names(estimates, boundaries, level, name=name)
+        subtitle = map_subtitle(estimates, boundaries, widest, words)
+        views = [
+            _view(estimates, selections[i], base, subtitle, words, prefix, colors)
+            if i in selections
+            else None
+            for i in estimates.indicators
+        ]
+        levels.append(
+            {
+                "label": words.level(level),
+                "subtitle": subtitle,
+                "note": not_drawn(base, words),
+                "codes": list(base.codes),
+                "names": [names.get(code, code) for code in base.codes],
+                "centres": grid.centres(base),
+                "views": views,
+            }
+        )
+        groups.append(grid.draw(base))
+    assert grid is not None
+
+    data = {"size": grid.size, "scales": grid.scales(words), "levels": levels}
+    # With "<" escaped, no name can close the script element.
+    payload = json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
+    controls = _controls(estimates, first, [str(level["label"]) for level in levels], words)
+    style, script = (
+        Path(__file__).with_suffix(suffix).read_text(encoding="utf-8") for suffix in (".css", ".js")
+    )
+    return (
+        f'<div class="sae-map mathjax_ignore"><style>{style}</style>'
+        # The script scales the map's patterns with the zoom, so the legend needs its own.
+        f"{svg_patterns(prefix)}{svg_patterns(f'{prefix}-key')}"
+        f"{controls}{_frame(''.join(groups), grid.size, words)}"
+        f'<script type="application/json">{payload}</script></div><script>{script}</script>'
+    )
+
+
+def _view(
+    estimates: Estimates,
+    selection: Selection,
+    base: BaseMap,
+    subtitle: str,
+    locale: Locale,
+    prefix: str,
+    colors: Colors,
+) -> dict[str, Any]:
+    """One indicator at one level: its tooltips, and a layer each for estimate and reliability."""
+    layers = [
+        classify(estimates, selection, base.codes, locale, colors=colors),
+        classify(estimates, selection, base.codes, locale, show="quality"),
+    ]
+    return {
+        "headings": tooltip_headings(selection, locale),
+        "tips": tooltips(selection, base.codes, locale),
+        "layers": [
+            {
+                "title": layer.title,
+                "alt": layer.describe(subtitle, locale),
+                "legend": legend_html(layer, locale, f"{prefix}-key"),
+                "paints": [svg_paint(fill, prefix) for fill in layer.fills],
+                "fills": layer.fill_of_area.tolist(),
+            }
+            for layer in layers
+        ],
+    }
+
+
+class _Grid:
+    """The whole-number coordinates that all levels share."""
+
+    def __init__(self, base: BaseMap) -> None:
+        west, south, east, north = shapely.total_bounds(base.coast.flat)
+        self.step = max(east - west, north - south) / _GRID
+        self.corner = np.array([west, north])
+        self.size = [round((east - west) / self.step), round((north - south) / self.step)]
+        self.in_metres = base.shapes.on_earth
+
+    def _place(self, points: np.ndarray) -> np.ndarray:
+        return np.rint((points - self.corner) * [1, -1] / self.step).astype(int)
+
+    def _outline(self, polygon: Any) -> str:
+        commands = []
+        for ring in rings(polygon):
+            points = self._place(ring[:-1])
+            moves = " ".join(map(str, np.diff(points, axis=0).ravel().tolist()))
+            commands.append(f"M{points[0, 0]} {points[0, 1]}l{moves}z".replace(" -", "-"))
+        return "".join(commands)
+
+    def draw(self, base: BaseMap) -> str:
+        areas = "".join(f'<path d="{self._outline(polygon)}"/>' for polygon in base.shapes.flat)
+        lines = [*base.coast.flat, *(base.borders.flat if base.borders else [])]
+        borders = "".join(map(self._outline, lines))
+        return (
+            f'<g class="sae-map-level"><g class="sae-map-areas">{areas}</g>'
+            f'<path class="sae-map-borders" d="{borders}"/></g>'
+        )
+
+    def centres(self, base: BaseMap) -> list[list[int]]:
+        inside = shapely.bounds(shapely.point_on_surface(base.shapes.flat))[:, :2]
+        return self._place(np.where(np.isnan(inside), self.corner, inside)).tolist()
+
+    def scales(self, locale: Locale) -> list[tuple[float, str]]:
+        """Scale bars for every zoom, longest first, as grid length and label."""
+        if not self.in_metres:
+            return []
+        bars = dict(scale_bar(_GRID * self.step / 1.5**k, locale) for k in range(2, 18))
+        return [(round(metres / self.step, 2), label) for metres, label in bars.items()]
+
+
+def _controls(estimates: Estimates, first: str, levels: list[str], locale: Locale) -> str:
+    def menu(name: str, phrase: str, labels: list[str], chosen: int = 0) -> str:
+        options = "".join(
+            f'<option value="{i}"{" selected" * (i == chosen)}>{escape(label)}</option>'
+            for i, label in enumerate(labels)
+        )
+        return (
+            f"<label{' hidden' * (len(labels) == 1)}><span>{escape(locale.say(phrase))}</span>"
+            f'<select name="{name}" autocomplete="off">{options}</select></label>'
+        )
+
+    indicators = [locale.indicator(indicator) for indicator in estimates.indicators]
+    menus = [
+        menu("indicator", "column.indicator", indicators, estimates.indicators.index(first)),
+        menu("level", "column.level", levels),
+        menu("show", "map.show", [locale.say("column.estimate"), locale.say("column.quality")]),
+        menu("area", "map.find", []),
+    ]
+    return f'<div class="sae-map-controls">{"".join(menus)}</div>'
+
+
+def _frame(groups: str, size: list[int], locale: Locale) -> str:
+    def say(phrase: str) -> str:
+        return escape(locale.say(f"map.{phrase}"))
+
+    buttons = "".join(
+        f'<button type="button" name="{name}" aria-label="{say(name)}" title="{say(name)}">'
+        f'<svg viewBox="0 0 14 14" aria-hidden="true"><path d="{icon}"/></svg></button>'
+        for name, icon in [
+            ("zoom_in", "M7 2V12M2 7H12"),
+            ("zoom_out", "M2 7H12"),
+            ("zoom_reset", "M2 5V2H5M9 2H12V5M12 9V12H9M5 12H2V9"),
+        ]
+    )
+    shape = np.clip(size[0] / max(size[1], 1), 0.8, 1.8)
+    return (
+        '<div class="sae-map-body"><div class="sae-map-stage">'
+        f'<svg class="sae-map-canvas" tabindex="0" role="application" '
+        f'style="aspect-ratio:{shape:.2f}" viewBox="0 0 {size[0]} {size[1]}">'
+        f'<g aria-hidden="true">{groups}<path class="sae-map-halo"/><path class="sae-map-chosen"/>'
+        f'</g></svg><div class="sae-map-zoom">{buttons}</div><div class="sae-map-scale"></div>'
+        '<div class="sae-map-tip" role="status"></div></div>'
+        '<div class="sae-map-key"><strong></strong><small class="sae-map-subtitle"></small>'
+        f'<div class="sae-map-legend"></div><small>{say("legend_note")}</small>'
+        f'<small class="sae-map-note"></small></div></div><p class="sae-map-help">{say("help")}</p>'
+    )

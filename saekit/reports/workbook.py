@@ -1,0 +1,271 @@
+"""The formatted workbook: the whole table, a sheet for each level, and notes."""
+
+import io
+import math
+import re
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xlsxwriter
+from matplotlib.colors import is_color_like, to_hex, to_rgb
+
+from saekit import __version__
+from saekit.errors import SaekitError
+from saekit.estimates import Estimates
+from saekit.files import replacing
+from saekit.locale import Locale, LocaleLike, as_locale, decimals_for
+from saekit.plot.names import Names, area_names, named_table
+from saekit.plot.shown import levels_above, select
+from saekit.plot.style import BLUE, MUTED, exact_decimals
+
+_MOST_ROWS = 1_048_575
+_FIRST_ROW = 5
+_NOTE_WIDTH = 100
+_GRADE_SHADES = {"caution": "#fdf0d5", "unreliable": "#f6dde3", "withheld": "#e4e6e9"}
+_FIGURES = ("estimate", "lower", "upper", "se", "cv")
+
+
+def write_workbook(
+    estimates: Estimates,
+    path: str | PathLike[str],
+    *,
+    names: Names = None,
+    name: str | None = None,
+    title: str | None = None,
+    office: str | None = None,
+    color: str | None = None,
+    notes: Sequence[str] = (),
+    locale: LocaleLike = None,
+) -> Path:
+    """Write an Excel workbook. ``notes`` go on the notes sheet, before the estimates' own."""
+    words = as_locale(locale)
+    table = named_table(estimates, names, name, words)
+    if len(table) + _FIRST_ROW > _MOST_ROWS:
+        raise SaekitError(f"A sheet cannot hold {len(table):,} rows. Publish the CSV file instead.")
+    book = _Book(title or words.say("workbook.title"), office or "", color or BLUE, words)
+    contents = [(_data_sheet(book, estimates, table), words.say("workbook.data_sheet_about"))]
+    for level in estimates.levels:
+        sheet = _level_sheet(book, estimates, level, names, name)
+        contents.append((sheet, words.level(level)))
+    _notes_sheet(book, estimates, contents, notes)
+    book.file.worksheets()[1].activate()
+    book.file.close()
+    with replacing(path) as scratch:
+        scratch.write_bytes(book.buffer.getvalue())
+    return Path(path)
+
+
+class _Book:
+    """A workbook in memory, with the office's look, that never takes text for a formula."""
+
+    def __init__(self, title: str, office: str, color: str, locale: Locale) -> None:
+        if not is_color_like(color):
+            raise SaekitError(f"{color!r} is not a colour. Write one such as '#14598c'.")
+        self.title, self.office, self.locale = title, office, locale
+        self.buffer = io.BytesIO()
+        self.file = xlsxwriter.Workbook(self.buffer, {"in_memory": True})
+        self.file.set_properties({"title": title, "author": office})
+        self._formats: dict[tuple[Any, ...], Any] = {}
+        is_light = sum(to_rgb(color)) > 1.6
+        self.header = {
+            "bold": True,
+            "bg_color": to_hex(color),
+            "font_color": "#000000" if is_light else "#ffffff",
+            "valign": "vcenter",
+        }
+
+    def sheet(self, label: str) -> Any:
+        """Add a sheet, under a name that Excel accepts."""
+        stem = re.sub(r"[\[\]:*?/\\\x00-\x1f]", " ", label)[:27].strip("' ") or "_"
+        taken = {"history", *(sheet.name.lower() for sheet in self.file.worksheets())}
+        options = [stem, *(f"{stem} {number}" for number in range(2, len(taken) + 2))]
+        sheet = self.file.add_worksheet(next(o for o in options if o.lower() not in taken))
+        sheet.set_landscape()
+        sheet.set_footer("&C&P / &N")
+        return sheet
+
+    def put(self, sheet: Any, row: int, column: int, value: Any, **style: Any) -> None:
+        if isinstance(value, str):
+            style["num_format"] = "@" if len(value) < 255 else "General"
+        key = tuple(style.items())
+        if key not in self._formats:
+            self._formats[key] = self.file.add_format(style)
+        look = self._formats[key]
+        if isinstance(value, str) and value.startswith("<r>"):
+            # XlsxWriter would take this for its own markup.
+            sheet.write_rich_string(row, column, "<", "r", value[2:], look)
+        elif isinstance(value, str):
+            sheet.write_string(row, column, value, look)
+        elif isinstance(value, bool):
+            sheet.write_boolean(row, column, value, look)
+        elif pd.isna(value) or math.isinf(value):
+            sheet.write_blank(row, column, None, look)
+        else:
+            sheet.write_number(row, column, value, look)
+
+    def heading(self, sheet: Any, subtitle: str) -> None:
+        sheet.hide_gridlines(2)
+        self.put(sheet, 0, 0, self.title, bold=True, font_size=14)
+        self.put(sheet, 1, 0, " · ".join(filter(None, [self.office, subtitle])), font_color=MUTED)
+
+
+def _number_format(values: pd.Series, kind: str, percent: bool = True) -> str:
+    """Excel shows this with the marks of the reader's own computer."""
+    decimals = decimals_for(values, kind) + (2 if kind == "rate" and not percent else 0)
+    digits = "#,##0" + ("." + "0" * decimals if decimals else "")
+    return digits + "%" if kind == "rate" and percent else digits
+
+
+def _width(texts: Any, least: int = 10) -> int:
+    return min(max([least, *(len(str(text)) + 3 for text in texts)]), 45)
+
+
+def _data_sheet(book: _Book, estimates: Estimates, table: pd.DataFrame) -> Any:
+    """The same rows and column names as the CSV file, for other programs to read."""
+    sheet = book.sheet(book.locale.say("workbook.data_sheet"))
+    formats = {
+        indicator: _number_format(rows["estimate"], estimates.kinds[str(indicator)], percent=False)
+        for indicator, rows in table.groupby("indicator")
+    }
+    fixed = {"cv": "0.000", "n": "#,##0", "population": "#,##0", "withheld": "General"}
+    indicators = table["indicator"].tolist()
+    for column, heading in enumerate(table.columns):
+        is_text = pd.api.types.is_string_dtype(table[heading])
+        book.put(sheet, 0, column, heading, **book.header)
+        sheet.set_column(column, column, _width(table[heading].unique(), 12) if is_text else 14)
+        for row, value in enumerate(table[heading].tolist()):
+            number = fixed.get(heading) or formats[indicators[row]]
+            book.put(sheet, row + 1, column, value, num_format=number)
+    _finish_table(sheet, 0, len(table), len(table.columns), frozen_columns=3)
+    sheet.fit_to_pages(1, 0)
+    return sheet
+
+
+def _finish_table(sheet: Any, header: int, rows: int, columns: int, frozen_columns: int) -> None:
+    sheet.freeze_panes(header + 1, frozen_columns)
+    sheet.autofilter(header, 0, header + rows, columns - 1)
+    sheet.repeat_rows(max(header - 1, 0), header)
+    sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
+
+
+def _level_sheet(
+    book: _Book, estimates: Estimates, level: str, names: Names, name: str | None
+) -> Any:
+    """A row for each area, and a block of columns for each indicator."""
+    words = book.locale
+    sheet = book.sheet(words.level(level))
+    book.heading(sheet, words.level(level))
+    labels = _area_labels(estimates, level, names, name, words)
+    codes, column = labels[0][1].index, 0
+
+    def add(block: str, heading: str, values: Any, styles: list[Any], width: int) -> None:
+        nonlocal column
+        book.put(sheet, _FIRST_ROW - 2, column, block or None, **book.header)
+        book.put(sheet, _FIRST_ROW - 1, column, heading, **book.header, text_wrap=True)
+        sheet.set_column(column, column, width)
+        for row, (value, style) in enumerate(zip(values, styles, strict=True), _FIRST_ROW):
+            book.put(sheet, row, column, value, bottom=1, bottom_color="#e2e6ea", **style)
+        column += 1
+
+    for heading, texts in labels:
+        add("", heading, texts, [{}] * len(codes), _width([heading, *texts]))
+    present = estimates.table.groupby("level")["indicator"].unique()[level]
+    page_breaks = []
+    for indicator in (i for i in estimates.indicators if i in present):
+        page_breaks.append(column)
+        selection = select(estimates, indicator, level)
+        rows = selection.rows.reindex(codes)
+        grades = rows["quality"].mask(rows["withheld"].eq(True), "withheld").fillna("not estimable")
+        shades = [{"bg_color": _GRADE_SHADES[g]} if g in _GRADE_SHADES else {} for g in grades]
+        for figure in (*_FIGURES, "n", "population"):
+            kind = {"cv": "rate", "n": "count", "population": "count"}.get(figure, selection.kind)
+            like = rows["cv" if figure == "cv" else "estimate"]
+            style = {"num_format": _number_format(like, kind), "bold": figure == "estimate"}
+            block = words.indicator(indicator) if figure == "estimate" else ""
+            width = _width([words.number(rows[figure].abs().max())], 12)
+            styles = [style | shade for shade in shades]
+            add(block, words.say(f"column.{figure}"), rows[figure].tolist(), styles, width)
+        texts = [words.quality(grade) for grade in grades]
+        styles = [shade | {"indent": 1} for shade in shades]
+        add("", words.say("column.quality"), texts, styles, _width(texts, 14))
+    sheet.set_row(_FIRST_ROW - 1, 32)
+    sheet.set_v_pagebreaks(page_breaks[1:])
+    sheet.set_print_scale(65)
+    sheet.repeat_columns(0, len(labels) - 1)
+    _finish_table(sheet, _FIRST_ROW - 1, len(codes), column, frozen_columns=min(len(labels), 2))
+    return sheet
+
+
+def _area_labels(
+    estimates: Estimates, level: str, names: Names, name: str | None, locale: Locale
+) -> list[tuple[str, pd.Series]]:
+    """The leading columns: code, name, and the larger areas that each lies in."""
+    own = area_names(estimates, names, level, name=name, locale=locale)
+    labels = [(locale.say("column.area"), own.index.to_series())]
+    if (own != own.index).any():
+        labels.append((locale.say("column.name"), own))
+    nesting = estimates.hierarchy
+    for upper in levels_above(estimates, level):
+        parents = nesting.drop_duplicates(level).set_index(level)[upper].reindex(own.index)
+        labels.append((locale.level(upper), parents.map(area_names(estimates, names, upper))))
+    return labels
+
+
+def describe_rule(estimates: Estimates, locale: Locale) -> str:
+    """The release rule in the office's language."""
+    rule = estimates.rule
+
+    def percent(fraction: float) -> str:
+        return locale.percent(fraction, exact_decimals([fraction], "rate"))
+
+    caution, unreliable = percent(rule.caution_cv), percent(rule.unreliable_cv)
+    sentences = [locale.say("workbook.rule_cv", caution=caution, unreliable=unreliable)]
+    if rule.reliable_width is not None:
+        width = locale.number(
+            100 * rule.reliable_width, exact_decimals([rule.reliable_width], "rate")
+        )
+        sentences.append(locale.say("workbook.rule_width", width=width))
+    if rule.min_population is not None:
+        least = locale.number(rule.min_population)
+        sentences.append(locale.say("workbook.rule_population", population=least))
+    sentences.append(locale.say("workbook.rule_" + ("withhold" if rule.withhold else "flag")))
+    return " ".join(sentences)
+
+
+def _notes_sheet(
+    book: _Book, estimates: Estimates, contents: list[tuple[Any, str]], notes: Sequence[str]
+) -> None:
+    say, provenance = book.locale.say, estimates.provenance
+    explained = ("estimate", "interval", "se", "cv", "n", "population", "quality")
+    method = [
+        (say("column.method"), ", ".join(estimates.table["method"].unique())),
+        *((say(f"workbook.{key}"), provenance.get(key)) for key in ("se_includes", "se_omits")),
+        (say("workbook.rule"), describe_rule(estimates, book.locale)),
+        (say("workbook.software"), f"saekit {provenance.get('version', __version__)}"),
+    ]
+    remarks = dict.fromkeys([*notes, *estimates.notes])
+    sections = [
+        ("notes", [(str(number), text) for number, text in enumerate(remarks, 1)]),
+        ("sheets", [(sheet.name, about) for sheet, about in contents]),
+        ("columns", [(say(f"column.{key}"), say(f"workbook.about_{key}")) for key in explained]),
+        ("method", [(label, str(text)) for label, text in method if text]),
+    ]
+    sheet = book.sheet(say("workbook.notes_sheet"))
+    book.heading(sheet, say("workbook.notes_sheet"))
+    sheet.set_column(0, 0, 26)
+    sheet.set_column(1, 1, _NOTE_WIDTH)
+    sheet.fit_to_pages(1, 0)
+    row = 2
+    for section, entries in sections:
+        if not entries:
+            continue
+        book.put(sheet, row + 1, 0, say(f"workbook.{section}"), **book.header)
+        book.put(sheet, row + 1, 1, None, **book.header)
+        row += 2
+        for label, text in entries:
+            book.put(sheet, row, 0, label, valign="top", text_wrap=True, bold=True)
+            book.put(sheet, row, 1, text, valign="top", text_wrap=True)
+            row += 1
