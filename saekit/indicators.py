@@ -35,15 +35,16 @@ FGT_ORDER = {"headcount": 0, "poor": 0, "gap": 1, "severity": 2}
 def gini(welfare: np.ndarray, weights: np.ndarray) -> float:
     """The Gini coefficient of the weighted distribution, with no n / (n - 1) factor."""
     order = np.argsort(welfare)
-    return sorted_gini(welfare[order], weights[order])
+    return float(sorted_gini(welfare[order], weights[order]))
 
 
-def sorted_gini(welfare: np.ndarray, weights: np.ndarray) -> float:
-    """`gini` for welfare in ascending order."""
+def sorted_gini(welfare: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`gini` along the last axis, on which welfare ascends."""
     income = np.multiply(weights, welfare, dtype=np.float64)
-    cumulative = np.cumsum(weights, dtype=np.float64)
-    whole = cumulative[-1] * income.sum()
-    return float((2 * income @ cumulative - income @ weights) / whole - 1) if whole else np.nan
+    cumulative = np.cumsum(weights, axis=-1, dtype=np.float64)
+    area = 2 * np.vecdot(income, cumulative) - np.vecdot(income, weights)
+    whole = cumulative[..., -1] * income.sum(axis=-1)
+    return area / np.where(whole == 0, np.nan, whole) - 1
 
 
 def weighted_median(welfare: np.ndarray, weights: np.ndarray) -> float:
@@ -52,16 +53,16 @@ def weighted_median(welfare: np.ndarray, weights: np.ndarray) -> float:
     Equal weights give the ordinary median.
     """
     order = np.argsort(welfare)
-    return sorted_median(welfare[order], weights[order])
+    return float(sorted_median(welfare[order], weights[order]))
 
 
-def sorted_median(welfare: np.ndarray, weights: np.ndarray) -> float:
-    """`weighted_median` for welfare in ascending order."""
-    cumulative = np.cumsum(weights, dtype=np.float64)
-    if cumulative[-1] <= 0:
-        return np.nan
-    either_side = cumulative[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12])
-    return float(welfare[np.searchsorted(cumulative, either_side)].mean(dtype=np.float64))
+def sorted_median(welfare: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`weighted_median` along the last axis, on which welfare ascends."""
+    cumulative = np.cumsum(weights, axis=-1, dtype=np.float64)
+    half = cumulative[..., -1:] / 2
+    either_side = [(cumulative >= half * nudge).argmax(axis=-1) for nudge in (1 - 1e-12, 1 + 1e-12)]
+    middle = np.take_along_axis(welfare, np.stack(either_side, axis=-1), axis=-1)
+    return np.where(half[..., 0] > 0, middle.mean(axis=-1, dtype=np.float64), np.nan)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The release rule: which estimates are fit to publish."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -28,7 +27,11 @@ class ReleaseRule:
             value = getattr(self, name)
             if value is None and not name.endswith("_cv"):
                 continue
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value > 0:
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, int | float | np.number)
+                or not value > 0
+            ):
                 raise SaekitError(f"{name} must be a positive number; it is {value!r}.")
             if name != "min_population" and value > 1:
                 raise SaekitError(f"{name} is a fraction: write {value / 100:g} for {value:g}%.")
@@ -44,12 +47,16 @@ class ReleaseRule:
             table[c].to_numpy(float) for c in ("estimate", "cv", "population")
         )
         is_rate = table["indicator"].isin([n for n in kinds if kinds[n] == "rate"]).to_numpy()
+        width = (table["upper"] - table["lower"]).to_numpy(float)
+        # From two or three clusters a CV can be small by luck; the t interval shows it.
+        with np.errstate(all="ignore"):
+            implied = width / (3.92 * np.abs(estimate))
+        cv = np.where(implied > 1.5 * cv, implied, cv)
         grade = np.select([cv <= self.caution_cv, cv <= self.unreliable_cv], [0, 1], 2)
         if self.reliable_width is not None:
             # A count is as precise as its rate, or withholding one would not hide the other.
             is_count = table["indicator"].isin([n for n in kinds if kinds[n] == "count"])
             whole = np.select([is_rate, is_count.to_numpy()], [1.0, population], np.nan)
-            width = (table["upper"] - table["lower"]).to_numpy(float)
             grade[width <= self.reliable_width * whole] = 0
         if self.min_population is not None:
             if np.isnan(population).all():
@@ -66,7 +73,9 @@ class ReleaseRule:
         """The rule in plain words."""
         sentences = [
             f"Estimates with a CV up to {100 * self.caution_cv:g}% are reliable, those up to "
-            f"{100 * self.unreliable_cv:g}% need caution, and the rest are unreliable."
+            f"{100 * self.unreliable_cv:g}% need caution, and the rest are unreliable.",
+            "An interval far wider than the CV implies, as with very few sampled clusters, is "
+            "graded by its width.",
         ]
         if self.reliable_width is not None:
             sentences.append(

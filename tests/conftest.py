@@ -25,7 +25,7 @@ class Peers:
         return self.folder / name
 
     def __call__(self, name, **options):
-        return pd.read_csv(self.path(name), float_precision="round_trip", **options)
+        return pd.read_csv(self.path(name), **options)
 
 
 @pytest.fixture(scope="session")

@@ -62,22 +62,59 @@ def distinct_codes(frame: pd.DataFrame, name: str, source: str) -> tuple[np.ndar
     return index, texts
 
 
+def one_spelling(texts: Iterable[str], name: str, source: str) -> dict[str, str]:
+    """For each folded code the spelling to use, with a warning where a column has several."""
+    spelling: dict[str, str] = {}
+    variants = []
+    for text in sorted(set(texts)):
+        if (kept := spelling.setdefault(fold(text), text)) != text:
+            variants.append(f"{text}' as '{kept}")
+    if variants:
+        warn(
+            f"Column '{name}' of {source} writes the same code in different letter cases. "
+            f"They are taken as one: {listing(variants, 3)}."
+        )
+    return spelling
+
+
 def factorize(frame: pd.DataFrame, name: str, source: str) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position among the column's codes, and those codes as text in natural order."""
     index, texts = distinct_codes(frame, name, source)
-    merged, labels = pd.factorize(np.array(texts, dtype=object))
+    spelling = one_spelling(texts, name, source)
+    merged, labels = pd.factorize(np.array([spelling[fold(t)] for t in texts], dtype=object))
     order = natural_order(labels)
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return rank[merged][index], labels[order]
 
 
+def code_keys(frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
+    """An integer for each row's code, the same however the code is padded or stored.
+
+    For codes too many to hold as text, such as a census's clusters and households.
+    """
+    column = frame[find_column(frame.columns, name, source)]
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        return column.to_numpy(dtype=np.int64)
+    index, values = pd.factorize(column)
+    texts = pd.Series(values).astype("str").str.strip()
+    if (index < 0).any() or (texts == "").any():
+        distinct_codes(frame, name, source)  # raises, naming the rows
+    texts = texts.str.replace(_WHOLE_DECIMAL.pattern, r"\1", regex=True)
+    whole = texts.str.fullmatch(r"0*[0-9]{1,18}").to_numpy(dtype=bool)
+    keys = np.empty(len(texts), dtype=np.int64)
+    keys[whole] = texts[whole].astype("int64[pyarrow]").to_numpy(dtype=np.int64)
+    others = np.array([loose_key(text) for text in texts[~whole].tolist()], dtype=object)
+    keys[~whole] = pd.util.hash_array(others, categorize=False).view(np.int64)
+    return keys[index]
+
+
 def unique_codes(frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
     """The codes, in row order, of a table that must have one row for each."""
     index, texts = distinct_codes(frame, name, source)
     codes = np.array(texts, dtype=object)[index]
-    if len(set(texts)) < len(codes):
-        repeated = pd.unique(codes[pd.Series(codes).duplicated().to_numpy()])
+    if len({text.casefold() for text in texts}) < len(codes):
+        repeated = pd.unique(codes[pd.Series(codes).str.casefold().duplicated().to_numpy()])
         raise SaekitError(
             f"Column '{name}' of {source} repeats {counted(len(repeated), 'code')}: "
             f"{listing(repeated)}. Keep one row for each. If the codes restart in every "

@@ -36,7 +36,7 @@ def find_column(columns: Iterable[Hashable], name: str, source: str) -> Any:
         raise SaekitError(
             f"Give a column of {source} by its name, in quotes; got a {type(name).__name__}."
         )
-    available = list(columns)
+    available: list[Any] = list(columns)
     matches = [column for column in available if column == name] or [
         column for column in available if fold(column) == fold(name)
     ]
@@ -114,6 +114,7 @@ def _text_to_numbers(
         raise SaekitError(
             f"Column '{name}' of {source} must hold numbers, but has text in "
             f"{counted(unreadable.sum(), 'row')}: {listing(map(str, text[unreadable].unique()))}. "
-            "Correct those values, or code the column in the same way in every file."
+            "Correct those values, or read the file with missing_values=[...] if they stand for "
+            "no answer, or with decimal=',' if they have decimal commas."
         )
     return parsed

@@ -279,7 +279,7 @@ def _column_name(product: Product, categories: Mapping[str, Categories]) -> str:
 def redundant_columns(matrix: np.ndarray) -> dict[int, list[int]]:
     """Each column that earlier ones determine, with the positions of those earlier ones."""
     norms = np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix / np.where(norms > 0, norms, 1.0), mode="r")
+    triangle: Any = np.linalg.qr(matrix / np.where(norms > 0, norms, 1.0), mode="r")
     if len(triangle) == len(norms) and (np.abs(np.diag(triangle)) > 1e-7).all():
         return {}
     kept: list[int] = []

@@ -1,0 +1,120 @@
+"""Expected poverty in one area, with no simulation: household by household, or in bins."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saekit.engine.households import CLUSTER, Households
+from saekit.engine.measures import Measures
+from saekit.engine.scenarios import Scenario
+from saekit.indicators import Line
+
+# Bin widths: x'beta in household standard deviations; the logs of that deviation and of the line.
+INDEX_WIDTH = 0.12
+SPREAD_WIDTH = 0.05
+LINE_WIDTH = 0.01
+_TILE = 2**16
+
+
+def summing_matrix(group: np.ndarray, weights: np.ndarray, groups: int) -> sparse.csc_array:
+    """The matrix that adds weighted rows by group."""
+    return sparse.csc_array((weights, group, np.arange(len(group) + 1)), (groups, len(group)))
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Households, or bins of like households, whose welfare is unknown."""
+
+    x: np.ndarray
+    z: np.ndarray | None
+    size: np.ndarray
+    lines: Mapping[Line, np.ndarray]
+    cell: np.ndarray
+    cluster: np.ndarray
+    covariance: np.ndarray | None = None  # of x inside the bins
+
+    @classmethod
+    def each(cls, households: Households) -> "Units":
+        size = households.size.astype(np.float64)
+        size[households.linked] = 0
+        cluster = households.integers(CLUSTER)
+        return cls(households.x, households.z, size, households.lines, households.cell, cluster)
+
+    def binned(self, scenario: Scenario, index_width: float = INDEX_WIDTH) -> "Units":
+        """Merge households that ``scenario`` treats alike, for use with scenarios near it.
+
+        A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
+        variance, which leaves an error of the third order in the width.
+        """
+        sd = scenario.spread.sd(self.x, self.z)[:, 0]
+        sampled = scenario.shrinkage.any(axis=1)[self.cluster]
+        keys = [
+            np.where(sampled, self.cluster, -1),
+            self.x @ scenario.betas[:, 0] / (index_width * sd.min()),
+            np.log(sd) / SPREAD_WIDTH,
+            *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
+        ]
+        key = self.cell
+        for part in keys:
+            steps = np.floor(part - part.min()).astype(np.int64)
+            if steps.any():
+                key = pd.factorize(key * (steps.max() + 1) + steps)[0]
+        key = pd.factorize(key)[0]
+        size = np.bincount(key, self.size)
+        shares = self.size / np.where(size > 0, size, 1)[key]
+        # A bin of linked households has no size, but must still stand somewhere sensible.
+        shares = np.where(size[key] > 0, shares, 1 / np.bincount(key)[key])
+        average = summing_matrix(key, shares, len(size))
+        member = np.empty(len(size), dtype=np.intp)
+        member[key] = np.arange(len(key))
+        x = average @ self.x
+        deviations = (self.x - x[key]) * np.sqrt(self.size / max(self.size.sum(), 1))[:, None]
+        return Units(
+            x=x,
+            z=None if self.z is None else average @ self.z,
+            size=size,
+            lines={name: average @ line for name, line in self.lines.items()},
+            cell=self.cell[member],
+            cluster=self.cluster[member],
+            covariance=deviations.T @ deviations,
+        )
+
+
+def expected_sums(
+    households: Households, units: Units, scenario: Scenario, measures: Measures
+) -> np.ndarray:
+    """Measures by cells by replicates. Linked households count with their observed welfare."""
+    sums = np.zeros((len(measures), households.cells, scenario.count))
+    if not len(measures):
+        return sums
+    within = 0.0
+    if units.covariance is not None:
+        within = (scenario.betas * (units.covariance @ scenario.betas)).sum(axis=0)
+    location, location_variance = scenario.location(np.arange(len(scenario.shrinkage)))
+    if (location_variance == location_variance[0]).all():
+        location_variance = location_variance[:1]
+    step = max(_TILE // scenario.count, 1)
+    for start in range(0, len(units.size), step):
+        rows = slice(start, start + step)
+        x, cluster = units.x[rows], units.cluster[rows]
+        sd = scenario.spread.sd(x, None if units.z is None else units.z[rows])
+        unknown = location_variance if len(location_variance) == 1 else location_variance[cluster]
+        values = measures.expected(
+            scenario.household_law,
+            x @ scenario.betas + location[cluster],
+            np.sqrt(sd**2 + unknown + within),
+            {name: line[rows] for name, line in units.lines.items()},
+        )
+        add = summing_matrix(units.cell[rows], units.size[rows], households.cells)
+        for total, value in zip(sums, values, strict=True):
+            total += add @ value
+    if len(linked := households.linked):
+        assert scenario.observed is not None
+        size = households.size[linked].astype(np.float64)
+        add = summing_matrix(households.cell[linked], size, households.cells)
+        lines = {name: line[linked] for name, line in households.lines.items()}
+        sums += measures.sums(scenario.observed, add, lines)
+    return sums

@@ -1,0 +1,281 @@
+"""The one reading of the census: encode each chunk, file it by area, and list what it holds."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saekit.engine.households import CLASS, CLUSTER, GROUP, LINK, SIZE, Encoding, Records
+from saekit.engine.store import Store
+from saekit.errors import SaekitError, counted
+from saekit.inputs.codes import code_keys, distinct_codes, natural_order, one_spelling
+from saekit.inputs.columns import fold, numbers, value_labels
+from saekit.inputs.formula import Design
+from saekit.inputs.limits import MAX_TABLE_CELLS
+
+SOURCE = "the census"
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What to take from each row of the census."""
+
+    design: Design
+    variance_design: Design | None
+    encoding: Encoding
+    area: str
+    part: str | None = None  # splits areas between separate models
+    levels: tuple[str, ...] = ()
+    class_columns: tuple[str, ...] = ()
+    size: str | None = None
+    cluster: str | None = None
+    group: str | None = None
+    link: str | None = None
+    link_keys: pd.Index | None = None  # of the survey's rows
+    households_per_cluster: int | None = None
+
+    @property
+    def block_columns(self) -> list[str]:
+        return [self.area, *filter(None, [self.part])]
+
+    @property
+    def cell_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.block_columns, *self.levels]))
+
+    @property
+    def code_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.cell_columns, *self.class_columns]))
+
+    @property
+    def columns(self) -> list[str]:
+        variance = self.variance_design.columns if self.variance_design else []
+        single = filter(None, [self.size, self.cluster, self.group, self.link])
+        needed = [*self.code_columns, *self.design.columns, *variance, *single]
+        return list(dict.fromkeys([*needed, *self.encoding.line_columns]))
+
+    def encode(self, chunk: pd.DataFrame) -> np.ndarray:
+        """A chunk as stored words, apart from its classes and clusters."""
+        encoding = self.encoding
+        words = np.zeros((encoding.height, len(chunk)), dtype=np.float32)
+        x = self.design.matrix(chunk, SOURCE)
+        np.subtract(x.T, encoding.centre[:, None], out=words[encoding.x_rows])
+        if self.variance_design is not None:
+            z = self.variance_design.matrix(chunk, SOURCE)
+            np.subtract(z.T, encoding.z_centre[:, None], out=words[encoding.z_rows])
+        for row, name in enumerate(encoding.line_columns, start=encoding.z_rows.stop):
+            words[row] = numbers(chunk, name, SOURCE, sign="positive")
+        words[SIZE] = numbers(chunk, self.size, SOURCE, sign="positive") if self.size else 1
+        integers = words.view(np.int32)
+        if self.group:
+            integers[GROUP] = code_keys(chunk, self.group, SOURCE) % (2**31 - 1)
+        integers[LINK] = -1
+        if self.link and self.link_keys is not None:
+            integers[LINK] = self.link_keys.get_indexer(code_keys(chunk, self.link, SOURCE))
+        return words
+
+
+class _Register:
+    """Numbers for values, in order of first appearance."""
+
+    def __init__(self, dtype: type) -> None:
+        self.known = pd.Index([], dtype=dtype)
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        index, distinct = pd.factorize(values)
+        found = self.known.get_indexer(distinct)
+        if (new := found < 0).any():
+            found[new] = len(self.known) + np.arange(new.sum())
+            self.known = self.known.append(pd.Index(distinct[new], dtype=self.known.dtype))
+        return found[index]
+
+
+class _Combinations:
+    """Numbers for combinations of several columns' numbers, with the size of each."""
+
+    def __init__(self, columns: int) -> None:
+        self._pairs = [_Register(np.int64) for _ in range(columns - 1)]
+        self.rows, self.people = np.zeros(0), np.zeros(0)
+
+    def numbers(self, columns: Sequence[np.ndarray], size: np.ndarray) -> np.ndarray:
+        combined = columns[0]
+        for register, column in zip(self._pairs, columns[1:], strict=True):
+            combined = register.numbers((combined.astype(np.int64) << 32) + column)
+        count = max(len(self.rows), combined.max() + 1)
+        self.rows = np.pad(self.rows, (0, count - len(self.rows)))
+        self.people = np.pad(self.people, (0, count - len(self.people)))
+        self.rows += np.bincount(combined, minlength=count)
+        self.people += np.bincount(combined, size, minlength=count)
+        return combined
+
+    def parts(self) -> list[np.ndarray]:
+        """For each column, its number in every combination."""
+        combined, parts = np.arange(len(self.rows)), []
+        for register in reversed(self._pairs):
+            combined, last = np.divmod(register.known.to_numpy()[combined], 2**32)
+            parts.append(last)
+        return [combined, *reversed(parts)]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """An area, or the part of it under one model, and its place in the census's tables."""
+
+    area: int
+    code: str
+    part: str | None
+    cells: slice
+    classes: slice
+    clusters: slice
+    cluster_count: int
+    survey_rows: np.ndarray  # of its linked households, ascending
+    rows: int
+
+
+class GroupedCensus:
+    """A census filed by area, with tables of its areas, cells, classes and clusters.
+
+    Every table is in natural order of its codes, whatever the order of the file.
+    """
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        self.area_labels: dict[object, str] = {}
+        self._store = Store()
+        self._codes = {name: _Register(object) for name in reading.code_columns}
+        self._spellings: dict[str, set[str]] = {name: set() for name in self._codes}
+        self._classes = _Combinations(len(self._codes))
+        self._cluster_keys = _Register(np.int64)
+        self._clusters = _Combinations(2)
+        self._links = [np.zeros((2, 0), dtype=np.intp)]
+        self.lowest_lines = np.full(len(reading.encoding.line_columns), np.inf)
+
+    def read(self, chunks: Iterable[pd.DataFrame]) -> Iterator[int]:
+        """File the chunks, yielding the number of rows in each, then draw up the tables."""
+        for chunk in chunks:
+            if len(chunk):
+                self._file(chunk)
+            yield len(chunk)
+        if not len(self._classes.rows):
+            raise SaekitError("The census has no rows. Check the file, and any filter on it.")
+        self._tabulate()
+
+    def _file(self, chunk: pd.DataFrame) -> None:
+        reading = self.reading
+        self.area_labels |= value_labels(chunk, reading.area)
+        words = reading.encode(chunk)
+        integers = words.view(np.int32)
+        codes = []
+        for name, register in self._codes.items():
+            index, texts = distinct_codes(chunk, name, SOURCE)
+            self._spellings[name].update(texts)
+            codes.append(register.numbers(np.array([fold(t) for t in texts], dtype=object))[index])
+        integers[CLASS] = self._classes.numbers(codes, words[SIZE])
+        if len(self._classes.rows) > MAX_TABLE_CELLS:
+            raise SaekitError(
+                f"The columns {', '.join(self._codes)} split the census into more than "
+                f"{counted(MAX_TABLE_CELLS, 'cell')}. Use fewer columns or fewer categories."
+            )
+        keys = np.zeros(len(chunk), dtype=np.int64)
+        if reading.cluster:
+            keys = code_keys(chunk, reading.cluster, SOURCE)
+        cluster = self._cluster_keys.numbers(keys)
+        integers[CLUSTER] = self._clusters.numbers([codes[0], cluster], words[SIZE])
+        linked = integers[LINK] >= 0
+        self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
+        lines = words[reading.encoding.z_rows.stop :]
+        self.lowest_lines = np.minimum(self.lowest_lines, lines.min(axis=1))
+        self._store.add(words, codes[0])
+
+    def _tabulate(self) -> None:
+        reading = self.reading
+        labels, ranks = {}, {}
+        for name, register in self._codes.items():
+            spelling = one_spelling(self._spellings[name], name, SOURCE)
+            texts = np.array([spelling[key] for key in register.known], dtype=object)
+            order = natural_order(texts)
+            labels[name], ranks[name] = texts[order], np.argsort(order)
+        self.areas: np.ndarray = labels[reading.area]
+
+        parts = dict(zip(self._codes, self._classes.parts(), strict=True))
+        ranked = {name: ranks[name][part] for name, part in parts.items()}
+        order = np.lexsort(list(ranked.values())[::-1])
+        ranked = {name: rank[order] for name, rank in ranked.items()}
+        self._class_rank = np.argsort(order)
+        self.class_codes = pd.DataFrame({n: labels[n][ranked[n]] for n in ranked}, dtype="str")
+        self.class_people: np.ndarray = self._classes.people[order]
+
+        def run_number(columns: list[str]) -> np.ndarray:
+            changes = np.any([np.diff(ranked[name], prepend=-1) for name in columns], axis=0)
+            return np.cumsum(changes) - 1
+
+        self._cell_of_class = run_number(reading.cell_columns)
+        self._block_of_class = run_number(reading.block_columns)
+        firsts = np.unique(self._cell_of_class, return_index=True)[1]
+        self.cell_codes = self.class_codes[reading.cell_columns].iloc[firsts].reset_index(drop=True)
+        self.cell_people = np.bincount(self._cell_of_class, self.class_people)
+        self.area_rows = np.bincount(ranked[reading.area], self._classes.rows[order]).astype(int)
+
+        area, key = self._clusters.parts()
+        area, key = ranks[reading.area][area], self._cluster_keys.known.to_numpy()[key]
+        by_area = np.lexsort((key, area))
+        self._cluster_rank = np.argsort(by_area)
+        self.cluster_area: np.ndarray = area[by_area]
+        self.cluster_keys: np.ndarray = key[by_area]
+        self.cluster_people: np.ndarray = self._clusters.people[by_area]
+
+        self.linked_rows, linked_area = np.concatenate(self._links, axis=1)
+        self.linked_area: np.ndarray = ranks[reading.area][linked_area]
+        self._class_area = ranked[reading.area]
+        self._block_rows = np.bincount(self._block_of_class, self._classes.rows[order])
+        self.blocks = self._list_blocks()
+
+    def _list_blocks(self) -> list[Block]:
+        edges = np.searchsorted(self._block_of_class, np.arange(len(self._block_rows) + 1))
+        cluster_edges = np.searchsorted(self.cluster_area, np.arange(len(self.areas) + 1))
+        order = np.lexsort((self.linked_rows, self.linked_area))
+        links = np.split(
+            self.linked_rows[order],
+            np.searchsorted(self.linked_area[order], np.arange(1, len(self.areas))),
+        )
+        part, per_cluster = self.reading.part, self.reading.households_per_cluster
+        blocks = []
+        for first, end, rows in zip(edges, edges[1:], self._block_rows, strict=False):
+            area = int(self._class_area[first])
+            clusters = slice(cluster_edges[area], cluster_edges[area + 1])
+            count = max(round(rows / per_cluster), 1) if per_cluster else None
+            blocks.append(
+                Block(
+                    area=area,
+                    code=self.areas[area],
+                    part=self.class_codes[part].iat[first] if part else None,
+                    cells=slice(self._cell_of_class[first], self._cell_of_class[end - 1] + 1),
+                    classes=slice(first, end),
+                    clusters=clusters,
+                    cluster_count=count or int(clusters.stop - clusters.start),
+                    survey_rows=links[area],
+                    rows=int(rows),
+                )
+            )
+        return blocks
+
+    def records(self) -> Iterator[tuple[Block, Records]]:
+        """Every block with its households, in no particular order."""
+        for words in self._store.buckets():
+            integers = words.view(np.int32)
+            integers[CLASS] = self._class_rank[integers[CLASS]]
+            integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
+            block_of_row = self._block_of_class[integers[CLASS]]
+            present = pd.unique(block_of_row)
+            for number in present:
+                block = self.blocks[number]
+                own = words if len(present) == 1 else words.compress(block_of_row == number, axis=1)
+                own.view(np.int32)[CLASS] -= block.classes.start
+                own.view(np.int32)[CLUSTER] -= block.clusters.start
+                cell_of_class = self._cell_of_class[block.classes] - block.cells.start
+                invented = self.reading.households_per_cluster is not None
+                encoding = self.reading.encoding
+                yield block, Records(own, encoding, cell_of_class, block.cluster_count, invented)
+
+    def close(self) -> None:
+        self._store.close()

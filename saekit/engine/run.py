@@ -1,0 +1,167 @@
+"""One estimation over a census: read it once, then work through its areas as often as needed."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from saekit.engine.distribution import simulated_people, statistics
+from saekit.engine.executors import Workers, workers_for
+from saekit.engine.grouping import Block, GroupedCensus, Reading
+from saekit.engine.households import Records
+from saekit.engine.levels import Levels
+from saekit.engine.measures import Measures
+from saekit.engine.scenarios import Scenario
+from saekit.engine.simulation import random_stream
+from saekit.errors import SaekitError, counted
+from saekit.indicators import Indicator
+from saekit.models.transforms import Transform
+from saekit.progress import progress_bar
+
+T = TypeVar("T")
+Values = dict[str, np.ndarray]  # for each indicator, groups by replicates
+ScenarioOf = Callable[[Block], Scenario]
+
+# Gini and median hold whole populations, at 8 bytes a household: this many households at a time.
+_HELD_HOUSEHOLDS = 40_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Estimates by group, and their simulated errors as groups by replicates."""
+
+    estimates: Values
+    errors: Values | None
+    covariate_sums: np.ndarray  # areas by columns, weighted by household size
+    poor: np.ndarray | None = None  # simulations by classes
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A census that has been read, and the means to work on it."""
+
+    census: GroupedCensus
+    levels: Levels
+    indicators: tuple[Indicator, ...]
+    measures: Measures
+    workers: Workers
+    seed: int
+    progress: bool
+
+    @property
+    def distributional(self) -> list[Indicator]:
+        """The indicators that are not sums over households."""
+        return [indicator for indicator in self.indicators if not indicator.additive]
+
+    def stream(self, purpose: str, block: Block) -> np.random.Generator:
+        return random_stream(self.seed, purpose, block.code, block.part)
+
+    def each_block(
+        self, task: Callable[[Block, Records], Callable[[], T]], label: str | None
+    ) -> Iterator[tuple[Block, T]]:
+        """Run the task made for each block on the workers."""
+        order: list[Block] = []
+
+        def tasks() -> Iterator[Callable[[], T]]:
+            for block, records in self.census.records():
+                order.append(block)
+                yield task(block, records)
+
+        rows = int(self.census.area_rows.sum())
+        with progress_bar(rows, label or "", self.progress and bool(label)) as bar:
+            for done, result in enumerate(self.workers.map(tasks())):
+                bar.update(order[done].rows)
+                yield order[done], result
+
+    def empty_sums(self, replicates: int) -> np.ndarray:
+        """Room for measures by cells by replicates."""
+        return np.zeros((len(self.measures), len(self.census.cell_people), replicates))
+
+    def additive(self, sums: np.ndarray) -> Values:
+        return self.levels.values(sums, self.measures, self.indicators)
+
+    def distributions(self, scenario_of: ScenarioOf, count: int, purpose: str) -> Values:
+        """The distributional indicators in each of ``count`` simulated populations."""
+        indicators = self.distributional
+        if not indicators:
+            return {}
+        values = np.empty((len(indicators), len(self.levels.groups), count))
+        step = max(_HELD_HOUSEHOLDS // int(self.census.area_rows.sum()), 1)
+        groups = range(len(self.levels.groups))[::-1]  # the largest first
+        label = f"Simulating {', '.join(indicator.name for indicator in indicators)} ({purpose})"
+        # Whole populations are gathered here, so sorting them elsewhere would only move them again.
+        with workers_for(None) as local, progress_bar(count, label, self.progress) as bar:
+            for start in range(0, count, step):
+                chosen = slice(start, min(start + step, count))
+                cells = self._populations(scenario_of, chosen, purpose)
+                members = ([cells[cell] for cell in self.levels.cells_of(g)] for g in groups)
+                tasks = (partial(statistics, own, indicators) for own in members)
+                for group, result in zip(groups, local.map(tasks), strict=True):
+                    values[:, group, chosen] = result
+                bar.update(chosen.stop - start)
+                cells.clear()
+        return {indicator.name: rows for indicator, rows in zip(indicators, values, strict=True)}
+
+    def _populations(
+        self, scenario_of: ScenarioOf, chosen: slice, purpose: str
+    ) -> dict[int, np.ndarray]:
+        def task(block: Block, records: Records) -> Callable[[], list[np.ndarray]]:
+            scenario = scenario_of(block).replicates(np.arange(chosen.start, chosen.stop))
+            rng = self.stream(f"{purpose} from {chosen.start}", block)
+            return partial(simulated_people, records, scenario, self.measures.transform, rng)
+
+        cells: dict[int, np.ndarray] = {}
+        for block, people in self.each_block(task, None):
+            cells.update(enumerate(people, start=block.cells.start))
+        return cells
+
+
+@contextmanager
+def open_run(
+    reading: Reading,
+    chunks: Iterable[pd.DataFrame],
+    rows: int | None,
+    *,
+    indicators: Sequence[Indicator],
+    transform: Transform,
+    seed: int,
+    executor: Any,
+    progress: bool,
+) -> Iterator[Run]:
+    """Read the census. Its temporary copy and the threads go when the block ends, however."""
+    with workers_for(executor) as workers, closing(GroupedCensus(reading)) as census:
+        with progress_bar(rows, "Reading the census", progress) as bar:
+            for count in census.read(chunks):
+                bar.update(count)
+        measures = Measures.needed_for(indicators, transform)
+        lowest = dict(zip(reading.encoding.line_columns, census.lowest_lines, strict=True))
+        for line in measures.orders:
+            if transform.kind != "identity" and lowest.get(line, line) + transform.shift <= 0:
+                raise SaekitError(
+                    f"The poverty line ({line}) plus the model's shift ({transform.shift:g}) is "
+                    "not positive, so the model can place nobody below it. Check the line's unit, "
+                    "or give nested_error another shift."
+                )
+        yield Run(census, Levels(census), tuple(indicators), measures, workers, seed, progress)
+
+
+def refit_all(refit: Callable[[int], T], count: int, progress: bool) -> tuple[list[T], str | None]:
+    """The bootstrap refits that succeed, and a sentence about those that do not."""
+    fits, failures = [], []
+    with progress_bar(count, "Refitting the model", progress) as bar:
+        for replicate in range(count):
+            try:
+                fits.append(refit(replicate))
+            except (SaekitError, np.linalg.LinAlgError) as error:
+                failures.append(str(error))
+            bar.update()
+    if not failures:
+        return fits, None
+    report = f"{len(failures):,} of {counted(count, 'bootstrap refit')} failed. {failures[0]}"
+    if len(fits) < count / 2:
+        raise SaekitError(f"{report} Simplify the model, or fit it by another method.")
+    return fits, f"{report} The errors come from the other {len(fits):,}."

@@ -1,0 +1,119 @@
+"""Simulated populations of one area, a cache-sized tile of households and replicates at a time."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from saekit.engine.expectation import summing_matrix
+from saekit.engine.households import CLASS, CLUSTER, Households
+from saekit.engine.laws import NORMAL
+from saekit.engine.measures import Measures
+from saekit.engine.scenarios import Scenario
+from saekit.indicators import Indicator
+from saekit.inputs.codes import loose_key
+
+_TILE = 2**17
+
+
+def random_stream(seed: int, *names: object) -> np.random.Generator:
+    """A generator that depends on the seed and these names alone.
+
+    Naming it after an area keeps results apart from chunks, workers and the order of the file.
+    """
+    digest = hashlib.sha256("\n".join(loose_key(str(name)) for name in names).encode()).digest()
+    return np.random.Generator(np.random.SFC64([seed, int.from_bytes(digest[:16], "little")]))
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Some households of one cell, in every replicate."""
+
+    rows: slice
+    cell: int
+    mu: np.ndarray  # x'beta and the effects
+    sd: np.ndarray
+    y: np.ndarray
+
+
+def simulate(
+    households: Households, scenario: Scenario, rng: np.random.Generator
+) -> Iterator[Tile]:
+    """Draw the area's population in each replicate, on the model's scale, in float32."""
+    usual = scenario.betas[:, 0]
+    changes = scenario.betas - usual[:, None]
+    location, donor = scenario.draw_location(rng)
+    location = (location + households.encoding.centre @ changes).astype(np.float32)
+    changes = changes.astype(np.float32) if changes.any() else None
+    index = (households.x @ usual).astype(np.float32)[:, None]
+    cluster = households.integers(CLUSTER)
+    if scenario.group_variance:
+        group = households.groups()
+        shape = (group.max() + 1, scenario.count)
+        group_effects = NORMAL.draw(rng, shape) * np.float32(np.sqrt(scenario.group_variance))
+    linked = households.linked
+    for cell, rows in _tiles(households.cell, max(_TILE // scenario.count, 1)):
+        mu = location.take(cluster[rows], axis=0)
+        mu += index[rows]
+        if changes is not None:
+            mu += households.centred[rows] @ changes
+        if scenario.group_variance:
+            mu += group_effects[group[rows]]
+        if scenario.donors is None or donor is None:
+            y = scenario.household_law.draw(rng, mu.shape)
+        else:
+            y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
+        z = None if households.z is None else households.z[rows]
+        sd = scenario.spread.sd(households.x[rows], z)
+        y *= sd.astype(np.float32)
+        y += mu
+        if scenario.observed is not None:
+            here = (linked >= rows.start) & (linked < rows.stop)
+            y[linked[here] - rows.start] = scenario.observed[here]
+        yield Tile(rows, cell, mu, sd, y)
+
+
+def _tiles(cell: np.ndarray, step: int) -> Iterator[tuple[int, slice]]:
+    edges = np.searchsorted(cell, np.arange(cell[-1] + 2)).tolist()
+    for number, (first, end) in enumerate(zip(edges, edges[1:], strict=False)):
+        for start in range(first, end, step):
+            yield number, slice(start, min(start + step, end))
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """Sums over simulated populations. Replicates run along the last axis."""
+
+    sums: np.ndarray  # measures by cells
+    smeared: np.ndarray | None  # the same, with household errors averaged out
+    poor: np.ndarray | None  # poor people by class
+
+
+def simulated_sums(
+    households: Households,
+    scenario: Scenario,
+    measures: Measures,
+    rng: np.random.Generator,
+    *,
+    smear: bool = False,
+    count_poor: Indicator | None = None,
+) -> Simulated:
+    """Simulate the area and add up the measures."""
+    sums = np.zeros((len(measures), households.cells, scenario.count))
+    smeared = np.zeros_like(sums) if smear else None
+    poor = np.zeros((households.classes, scenario.count), np.float32) if count_poor else None
+    if not len(measures):
+        return Simulated(sums, smeared, poor)
+    for tile in simulate(households, scenario, rng):
+        size = households.size[tile.rows]
+        lines = {name: line[tile.rows] for name, line in households.lines.items()}
+        sums[:, tile.cell] += measures.sums(tile.y, size, lines)
+        if smeared is not None:
+            values = measures.expected(scenario.household_law, tile.mu, tile.sd, lines)
+            smeared[:, tile.cell] += [size @ value for value in values]
+        if poor is not None and count_poor is not None:
+            add = summing_matrix(households.integers(CLASS)[tile.rows], size, households.classes)
+            only = Measures.needed_for([count_poor], measures.transform)
+            poor += only.sums(tile.y, add, lines)[0]
+    return Simulated(sums, smeared, poor)

@@ -1,0 +1,318 @@
+"""ELL (Elbers, Lanjouw and Lanjouw 2003) and the variants that Das (2016) studies."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saekit.engine.grouping import Block
+from saekit.engine.run import Prediction, ScenarioOf
+from saekit.engine.scenarios import HouseholdSpread, Scenario, Scenarios
+from saekit.engine.simulation import random_stream
+from saekit.engine.synthetic_populations import (
+    parametric_scenarios,
+    resampling,
+    simulate_populations,
+)
+from saekit.errors import SaekitError, choose, note, warn, whole_number
+from saekit.estimates import Estimates
+from saekit.estimators.census_steps import (
+    Mapped,
+    cluster_reading,
+    counted_indicator,
+    mapping,
+    replicate_count,
+)
+from saekit.estimators.mixed_ell import describe_parts, match_parts, split_model
+from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
+from saekit.inputs.census import Census, as_census
+from saekit.models.mell import ADJUSTMENTS, adjusted_variances, effective_clusters
+from saekit.models.nested_model import NestedErrorModel, require_model
+from saekit.models.residuals import residual_pools
+from saekit.provenance import recorded
+
+SIZE_STRATA = 5
+
+
+@recorded
+def ell(
+    model: NestedErrorModel,
+    census: Census,
+    *,
+    poverty_line: PovertyLines = None,
+    indicators: IndicatorNames = None,
+    levels: str | Sequence[str] | None = None,
+    n_simulations: int = 200,
+    draws: str | None = None,
+    degrees_of_freedom: float | None = None,
+    resample: str = "pooled",
+    scale_residuals: bool = True,
+    chambers_dunstan: str | None = None,
+    adjustment: str | None = None,
+    size_strata: int | None = None,
+    by: str | None = None,
+    effects_by: Mapping[Any, str] | None = None,
+    interval: str = "normal",
+    pseudo_census: str | Sequence[str] | None = None,
+    households_per_cluster: int | None = None,
+    survey_only_areas: str = "error",
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool = True,
+) -> Estimates:
+    """Estimate poverty by simulating the whole census from the model, many times over.
+
+    The estimate is the mean over the simulations and the error their spread. No area's own sample
+    enters its estimate, so `census_eb` is more precise. The model's ``effects`` decide the levels
+    that are drawn: ``effects="cluster"`` is the classic two-level ELL, whose errors are too small
+    wherever areas differ.
+
+    Parameters
+    ----------
+    model : NestedErrorModel
+    census : Census
+    n_simulations : int
+        Simulated censuses.
+    draws : {"parametric", "non_parametric", "semi_parametric"}, optional
+        Normal errors (the default); the survey's residuals; or its standardised residuals, scaled
+        by the model's ``variance_model``.
+    degrees_of_freedom : float, optional
+        Make parametric errors Student's t, with the same variances.
+    resample : {"pooled", "cluster"}
+        "cluster" takes a census cluster's effect and errors from one survey cluster.
+    scale_residuals : bool
+        Scale the residuals to the fitted variances. Raw residuals give intervals that are too wide.
+    chambers_dunstan : {"monte_carlo", "smearing"}, optional
+        Resample the residuals of the model's own fit rather than those of least squares. Smearing
+        averages over all of them in place of drawing one for each household.
+    adjustment : {"optimistic", "mell1", "mell2", "mell3", "conservative"}, optional
+        Give two-level ELL's estimates with errors widened for the area effect.
+    size_strata : int, optional
+        The groups of areas, by population, for "mell3" (5).
+    by : str, optional
+        Fit the model separately for each value of this column, such as urban (mixed ELL).
+    effects_by : dict, optional
+        Other effects for some of those fits, such as ``{0: "cluster"}``.
+    interval : {"normal", "percentile"}
+        From the standard error, or from the 2.5th and 97.5th percentiles of the simulations.
+    poverty_line, indicators, levels, pseudo_census, households_per_cluster, survey_only_areas, \
+seed, executor, progress
+        As in `census_eb`.
+    """
+    model, census = require_model(model), as_census(census)
+    wanted = resolve_indicators(indicators, poverty_line)
+    count_poor = counted_indicator(pseudo_census, wanted)
+    count = replicate_count("n_simulations", n_simulations)
+    errors = _ErrorSource(draws, degrees_of_freedom, resample, scale_residuals, chambers_dunstan)
+    errors.check(model, all(indicator.additive for indicator in wanted))
+    choose("interval", interval, ("normal", "percentile"))
+    _check_adjustment(adjustment, size_strata, by, interval, pseudo_census)
+    # An adjustment takes its estimates from two levels and its variances from three.
+    three_level = _with_effects(model, "area_cluster") if adjustment else None
+    model = _with_effects(model, "cluster") if adjustment else model
+    parts = split_model(model, by, effects_by)
+    has_clusters = any(part.effects != "area" for part in parts.values())
+    with mapping(
+        model,
+        census,
+        wanted,
+        levels=levels,
+        pseudo_census=pseudo_census,
+        survey_only_areas=survey_only_areas,
+        seed=seed,
+        executor=executor,
+        progress=progress,
+        part=by,
+        **cluster_reading(census, has_clusters, True, households_per_cluster),
+    ) as mapped:
+        parts = match_parts(parts, mapped, by)
+        by_part = {
+            name: mapped.locate(errors.scenarios(part, count, random_stream(seed, "fit", name)))
+            for name, part in parts.items()
+        }
+
+        def scenario_of(block: Block) -> Scenario:
+            return by_part[block.part](block)
+
+        smear = chambers_dunstan == "smearing"
+        first = simulate_populations(
+            mapped.run, scenario_of, count, smear=smear, count_poor=count_poor
+        )
+        estimates = {
+            name: rows.mean(axis=1) for name, rows in (first.values | first.smeared).items()
+        }
+        spread, details = first.values, describe_parts(parts) if by else model.details
+        if adjustment and three_level:
+            widened, table = _widen(mapped, scenario_of, three_level, adjustment, size_strata)
+            spread = simulate_populations(mapped.run, widened, count).values
+            details = details | {"adjustment": table}
+        deviations = {
+            name: (rows.mean(axis=1, keepdims=True) - rows) * np.sqrt(count / (count - 1))
+            for name, rows in spread.items()
+        }
+        limits = None
+        if interval == "percentile":
+            limits = {name: np.quantile(v, [0.025, 0.975], axis=1).T for name, v in spread.items()}
+        includes, omits = _describe_errors(list(parts.values()), adjustment)
+        return mapped.estimates(
+            Prediction(estimates, deviations, first.covariate_sums, first.poor),
+            method="ell",
+            se_includes=includes,
+            se_omits=omits,
+            details=model.details | details,
+            limits=limits,
+        )
+
+
+@dataclass(frozen=True)
+class _ErrorSource:
+    """Where the simulated errors come from."""
+
+    draws: str | None
+    degrees_of_freedom: float | None
+    resample: str
+    scale_residuals: bool
+    chambers_dunstan: str | None
+
+    @property
+    def resampled(self) -> bool:
+        return bool(self.chambers_dunstan) or self.draws not in (None, "parametric")
+
+    def check(self, model: NestedErrorModel, all_additive: bool) -> None:
+        choose("draws", self.draws, (None, "parametric", "non_parametric", "semi_parametric"))
+        choose("resample", self.resample, ("pooled", "cluster"))
+        choose("scale_residuals", self.scale_residuals, (True, False))
+        choose("chambers_dunstan", self.chambers_dunstan, (None, "monte_carlo", "smearing"))
+        variance_model, df = model.options["variance_model"], self.degrees_of_freedom
+        smear = self.chambers_dunstan == "smearing"
+        refusals = {
+            "Chambers-Dunstan resamples residuals, so leave draws='parametric' out.": (
+                self.chambers_dunstan and self.draws == "parametric"
+            ),
+            "draws='non_parametric' gives all households one law of errors, but the model has a "
+            "variance_model. Use draws='semi_parametric'.": (
+                self.draws == "non_parametric" and variance_model != "constant"
+            ),
+            "resample and scale_residuals are for resampled errors. Add draws='non_parametric' or "
+            "'semi_parametric', or leave them out.": (
+                not self.resampled and (self.resample != "pooled" or not self.scale_residuals)
+            ),
+            "degrees_of_freedom is for parametric draws, and must be a number above 2.": (
+                df is not None and (self.resampled or not isinstance(df, numbers.Real) or df <= 2)
+            ),
+            "Smearing needs pooled residuals, no transform or a log, a constant or stratified "
+            "variance, and no Gini, median or own function. Use chambers_dunstan='monte_carlo'.": (
+                smear
+                and not (
+                    all_additive
+                    and self.resample == "pooled"
+                    and model.transform.kind != "box_cox"
+                    and variance_model in ("constant", "stratified")
+                )
+            ),
+        }
+        for message, applies in refusals.items():
+            if applies:
+                raise SaekitError(message)
+
+    def scenarios(self, model: NestedErrorModel, count: int, rng: np.random.Generator) -> Scenarios:
+        scenarios = parametric_scenarios(model.fit, count, rng, self.degrees_of_freedom)
+        if not self.resampled:
+            return scenarios
+        if self.resample == "cluster" and model.effects != "cluster":
+            raise SaekitError(
+                "resample='cluster' is for a model with effects='cluster'; with an area effect it "
+                "is unstable. Use resample='pooled'."
+            )
+        source = "ols"
+        if self.chambers_dunstan:
+            source, scenarios = "gls", replace(scenarios, spread=HouseholdSpread.of([model.fit]))
+        pools = residual_pools(
+            model.sample, model.fit, model.effects, source=source, scale=self.scale_residuals
+        )
+        return resampling(scenarios, pools, by_donor=self.resample == "cluster")
+
+
+def _check_adjustment(
+    adjustment: str | None, size_strata: int | None, by: str | None, interval: str, kept: object
+) -> None:
+    choose("adjustment", adjustment, (None, *ADJUSTMENTS))
+    if size_strata is not None:
+        whole_number("size_strata", size_strata, 1)
+        if adjustment != "mell3":
+            raise SaekitError("size_strata applies to adjustment='mell3' only.")
+    if adjustment and (by or interval == "percentile" or kept is not None):
+        raise SaekitError(
+            "An adjustment gives a variance, not plausible populations, so it cannot go with by, "
+            "pseudo_census or interval='percentile'. Use a model with area and cluster effects "
+            "and no adjustment."
+        )
+
+
+def _with_effects(model: NestedErrorModel, effects: str) -> NestedErrorModel:
+    return model if model.effects == effects else model.variant(effects)
+
+
+def _widen(
+    mapped: Mapped,
+    scenario_of: ScenarioOf,
+    three_level: NestedErrorModel,
+    adjustment: str,
+    size_strata: int | None,
+) -> tuple[ScenarioOf, pd.DataFrame]:
+    """Scenarios with the adjusted variances, and a table of them."""
+    census = mapped.run.census
+    clusters = effective_clusters(census.cluster_area, census.cluster_people)
+    if not census.reading.cluster:
+        clusters = np.array([block.cluster_count for block in census.blocks], dtype=float)
+    people = mapped.run.levels.people[: len(clusters)]
+    area_variance, cluster_variance = adjusted_variances(
+        adjustment,
+        three_level.fit,
+        three_level.sample,
+        clusters,
+        people,
+        size_strata or SIZE_STRATA,
+    )
+
+    def widened(block: Block) -> Scenario:
+        usual = scenario_of(block)
+        return replace(
+            usual,
+            area_variance=np.full(usual.count, area_variance[block.area]),
+            cluster_variance=np.full(usual.count, cluster_variance[block.area]),
+            area_law=usual.cluster_law,
+        )
+
+    columns = {"area_variance": area_variance, "cluster_variance": cluster_variance}
+    return widened, pd.DataFrame({"area": census.areas, "effective_clusters": clusters, **columns})
+
+
+def _describe_errors(models: list[NestedErrorModel], adjustment: str | None) -> tuple[str, str]:
+    includes = "The model's random effects, household errors and the estimation of coefficients."
+    omits = "The estimation of the variances, and error in the model itself."
+    if adjustment in ("optimistic", "mell1"):
+        warn(
+            f"adjustment='{adjustment}' restores little of the area effect, so these errors are "
+            "too small wherever areas differ. Prefer 'mell3', or no adjustment with a model that "
+            "has area and cluster effects."
+        )
+        return includes, f"Most of the area effect. {omits}"
+    if adjustment:
+        note(
+            f"The estimates are two-level ELL's, and adjustment='{adjustment}' widens their "
+            "errors for the area effect. That is approximate for poverty measures, and too small "
+            "or large at the levels above the areas."
+        )
+        return f"{includes} The area effect, approximately.", omits
+    if any(model.effects == "cluster" for model in models):
+        warn(
+            "Two-level ELL assumes that there is no area effect. Where areas differ by more than "
+            "their covariates explain, its errors are far too small. Fit the model with its "
+            "default effects, or use census_eb."
+        )
+        return includes, f"Any area effect. {omits}"
+    return includes, omits
