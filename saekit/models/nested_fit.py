@@ -32,6 +32,11 @@ class NestedFit:
     variance_model: VarianceModel | None = None
     loglik: float | None = None
 
+    @property
+    def components(self) -> np.ndarray:
+        """The area, cluster and household variances."""
+        return np.array([self.area_variance, self.cluster_variance, self.household_variance])
+
     def household_variances(self, index: np.ndarray, z: np.ndarray | None = None) -> np.ndarray:
         """The error variance of each household, given its x'beta and alpha covariates."""
         if self.variance_model is None:

@@ -73,7 +73,7 @@ class Fitter:
         ols = self.nesting.ols(y)
         self.henderson.household_variance(ols)  # refuses a response with no spread within groups
         try:
-            components = self._components(ols, start)
+            components = self._estimate(ols, start)
             if self.options.variance_model == "constant":
                 return self._result(
                     self._coefficients(self.regression, ols, components), components
@@ -85,10 +85,10 @@ class Fitter:
                 "nearly collinear covariates, or try method='henderson'."
             ) from None
 
-    def _components(self, ols: Ols, start: NestedFit | None) -> Components:
+    def _estimate(self, ols: Ols, start: NestedFit | None) -> Components:
         method = self.options.method
         if method in ("reml", "ml"):
-            warm = None if start is None else self.components_of(start)
+            warm = None if start is None else self.components(*start.components)
             return maximise_likelihood(self.nesting, ols, restricted=method == "reml", start=warm)
         if method in ("henderson", "pseudo_eblup"):
             return self.henderson(ols)
@@ -172,11 +172,11 @@ class Fitter:
     def _residuals(self, ols: Ols, values: np.ndarray) -> np.ndarray:
         return ols.residuals - self.nesting.basis @ (values - ols.coefficients)
 
-    def components_of(self, fit: NestedFit) -> Components:
-        """A fit's variances, as the nesting sees them."""
+    def components(self, area: float, cluster: float, household: float) -> Components:
+        """The three variances as the nesting sees them."""
         if self.options.effects == "area":
-            return Components(0.0, fit.area_variance, fit.household_variance)
-        return Components(fit.area_variance, fit.cluster_variance, fit.household_variance)
+            return Components(0.0, area, household)
+        return Components(area, cluster, household)
 
     def fit_with(self, ols: Ols, components: Components) -> NestedFit:
         """The fit whose variances are given and constant."""

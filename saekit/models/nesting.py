@@ -52,6 +52,8 @@ def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             kept.append(position)
             found = np.column_stack([found, column / length])
     basis, triangle = np.linalg.qr(x[:, kept] / lengths[kept])
+    signs = np.sign(triangle.diagonal())  # these would otherwise depend on the order of the rows
+    basis, triangle = basis * signs, triangle * signs[:, None]
     back = np.zeros((x.shape[1], len(kept)))
     back[kept] = np.linalg.inv(triangle) / lengths[kept, None]
     return np.ascontiguousarray(basis), back
