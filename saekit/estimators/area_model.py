@@ -6,9 +6,10 @@ import numpy as np
 
 from saekit.errors import SaekitError, choose
 from saekit.estimators.area_table import AreaTable, DirectValues
+from saekit.estimators.area_variances import expected_value
 from saekit.models import area_transforms
 from saekit.models.area_prediction import AreaPrediction
-from saekit.models.fay_herriot import METHODS, FayHerriotFit, fit_fay_herriot, predict_fay_herriot
+from saekit.models.fay_herriot import FayHerriotFit, fit_fay_herriot, predict_fay_herriot
 from saekit.models.fay_herriot_bayes import hierarchical_bayes
 from saekit.models.fay_herriot_spatial import SpatialFit, fit_spatial, predict_spatial
 
@@ -17,6 +18,60 @@ BACK_TRANSFORMS = {
     "log": ("bias_corrected", "naive", "slud_maiti"),
     "arcsine": ("bias_corrected", "naive"),
 }
+
+Scaled = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def automatic_transform(values: DirectValues) -> str | None:
+    """The scale on which areas vary about equally, whether they are rich or poor."""
+    if values.kind == "rate":
+        return "arcsine"
+    positive = (values.estimate[values.sampled] > 0).all()
+    return "log" if positive and values.kind != "index" else None
+
+
+def _logarithm(table: AreaTable, values: DirectValues) -> tuple[np.ndarray, np.ndarray]:
+    y = values.estimate
+    if (y <= 0).any():
+        raise SaekitError(
+            f"'{values.indicator}' is zero or negative in {table.some(y <= 0)}, so it has no "
+            "logarithm. Use transform='none', or transform='arcsine' for a rate."
+        )
+    if not values.smoothed:
+        return np.log(y), values.variance / y**2
+    # Dividing a smoothed variance by the area's own estimate would favour those that came out high.
+    psi = np.log1p(values.variance / values.basis**2)
+    # The logarithm of an unbiased estimate is too low, by half its variance.
+    return np.log(y) + psi / 2, psi
+
+
+def _arcsine(
+    table: AreaTable, values: DirectValues, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    y, basis = values.estimate, values.basis
+    if values.kind not in ("rate", "index") or ((y < 0) | (y > 1)).any():
+        raise SaekitError(
+            f"transform='arcsine' is for rates from 0 to 1, and '{values.indicator}' is not one. "
+            "Write percentages as fractions, or use transform='log'."
+        )
+    with np.errstate(all="ignore"):
+        size = basis * (1 - basis) / values.variance
+    size = np.where(values.n_effective > 0, values.n_effective, size)
+    size[values.exact] = np.inf
+    if (unknown := values.sampled & ~(size > 0)).any():
+        raise SaekitError(
+            f"The rate is 0 or 1 in {table.some(unknown)}, so its variance does not give the "
+            "effective sample size that the arcsine needs. Name a column of those with "
+            "n_effective=, or pass smooth=True."
+        )
+    angle, psi = np.arcsin(np.sqrt(y)), 1 / (4 * size)
+    if values.smoothed:
+        # The arcsine of an unbiased rate is pushed away from one half, the more so in a small
+        # sample. The first-order correction is limited where it fails, next to 0 and 1.
+        centre = np.arcsin(np.sqrt(expected_value(values, x)))
+        limit = np.minimum(centre, np.pi / 2 - centre) / 2
+        angle += np.clip(psi / np.tan(2 * centre), -limit, limit)
+    return angle, psi
 
 
 @dataclass(frozen=True)
@@ -39,8 +94,7 @@ class AreaModel:
     proximity: np.ndarray | None
 
     def __post_init__(self) -> None:
-        choose("method", self.method, (*METHODS, "hb"))
-        allowed = BACK_TRANSFORMS[choose("transform", self.transform, BACK_TRANSFORMS)]
+        allowed = BACK_TRANSFORMS[self.transform]
         if self.back_transform is not None:
             if not allowed:
                 raise SaekitError("back_transform applies only together with transform.")
@@ -55,36 +109,15 @@ class AreaModel:
                 "method='hb'. Leave back_transform out."
             )
 
-    def scaled(
-        self, table: AreaTable, values: DirectValues
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def scaled(self, table: AreaTable, values: DirectValues, x: np.ndarray) -> Scaled:
         """The response, its variance and the variance of that, on the model's scale."""
-        y, psi, noise = values.estimate, values.variance, values.variance_of_variance
         if self.transform is None:
-            return y, psi, noise
-        if self.transform == "log":
-            if (y <= 0).any():
-                raise SaekitError(
-                    f"'{values.indicator}' is zero or negative in {table.some(y <= 0)}, so it has "
-                    "no logarithm. Use no transform, or transform='arcsine' for a rate."
-                )
-            return np.log(y), psi / y**2, noise / y**4
-        if values.kind not in ("rate", "index"):
-            raise SaekitError(
-                f"transform='arcsine' is for rates from 0 to 1, and '{values.indicator}' is not "
-                "one. Write percentages as fractions, or use transform='log'."
-            )
-        with np.errstate(all="ignore"):
-            size = np.where(values.n_effective > 0, values.n_effective, y * (1 - y) / psi)
-            relative_noise = np.where(psi > 0, noise / psi**2, 0)
-        size[values.exact] = np.inf
-        if (unknown := values.sampled & ~(size > 0)).any():
-            raise SaekitError(
-                f"The rate is 0 or 1 in {table.some(unknown)}, so its variance does not give the "
-                "effective sample size that the arcsine needs. Name a column of those with "
-                "n_effective=, or smooth the variances with a pooled design effect."
-            )
-        return np.arcsin(np.sqrt(y)), 1 / (4 * size), relative_noise / (4 * size) ** 2
+            return values.estimate, values.variance, values.variance_of_variance
+        y, psi = (
+            _logarithm(table, values) if self.transform == "log" else _arcsine(table, values, x)
+        )
+        stretch = np.divide(psi, values.variance, out=np.zeros(len(y)), where=values.variance > 0)
+        return y, psi, values.variance_of_variance * stretch**2
 
     def fit(self, y: np.ndarray, psi: np.ndarray, noise: np.ndarray, x: np.ndarray) -> Fitted:
         """Fit to the sampled areas and predict for all."""

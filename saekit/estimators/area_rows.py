@@ -11,6 +11,8 @@ from saekit.estimators.area_table import SOURCE, SUMMED, AreaTable, DirectValues
 from saekit.inputs.codes import NATIONAL, factorize
 from saekit.models.area_prediction import AreaPrediction
 
+ONE_SIDED_5_PERCENT = 1.645
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -85,6 +87,53 @@ def result_rows(
 def with_sums(by_area: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
     """The areas' rows of an array, followed by their weighted sums."""
     return np.concatenate([by_area, weights @ by_area])
+
+
+def clustering_variance(
+    groups: Groups,
+    weights: sparse.csr_array,
+    residuals: np.ndarray,
+    residual_variance: np.ndarray,
+    unexplained: np.ndarray,
+    area_variance: float,
+) -> np.ndarray:
+    """What each group's MSE lacks if the areas of a group depart from the model together.
+
+    The model takes area effects for independent, so that they cancel in a sum. Where the
+    residuals of a level show otherwise, their common variance is estimated by moments.
+    ``unexplained`` is how much of its own effect each area's estimate misses.
+    """
+    known = ~np.isnan(residuals) & (residual_variance > 0)
+    precision = np.divide(1, residual_variance, out=np.zeros(len(known)), where=known)
+
+    def over_pairs(matrix: sparse.csr_array, by_area: np.ndarray) -> np.ndarray:
+        return (matrix @ by_area) ** 2 - matrix.power(2) @ by_area**2
+
+    products = over_pairs(groups.members, precision * np.nan_to_num(residuals))
+    information = over_pairs(groups.members, precision)
+    extra = np.zeros(len(groups.code))
+    for level in dict.fromkeys(groups.level):
+        mine = groups.level == level
+        product, total = products[mine].sum(), information[mine].sum()
+        if mine.sum() > 1 and total > 0 and product > ONE_SIDED_5_PERCENT * np.sqrt(2 * total):
+            common = min(product / total, area_variance)
+            extra[mine] = common * np.maximum(over_pairs(weights, unexplained)[mine], 0)
+            note(
+                f"Areas of the same '{level}' depart from the model in the same direction, so the "
+                f"errors at that level were widened. Adding C({level}) to the formula, or "
+                "benchmarking, may give better estimates."
+            )
+    return extra
+
+
+def widen(
+    rows: pd.DataFrame, replicates: np.ndarray, extra: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Add variance to the last rows, those of the groups, in place."""
+    if extra.any():
+        first = len(rows) - len(extra)
+        rows.loc[first:, "se"] = np.sqrt(rows["se"].to_numpy()[first:] ** 2 + extra)
+        replicates[first:] += rng.normal(0, np.sqrt(extra)[:, None], replicates[first:].shape)
 
 
 def area_details(

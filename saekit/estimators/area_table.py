@@ -60,7 +60,8 @@ class DirectValues:
     variance_share: np.ndarray  # how much of the true variance the design formula recovers
     df: np.ndarray
     n: np.ndarray
-    n_effective: np.ndarray
+    n_effective: np.ndarray  # only as the user gave it
+    basis: np.ndarray  # the value that the variance goes with: the estimate, or a synthetic one
     exact: np.ndarray  # a complete enumeration
     additive: bool = True
     smoothed: bool = False
@@ -182,6 +183,7 @@ def _from_columns(
         sizes["df"],
         np.where(sampled | (sizes["n"] > 0), sizes["n"], 0),
         sizes["n_effective"],
+        estimate,
         np.zeros(len(psi), dtype=bool),
     )
 
@@ -247,7 +249,8 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
         placed(design, "variance_share", 1),
         df,
         np.where(np.isnan(estimate), placed(rows, "n", 0), placed(rows, "n")),
-        placed(smoothing if smoothed else design, "n_effective"),
+        np.full(len(psi), np.nan),
+        placed(smoothing, "basis") if smoothed else estimate,
         se == 0,
         is_additive(direct, indicator),
         smoothed,

@@ -46,15 +46,23 @@ def check_enough_variances(values: DirectValues, used: np.ndarray, coefficients:
         )
 
 
-def expected_rate(values: DirectValues, x: np.ndarray) -> np.ndarray:
-    """Each area's rate as its covariates suggest it, nearly free of its own sampling error."""
-    sampled, n = values.sampled, values.n
-    pooled = np.average(values.estimate[sampled], weights=n[sampled])
-    # Half a household at the pooled rate keeps a group of zero rates from separating the fit.
-    rate = (n * values.estimate + pooled / 2) / (n + 0.5)
-    # Roots, because the weight of a large sample is limited by the variation between areas.
+def expected_value(values: DirectValues, x: np.ndarray) -> np.ndarray:
+    """Each area's value as its covariates suggest it, nearly free of its own sampling error.
+
+    It is NaN for amounts that are not all positive, whose variance need not follow their level.
+    """
+    y, sampled, n = values.estimate, values.sampled, np.nan_to_num(values.n, nan=1)
+    # Roots, because the worth of a large sample is limited by the variation between areas.
     weights = np.sqrt(n)
-    return generalised_regression(rate, np.zeros(len(n)), x, "binomial", weights)[1].estimate
+    if values.kind in ("rate", "index"):
+        # Half a household at the pooled rate keeps a group of zero rates from separating the fit.
+        rate = (n * y + np.average(y[sampled], weights=n[sampled]) / 2) / (n + 0.5)
+        return generalised_regression(rate, np.zeros(len(n)), x, "binomial", weights)[1].estimate
+    if (y <= 0).any():
+        return np.full(len(y), np.nan)
+    weights = weights[sampled]
+    curve = np.exp(x @ weighted_least_squares(np.log(y[sampled]), weights, x[sampled])[0])
+    return curve * np.average((y / curve)[sampled], weights=weights)
 
 
 def pooled_design_effect(
@@ -77,7 +85,9 @@ def informative_rates(values: DirectValues) -> np.ndarray:
     return usable_variance(values) & (values.estimate > 0) & (values.estimate < 1)
 
 
-def with_curve(values: DirectValues, curve: VarianceFunction, keep: np.ndarray) -> DirectValues:
+def with_curve(
+    values: DirectValues, curve: VarianceFunction, basis: np.ndarray, keep: np.ndarray
+) -> DirectValues:
     """The values with smoothed variances, except in the areas to ``keep``."""
     own = unbiased_variance(values)
     keep = keep | values.exact | ~values.sampled
@@ -87,6 +97,7 @@ def with_curve(values: DirectValues, curve: VarianceFunction, keep: np.ndarray) 
         variance_of_variance=np.where(
             keep, chi_square_noise(own, values.df), curve.variance_of_variance
         ),
+        basis=np.where(keep, values.estimate, basis),
         smoothed=True,
     )
 
@@ -107,6 +118,12 @@ def settle_variances(
         choose("zero_variance", zero_variance, ZERO_VARIANCE)
         if smooth or values.smoothed:
             raise SaekitError("Smoothing leaves no variance of zero. Leave zero_variance out.")
+    if from_survey and values.kind in SUMMED and not values.sampled.all():
+        warn(
+            f"'{values.indicator}' is a total, and the survey missed some areas. The weights make "
+            "the sampled areas stand in for those too, so their totals, and the model's, are too "
+            "high. Model the rate or the mean instead, and multiply it by the population."
+        )
     if smooth is None:
         smooth = from_survey and not values.smoothed and zero_variance is None
     if smooth:
@@ -148,13 +165,13 @@ def _smooth_small_samples(table: AreaTable, values: DirectValues, x: np.ndarray)
         return values
     sized = replace(values, n=np.maximum(values.n, 1))
     used = usable_variance(values)
+    check_enough_variances(values, used, 1)
+    basis = expected_value(sized, x)
     if values.kind == "rate":
-        check_enough_variances(values, used, 1)
-        curve = pooled_design_effect(sized, expected_rate(sized, x), informative_rates(values))
-        effective = np.where(keep, values.n_effective, sized.n / curve.coefficients[0])
-        values, form = replace(values, n_effective=effective), "a pooled design effect"
+        curve = pooled_design_effect(sized, basis, informative_rates(values))
+        form = "a pooled design effect"
     else:
-        curve, form = _curve_for_amounts(sized, x, used), "a log-linear variance function"
+        curve, form = _curve_for_amounts(sized, basis, used), "a log-linear variance function"
     zero = values.falsely_certain
     note(
         f"The sampling variances of '{values.indicator}' in {counted(replaced.sum(), 'area')} were "
@@ -166,22 +183,21 @@ def _smooth_small_samples(table: AreaTable, values: DirectValues, x: np.ndarray)
             else ""
         )
     )
-    return with_curve(values, curve, keep)
+    return with_curve(values, curve, basis, keep)
 
 
-def _curve_for_amounts(values: DirectValues, x: np.ndarray, used: np.ndarray) -> VarianceFunction:
+def _curve_for_amounts(
+    values: DirectValues, expected: np.ndarray, used: np.ndarray
+) -> VarianceFunction:
     """A variance that follows the sample size and the level that the covariates suggest."""
-    sampled, log_n = values.sampled, np.log(values.n)
-    predictors = [np.ones(len(x))]
+    ones = np.ones(len(used))
     # A mean's variance falls as 1/n. A total's depends on the design, so its slope is fitted.
-    per_row = np.ones(len(x)) if values.kind in SUMMED else 1 / values.n
-    if values.kind in SUMMED:
-        predictors.append(log_n)
-    if (values.estimate[sampled] > 0).all():
-        logs, weights = np.log(values.estimate[sampled]), np.sqrt(values.n[sampled])
-        predictors.append(x @ weighted_least_squares(logs, weights, x[sampled])[0])
+    per_row = ones if values.kind in SUMMED else 1 / values.n
+    predictors = [ones, np.log(values.n)] if values.kind in SUMMED else [ones]
+    if not np.isnan(expected).any():
+        predictors.append(np.log(expected))
     z = np.column_stack(predictors)
-    check_enough_variances(values, used, 1)
+    # Each predictor needs about five variances to stand on.
     z = np.delete(z, list(redundant_columns(z[used])), axis=1)[:, : max(1, used.sum() // 5)]
     curve = log_linear(unbiased_variance(values) / per_row, z, used, known_df(values, used))
     return replace(

@@ -8,12 +8,14 @@ import pandas as pd
 
 from saekit.errors import SaekitError, choose, note, warn, whole_number
 from saekit.estimates import Estimates, ModelSummary, assemble
-from saekit.estimators.area_model import AreaModel, Fitted
+from saekit.estimators.area_model import AreaModel, Fitted, automatic_transform
 from saekit.estimators.area_rows import (
     area_details,
+    clustering_variance,
     coefficient_table,
     higher_levels,
     result_rows,
+    widen,
     with_sums,
 )
 from saekit.estimators.area_table import (
@@ -28,7 +30,8 @@ from saekit.estimators.area_table import (
 from saekit.estimators.area_variances import settle_variances
 from saekit.inputs.formula import parse_formula
 from saekit.inputs.neighbours import Neighbours, neighbour_matrix
-from saekit.models.area_transforms import interval, untransform
+from saekit.models.area_transforms import interval, slope, untransform
+from saekit.models.fay_herriot import METHODS
 from saekit.progress import progress_bar
 from saekit.provenance import recorded
 
@@ -52,7 +55,7 @@ def fay_herriot(
     smooth: bool | None = None,
     zero_variance: str | None = None,
     method: str = "reml",
-    transform: str | None = None,
+    transform: str | None = "auto",
     back_transform: str | None = None,
     spatial: bool = False,
     boundaries: Any = None,
@@ -101,7 +104,9 @@ def fay_herriot(
         ``"fh"`` and ``"prasad_rao"``, the never-zero ``"adjusted"`` (REML) and
         ``"adjusted_ml"``, or ``"hb"`` for hierarchical Bayes.
     transform
-        ``"log"`` for positive amounts, or ``"arcsine"`` to keep rates between 0 and 1.
+        ``"none"``, ``"log"`` for positive amounts, or ``"arcsine"``, which keeps rates between 0
+        and 1. The default, ``"auto"``, picks the one that suits the indicator when ``direct``
+        is given and its variances are smoothed, and otherwise uses none.
     back_transform
         ``"bias_corrected"`` (the default), ``"naive"`` or, for logs, ``"slud_maiti"``.
     spatial, boundaries, neighbours
@@ -129,6 +134,8 @@ def fay_herriot(
     >>> sae.fay_herriot("headcount ~ schooling + urban", areas, direct=direct)
     """
     parsed = parse_formula(formula)
+    choose("method", method, (*METHODS, "hb"))
+    choose("transform", transform, ("auto", "none", "log", "arcsine", None))
     if direct is not None:
         check_direct(direct)
         area = area or direct.area
@@ -141,7 +148,6 @@ def fay_herriot(
         raise SaekitError("n_effective applies only with transform='arcsine'.")
     table = read_areas(areas, area, levels, population)
     proximity = _proximity(table, spatial, boundaries, neighbours)
-    model = AreaModel(method, transform, back_transform, proximity)
     columns = {"variance": variance, "se": se, "df": df, "n": n, "n_effective": n_effective}
     values = read_direct(table, parsed.response, direct, kind=kind, **columns)
     groups = higher_levels(table, values)
@@ -168,7 +174,14 @@ def fay_herriot(
             "Leave those areas out of the table, or use spatial=False."
         )
 
-    y, psi, noise = model.scaled(table, values)
+    if transform == "auto" and direct is not None and smooth is not False and not zero_variance:
+        transform = automatic_transform(values)
+        if transform is not None:
+            note(f"The model was fitted on the {transform} scale, and its estimates carried back.")
+    elif transform in ("auto", "none"):
+        transform = None
+    model = AreaModel(method, transform, back_transform, proximity)
+    y, psi, noise = model.scaled(table, values, x)
     fitted = model.fit(y, psi, noise, x)
     _report_on_fit(table, values, fitted)
     rows = result_rows(table, values, groups, fitted.prediction)
@@ -189,6 +202,13 @@ def fay_herriot(
         errors = with_sums(errors, weights)
         rows["se"] = np.sqrt((errors**2).mean(axis=1))
         replicates = rows["estimate"].to_numpy()[:, None] - errors
+
+    if not spatial:
+        scaled = fitted.on_model_scale
+        unexplained = (1 - scaled.terms["gamma"]) * slope(scaled, transform)
+        residuals, s2 = y - scaled.terms["synthetic"], fitted.fit.s2
+        extra = clustering_variance(groups, weights, residuals, s2 + psi, unexplained, s2)
+        widen(rows, replicates, extra, rng)
 
     noisy = bool((noise > 0).any()) and n_bootstrap is None and method != "hb"
     return assemble(

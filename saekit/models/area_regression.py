@@ -59,6 +59,7 @@ def linear_regression(
     y_used, psi, x_used = y[used], psi[used], x[used]
     residuals = y_used - x_used @ weighted_least_squares(y_used, np.ones(len(psi)), x_used)[0]
     if psi.any():
+        psi = np.maximum(psi, 1e-8 * psi.mean())  # a full count must not get an infinite weight
         components = fit_fay_herriot(y_used, psi, x_used, method)
         s2, converged, weights = components.s2, components.converged, 1 / (components.s2 + psi)
     else:
@@ -85,7 +86,9 @@ def linear_regression(
         statistics = {"r_squared": float(fitted.rsquared)}
     fit = RegressionFit(fitted.params / norms, se, s2, converged, statistics)
     fit_se = np.sqrt(fitted.scale * (x @ inverse * x).sum(axis=1))
-    return fit, AreaPrediction(x @ fit.beta, mse, error, {"fit_se": fit_se})
+    return fit, AreaPrediction(
+        x @ fit.beta, mse, error, {"fit_se": fit_se, "slope": np.ones(len(y))}
+    )
 
 
 def is_separated(y: np.ndarray, x: np.ndarray, family: str) -> bool:
@@ -143,7 +146,7 @@ def generalised_regression(
         "df_residual": df,
         "r_squared_kl": 1 - deviance / null_deviance if null_deviance > 0 else np.nan,
     }
-    terms = {"fit_se": slope * np.linalg.norm(x @ root, axis=1)}
+    terms = {"fit_se": slope * np.linalg.norm(x @ root, axis=1), "slope": slope}
     prediction = AreaPrediction(mean, error.own + (error.shared**2).sum(axis=1), error, terms)
     fit = RegressionFit(beta, se, t2, bool(fitted.converged), statistics)
     if family == "binomial" and np.isin(y_used, (0, 1)).all():

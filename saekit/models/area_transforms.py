@@ -27,6 +27,14 @@ def interval(prediction: AreaPrediction, transform: str | None) -> tuple[np.ndar
     return untransform(centre - reach, transform), untransform(centre + reach, transform)
 
 
+def slope(prediction: AreaPrediction, transform: str | None) -> np.ndarray:
+    """How far a value moves on the original scale, on average, per unit on the model's."""
+    theta, mse = prediction.estimate, prediction.mse
+    if transform == "arcsine":
+        return np.sin(2 * np.clip(theta, 0, RIGHT_ANGLE)) * np.exp(-2 * mse)
+    return np.exp(theta + mse / 2) if transform == "log" else np.ones(len(theta))
+
+
 def back_transform(
     prediction: AreaPrediction, transform: str | None, corrected: bool = True
 ) -> AreaPrediction:
@@ -35,15 +43,15 @@ def back_transform(
         return prediction
     theta, mse = prediction.estimate, prediction.mse
     if transform == "log":
-        mean = slope = np.exp(theta + mse / 2)
+        mean = np.exp(theta + mse / 2)
         variance = mean**2 * mse
     else:
         angle = np.clip(theta, -OVERSHOOT, RIGHT_ANGLE + OVERSHOOT)
         mean = (1 - np.cos(2 * angle) * np.exp(-2 * prediction.terms["g1"])) / 2
-        slope = np.abs(np.sin(2 * angle)) * np.exp(-2 * mse)
         variance = -np.expm1(-4 * mse) * (1 - np.cos(4 * angle) * np.exp(-4 * mse)) / 8
     estimate = mean if corrected else untransform(theta, transform)
-    return _rescaled(prediction, estimate, variance + (estimate - mean) ** 2, slope)
+    error = variance + (estimate - mean) ** 2
+    return _rescaled(prediction, estimate, error, slope(prediction, transform))
 
 
 def slud_maiti(
@@ -58,8 +66,8 @@ def slud_maiti(
     known = 1 - kept
     estimated = kept * shrunk2 * (leverage + fit.s2_variance * ((1 + 3 * gamma) ** 2 / 4 + w))
     curvature = 2 + kept * (2 * shrunk2 - 2 - shrunk2 * w - shrunk2**2 / 2)
-    slope = 2 + kept * (shrunk2 - 2)
-    bias = 2 * known * leverage + fit.s2_bias * slope + fit.s2_variance * curvature
+    gradient = 2 + kept * (shrunk2 - 2)
+    bias = 2 * known * leverage + fit.s2_bias * gradient + fit.s2_variance * curvature
     mean_square = np.exp(2 * (prediction.terms["synthetic"] + fit.s2))
     mse = mean_square * (np.maximum(known - bias, 0) + estimated)
     mse += 2 * mean_square * kept * prediction.terms["g4"]
@@ -68,7 +76,7 @@ def slud_maiti(
 
 
 def _rescaled(
-    prediction: AreaPrediction, estimate: np.ndarray, mse: np.ndarray, slope: np.ndarray
+    prediction: AreaPrediction, estimate: np.ndarray, mse: np.ndarray, stretch: np.ndarray
 ) -> AreaPrediction:
-    error = JointError.with_variance(mse, slope[:, None] * prediction.error.shared)
+    error = JointError.with_variance(mse, stretch[:, None] * prediction.error.shared)
     return AreaPrediction(estimate, mse, error, prediction.terms)
