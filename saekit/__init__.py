@@ -43,6 +43,7 @@ __getattr__, __dir__, __all__ = lazy_names(
         "validate": "diagnostics.validation",
         "compare": "diagnostics.comparison",
         "report": "reports.publish",
+        "Report": "reports.report_sections",
     },
     namespaces=("datasets", "diagnostics", "explore", "plot"),
 )

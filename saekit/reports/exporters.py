@@ -1,4 +1,4 @@
-"""The nbconvert exporters ``saekit_html`` and ``saekit_pdf``. They work on any notebook, offline."""
+"""The nbconvert exporters ``saekit_html`` and ``saekit_pdf``. They take any notebook."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any

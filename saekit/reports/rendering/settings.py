@@ -21,7 +21,7 @@ PAPERS = {
     "legal": ("us-legal", 612.0),
 }
 MARGIN = 56.0
-DEFAULT_COLOUR = "#17405f"
+DEFAULT_COLOR = "#17405f"
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Settings:
     notice: str = ""
     logo: str = ""
     artwork: str = ""
-    colour: str = DEFAULT_COLOUR
+    color: str = DEFAULT_COLOR
     paper: str = "a4"
     font_folder: str = ""
     show_code: bool = True
@@ -46,7 +46,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         self.paper = choose("paper", str(self.paper).lower(), PAPERS)
-        self.colour = hex_colour(self.colour)
+        self.color = hex_color(self.color)
         whole_number("contents_depth", self.contents_depth)
 
     @classmethod
@@ -73,7 +73,7 @@ class Settings:
     @property
     def accent(self) -> str:
         """The office's colour, darkened until it can be read on white and can carry white text."""
-        channels = [float(channel) for channel in ImageColor.getrgb(self.colour)[:3]]
+        channels = [float(channel) for channel in ImageColor.getrgb(self.color)[:3]]
         while _contrast_with_white(channels) < 5:
             channels = [channel * 0.95 for channel in channels]
         return "#" + "".join(f"{round(channel):02x}" for channel in channels)
@@ -86,14 +86,14 @@ def document_words(locale: Locale) -> dict[str, str]:
     return {"language": locale.say("locale.language"), **words}
 
 
-def hex_colour(colour: object) -> str:
+def hex_color(color: object) -> str:
     """A colour's name or code as ``#rrggbb``."""
     try:
-        return "#" + "".join(f"{channel:02x}" for channel in ImageColor.getrgb(str(colour))[:3])
+        return "#" + "".join(f"{channel:02x}" for channel in ImageColor.getrgb(str(color))[:3])
     except ValueError:
         raise SaekitError(
-            f"colour={colour!r} is not a colour. Give a name such as 'navy' or a code such as "
-            f"'{DEFAULT_COLOUR}'."
+            f"color={color!r} is not a colour. Give a name such as 'navy' or a code such as "
+            f"'{DEFAULT_COLOR}'."
         ) from None
 
 

@@ -14,7 +14,8 @@ from saekit.reports.rendering.typst_maths import equation
 from saekit.reports.rendering.typst_tables import LONGEST_WORD, table_markup
 from saekit.reports.rendering.typst_text import array, literal
 
-COVER_TEXTS = "title subtitle series office date notice colour accent language".split()
+COVER_TEXTS = ("title", "subtitle", "series", "office", "date", "notice")
+LOOK = ("color", "accent", "language")
 BY_TAG = {
     "b": "strong",
     "strong": "strong",
@@ -74,7 +75,7 @@ class Typesetter:
     def setup(self) -> str:
         """The document's settings as a Typst dictionary."""
         settings = self.document.settings
-        texts = {name: getattr(settings, name) for name in COVER_TEXTS}
+        texts = {name: getattr(settings, name) for name in (*COVER_TEXTS, *LOOK)}
         texts |= {"paper": PAPERS[settings.paper][0], "contents": settings.words["contents"]}
         values = {name: literal(text) for name, text in texts.items()} | {
             "fonts": array([literal(family) for family in FAMILIES]),
@@ -111,7 +112,7 @@ class Typesetter:
         if not isinstance(node, Tag):
             return self._text(node) if type(node) is NavigableString else ""  # not comments
         classes = node.get_attribute_list("class")
-        if node.name in UNSEEN or "sae-screen" in classes or _is_hidden(node):
+        if node.name in UNSEEN or _is_hidden(node):
             return ""
         if "sae-range" in classes:
             return _range(node)
@@ -225,10 +226,14 @@ class Typesetter:
     def _side_by_side(self, tag: Tag) -> str:
         children = tag.find_all(recursive=False)
         outer = self._width
-        self._width = (outer + GUTTER) / max(len(children), 1) - GUTTER
-        cells = [f"[{self._convert(child)}]" for child in children]
+        shares = [1 + ("sae-double" in child.get_attribute_list("class")) for child in children]
+        cells = []
+        for child, share in zip(children, shares, strict=True):
+            self._width = (outer - GUTTER * (len(children) - 1)) * share / sum(shares)
+            cells.append(f"[{self._convert(child)}]")
         self._width = outer
-        return f"#side-by-side({GUTTER}pt, {array(cells)});" if cells else ""
+        columns = array([f"{share}fr" for share in shares])
+        return f"#side-by-side({columns}, {GUTTER}pt, {array(cells)});" if cells else ""
 
 
 def _is_hidden(tag: Tag) -> bool:

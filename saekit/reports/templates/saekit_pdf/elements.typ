@@ -3,7 +3,7 @@
 #let ink = rgb("#1c2530")
 #let grey = rgb("#566270")
 #let hairline = 0.4pt + rgb("#d5dbe1")
-#let tint = color.mix((rgb(setup.colour), 7%), (white, 93%), space: rgb)
+#let tint = color.mix((rgb(setup.color), 7%), (white, 93%), space: rgb)
 
 #set document(title: setup.title, author: if setup.office == "" { () } else { setup.office })
 #set text(font: setup.fonts, size: 9.8pt, fill: ink, lang: setup.language, hyphenate: false)
@@ -76,10 +76,10 @@
   let fit = calc.min(1, room.width / calc.max(measure(large).width, 1pt))
   text(size: 23pt * fit * 0.99, weight: "semibold", fill: accent, body)
 })
-#let side-by-side(gutter, cells) = block(
+#let side-by-side(columns, gutter, cells) = block(
   breakable: false,
   spacing: 16pt,
-  grid(columns: (1fr,) * cells.len(), column-gutter: gutter, ..cells),
+  grid(columns: columns, column-gutter: gutter, ..cells),
 )
 
 #let picture(file, width, alt) = align(center, image(file, width: width, alt: alt))

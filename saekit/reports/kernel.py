@@ -1,0 +1,127 @@
+"""Running report notebooks in one kernel of this very Python."""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import run_sync
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError, DeadKernelError
+from nbformat import NotebookNode, v4
+
+from saekit.errors import SaekitError, warn
+
+STARTUP_SECONDS = 180
+# Each notebook starts afresh in its own folder, with `sae` and `report` defined. Warnings go to
+# a file, to be raised for whoever is publishing rather than printed for the reader.
+OPENING = """\
+get_ipython().run_line_magic("reset", "-f")
+
+def _open(inputs, log, folder):
+    import json, os, pickle, warnings
+
+    def keep(message, category, *where):
+        with open(log, "a", encoding="utf-8") as file:
+            print(json.dumps(str(message)), file=file)
+
+    warnings.showwarning = keep
+    os.chdir(folder)
+    with open(inputs, "rb") as file:
+        return pickle.load(file)
+
+import saekit as sae
+report = _open({inputs!r}, {log!r}, {folder!r})
+"""
+
+
+class _ThisPython(KernelSpecManager):
+    """The installed kernel named python3 may be missing, or belong to another environment."""
+
+    def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
+        # -P keeps a stray file in the working folder, such as random.py, from hiding a library.
+        command = [sys.executable, "-P", "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        argv = [*command, "--HistoryManager.enabled=False"]
+        return KernelSpec(argv=argv, language="python", display_name="saekit")
+
+
+@contextmanager
+def running(report: object) -> Iterator[Callable[[NotebookNode, Path], None]]:
+    """Yield a function that executes a notebook, given with its path, in place."""
+    with tempfile.TemporaryDirectory(prefix="saekit-", ignore_cleanup_errors=True) as private:
+        inputs, log = Path(private, "report.pickle"), Path(private, "warnings.jsonl")
+        inputs.write_bytes(pickle.dumps(report))
+        manager = AsyncKernelManager(
+            kernel_name="saekit",
+            kernel_spec_manager=_ThisPython(),
+            connection_file=str(Path(private, "kernel.json")),
+        )
+        client = NotebookClient(v4.new_notebook(), km=manager, startup_timeout=STARTUP_SECONDS)
+
+        def execute(notebook: NotebookNode, path: Path) -> None:
+            folder = str(path.resolve().parent)
+            opening = OPENING.format(inputs=str(inputs), log=str(log), folder=folder)
+            log.write_text("", encoding="utf-8")
+            _execute(client, notebook, opening, path.name)
+            for line in dict.fromkeys(log.read_text(encoding="utf-8").splitlines()):
+                warn(json.loads(line))
+
+        try:
+            _start(client)
+            yield execute
+        finally:
+            if client.kc is not None:
+                client.kc.stop_channels()
+            if manager.has_kernel:
+                run_sync(manager.shutdown_kernel)(now=True)
+
+
+def _start(client: NotebookClient) -> None:
+    # The kernel must import this saekit, even one that was never installed.
+    paths = [os.environ.get("PYTHONPATH", "")]
+    home = Path(__file__).resolve().parents[2]
+    if home.name not in ("site-packages", "dist-packages"):
+        paths.insert(0, str(home))
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))}
+    environment.pop("MPLBACKEND", None)  # so that a user's own plots appear, as in JupyterLab
+    try:
+        client.start_new_kernel(
+            env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        client.start_new_kernel_client()
+    except (OSError, RuntimeError) as error:
+        raise SaekitError(
+            f"Python could not be started to run the report notebooks ({error}). Check that "
+            "JupyterLab can run a notebook on this computer; a firewall may be in the way."
+        ) from error
+
+
+def _execute(client: NotebookClient, notebook: NotebookNode, opening: str, name: str) -> None:
+    notebook.cells.insert(0, v4.new_code_cell(opening))
+    client.nb = notebook
+    client.reset_execution_trackers()
+    for number, cell in enumerate(notebook.cells):
+        try:
+            client.execute_cell(cell, number)
+        except CellExecutionError as error:
+            cause = (
+                error.evalue if error.ename == "SaekitError" else f"{error.ename}: {error.evalue}"
+            )
+            first_line = cell.source.strip().partition("\n")[0]
+            raise SaekitError(
+                f"{name} stopped at cell {number} ({first_line}). {cause.rstrip('.')}. "
+                "No output was changed."
+            ) from error
+        except DeadKernelError as error:
+            raise SaekitError(
+                f"Python stopped at cell {number} of {name}, perhaps for lack of memory. "
+                "No output was changed."
+            ) from error
+    del notebook.cells[0]

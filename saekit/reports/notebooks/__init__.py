@@ -1,0 +1,54 @@
+"""The report notebooks, and reading a user's edited copy of one."""
+
+import re
+from os import PathLike
+from pathlib import Path
+
+import nbformat
+from nbformat import NotebookNode
+
+from saekit.errors import SaekitError, choose
+from saekit.files import replacing
+
+NOTEBOOKS = ("bulletin", "update", "annex", "profiles")
+#: The tag of the cell that supplies results by hand. A release runs its own cell instead.
+INPUTS = "inputs"
+
+
+def bundled_notebook(name: str) -> Path:
+    """Where saekit keeps one of its report notebooks."""
+    return Path(__file__).with_name(f"{choose('notebook', name, NOTEBOOKS)}.ipynb")
+
+
+def copy_notebook(name: str, path: str | PathLike[str]) -> Path:
+    """Write an editable copy of a report notebook, but never over an existing file."""
+    target, content = Path(path), bundled_notebook(name).read_bytes()
+    if target.exists():
+        raise SaekitError(f"{target} already exists, and may hold your edits. Choose a new name.")
+    with replacing(target) as scratch:
+        scratch.write_bytes(content)
+    return target
+
+
+def read_notebook(path: Path) -> NotebookNode:
+    """A report notebook, without its inputs cell or any outputs of an earlier run."""
+    try:
+        notebook = nbformat.reads(path.read_text(encoding="utf-8-sig"), as_version=4)
+    except OSError as error:
+        raise SaekitError(f"Could not read the notebook {path}: {error.strerror}.") from error
+    except (ValueError, AttributeError, nbformat.ValidationError) as error:
+        raise SaekitError(f"{path} is not a Jupyter notebook (.ipynb), or is damaged.") from error
+    for number, cell in enumerate(notebook.cells, start=1):
+        if cell.cell_type != "code":
+            continue
+        cell.outputs = []
+        if INPUTS in cell.metadata.get("tags", []):
+            cell.source = ""
+        elif re.search(r"^\s*report\s*=[^=]", cell.source, flags=re.MULTILINE):
+            # Otherwise the example's figures could be published under the release's name.
+            raise SaekitError(
+                f"Cell {number} of {path.name} sets `report`, which would replace the estimates "
+                f"being published. Give that cell the tag '{INPUTS}' (in JupyterLab, under the "
+                "cogwheels at the right edge), so that it runs only by hand."
+            )
+    return notebook

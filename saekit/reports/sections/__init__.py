@@ -1,0 +1,1 @@
+"""What the reports say. Each section is a function from the results to HTML."""

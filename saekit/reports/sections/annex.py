@@ -1,0 +1,252 @@
+"""The technical annex's sections, for whoever must check or repeat the work."""
+
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+import saekit
+from saekit.errors import collect_notes
+from saekit.plot import precision as charts
+from saekit.plot.shapes import base_map
+from saekit.plot.shown import select
+from saekit.reports.sections import blocks, tables
+from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
+from saekit.reports.sections.bulletin import release_rule
+from saekit.reports.sections.content import NATIONAL, Content
+from saekit.reports.sections.wording import significant
+
+VERDICT_TONES = {"pass": "sae-good", "warn": "sae-warn", "fail": "sae-bad", "skipped": "sae-muted"}
+# A gap is marked when it is both beyond chance and large enough to matter.
+CHANCE_ERRORS, NOTABLE_DEVIATIONS = 3.0, 0.1
+MOST_COMPARED = 40
+LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels")
+
+
+def _section(content: Content, topic: str, *parts: str) -> Section:
+    return Section(join(tag("h2", content.say(f"annex.{topic}")), *parts))
+
+
+def _per_level(content: Content, indicator: str) -> dict[str, pd.DataFrame]:
+    levels = content.estimates.levels
+    return {content.locale.level(level): content.rows(indicator, level) for level in levels}
+
+
+def _summary(content: Content, phrase: str, values: list[Any], show: Any = None) -> Column | None:
+    """A column of figures; none if all are unknown."""
+    if pd.isna(values).all():
+        return None
+    cells = [(show or content.locale.number)(value) for value in values]
+    return Column(content.say(phrase), cells, number=True)
+
+
+def data(content: Content, indicator: str) -> Section:
+    levels = _per_level(content, indicator)
+    samples = [rows["n"].astype(float) for rows in levels.values()]
+    people = [rows["population"] for rows in levels.values()]
+    sampled = [n[n > 0] for n in samples]
+    counts = [(n > 0).sum() if n.notna().any() else np.nan for n in samples]
+    columns = [
+        Column(content.say("column.level"), list(levels)),
+        _summary(content, "annex.areas", [len(n) for n in samples]),
+        _summary(content, "annex.sampled", counts),
+        _summary(content, "annex.records", [n.sum(min_count=1) for n in samples]),
+        _summary(content, "annex.median_sample", [n.median() for n in sampled]),
+        _summary(content, "column.population", [each.sum(min_count=1) for each in people]),
+        _summary(content, "annex.median_population", [each.median() for each in people]),
+    ]
+    about = paragraph(content.say("annex.data_about"))
+    return _section(content, "data", about, blocks.table(columns))
+
+
+def covariates(content: Content) -> Section:
+    details = content.estimates.details
+    if "survey_covariates" not in details or "covariate_means" not in details:
+        return Section(NOTHING)
+    survey, census = details["survey_covariates"].set_index("term"), details["covariate_means"]
+    if len(census) < len(content.estimates.hierarchy):  # withheld areas have been taken out
+        return _section(content, "covariates", paragraph(content.say("annex.covariates_withheld")))
+    means = census["population"] @ census[list(survey.index)] / census["population"].sum()
+    gap = survey["mean"] - means
+    errors, deviations = gap / survey["se"], gap / survey["sd"]
+    marked = (deviations.abs() > NOTABLE_DEVIATIONS) & ~(errors.abs() <= CHANCE_ERRORS)
+
+    def figures(phrase: str, values: pd.Series) -> Column | None:
+        return _summary(content, phrase, list(values), lambda v: significant(v, content.locale, 3))
+
+    columns = [
+        Column(content.say("annex.term"), list(survey.index)),
+        figures("annex.survey", survey["mean"]),
+        figures("column.se", survey["se"]),
+        figures("annex.census", means),
+        _summary(content, "annex.gap_errors", list(errors), lambda v: content.locale.number(v, 1)),
+        _summary(content, "annex.gap_sd", list(deviations), lambda v: content.locale.number(v, 2)),
+        Column(
+            content.say("annex.verdict"),
+            [content.say("annex.differs" if mark else "annex.agrees") for mark in marked],
+            tones=["sae-warn" if mark else "" for mark in marked],
+        ),
+    ]
+    about = content.say(
+        "annex.covariates_about",
+        errors=content.locale.number(CHANCE_ERRORS),
+        deviations=content.locale.number(NOTABLE_DEVIATIONS, 1),
+    )
+    return _section(content, "covariates", paragraph(about), blocks.table(columns))
+
+
+def checks(content: Content) -> Section:
+    if (content.estimates.table["method"] == "direct").all():
+        return Section(NOTHING)
+    if content.direct is None:
+        return _section(content, "checks", paragraph(content.say("annex.no_direct")))
+    found = saekit.validate(content.estimates, content.direct).table
+    verdicts = [content.say(f"annex.{verdict}") for verdict in found["verdict"]]
+    names = [str(check).replace("_", " ") for check in found["check"]]
+    columns = [
+        Column(content.say("annex.check"), [name[:1].upper() + name[1:] for name in names]),
+        Column(
+            content.say("annex.verdict"),
+            verdicts,
+            tones=[VERDICT_TONES[v] for v in found["verdict"]],
+        ),
+        Column(content.say("annex.detail"), found["detail"].tolist()),
+    ]
+    counts = {name: int((found["verdict"] == name).sum()) for name in VERDICT_TONES}
+    about = paragraph(content.say("annex.checks_about", **counts), _without_withheld(content))
+    return _section(content, "checks", about, blocks.table(columns))
+
+
+def _without_withheld(content: Content) -> str:
+    return content.say("annex.without_withheld") if content.estimates.withheld.any() else ""
+
+
+def _direct_rows(content: Content, indicator: str, level: str) -> pd.DataFrame:
+    """The direct estimates that have a released small area estimate beside them."""
+    rows = content.direct_rows(indicator, level)
+    released = content.rows(indicator, level).dropna(subset="estimate")
+    return rows[rows.index.isin(released.index) & rows["estimate"].notna()]
+
+
+def against_direct(content: Content, indicator: str) -> Section:
+    direct = content.direct
+    if direct is None or indicator not in direct.indicators:
+        return Section(NOTHING)
+    shared = [level for level in content.estimates.levels if level in direct.levels]
+    parts = []
+    if len(shared) and direct.select(indicator, shared[0])["estimate"].count() > 2:
+        options: dict[str, Any] = {"indicator": indicator, "level": shared[0]}
+        chart = charts.against_direct(content.estimates, direct, locale=content.locale, **options)
+        parts.append(blocks.figure(chart, _without_withheld(content)))
+    few = [
+        level
+        for level in shared[::-1]
+        if level != NATIONAL and 0 < len(_direct_rows(content, indicator, level)) <= MOST_COMPARED
+    ]
+    parts.append(_beside_direct(content, indicator, [*few[:1], NATIONAL]))
+    about = paragraph(content.say("annex.against_direct_about"))
+    return _section(content, "against_direct", about, *parts)
+
+
+def _beside_direct(content: Content, indicator: str, levels: list[str]) -> Markup:
+    survey = [_direct_rows(content, indicator, level) for level in levels]
+    model = [
+        content.rows(indicator, level).loc[rows.index]
+        for level, rows in zip(levels, survey, strict=True)
+    ]
+    if not sum(map(len, survey)):
+        return NOTHING
+    columns: list[Column | None] = [
+        Column(content.locale.level(levels[0]), pd.concat(model)["name"].tolist())
+    ]
+    for phrase, rows in (("figure.model", pd.concat(model)), ("figure.direct", pd.concat(survey))):
+        values = [content.value(value, indicator) for value in rows["estimate"]]
+        limits = tables.Columns(content, rows, indicator, levels[0]).interval()
+        columns += [Column(content.say(phrase), values, number=True), limits]
+    return blocks.table(columns, tables.caption(content, indicator, levels[0]))
+
+
+def precision(content: Content, indicator: str) -> Section:
+    levels = _per_level(content, indicator)
+    cvs = [rows["cv"].dropna() for rows in levels.values()]
+    percent = content.locale.percent
+    columns = [
+        Column(content.say("column.level"), list(levels)),
+        _summary(content, "annex.median_cv", [cv.median() for cv in cvs], percent),
+        _summary(content, "annex.largest_cv", [cv.max() for cv in cvs], percent),
+    ]
+    grades = [[content.grade(row) for row in rows.itertuples()] for rows in levels.values()]
+    order = ["reliable", "caution", "unreliable", "not estimable", "withheld"]
+    for grade in [*map(content.locale.quality, order), content.say("map.no_data")]:
+        if any(grade in each for each in grades):
+            counts = [content.locale.number(each.count(grade)) for each in grades]
+            columns.append(Column(grade, counts, number=True))
+    chart = NOTHING
+    if len(cvs[0]) > 2:
+        direct = content.direct if len(content.direct_rows(indicator, content.area)) else None
+        drawn = charts.cv_distribution(
+            content.estimates, direct, indicator=indicator, locale=content.locale
+        )
+        chart = blocks.figure(drawn, _without_withheld(content))
+    table = blocks.table(columns, content.locale.indicator(indicator))
+    return _section(content, "precision", release_rule(content), table, chart)
+
+
+def errors(content: Content) -> Section:
+    provenance = content.estimates.provenance
+    pairs = []
+    for key in ("se_includes", "se_omits"):
+        text = str(provenance.get(key) or "").rstrip(".")
+        pairs.append((content.say(f"workbook.{key}"), text and f"{text[0].upper()}{text[1:]}."))
+    basis = "annex.by_intervals" if content.estimates.replicates is None else "annex.by_replicates"
+    comparing = f"{content.say(basis)} {content.say('annex.many_comparisons')}"
+    pairs.append((content.say("annex.comparisons"), comparing))
+    return _section(content, "errors", blocks.terms(pairs))
+
+
+def notes(content: Content) -> Section:
+    with collect_notes() as about_maps:
+        for level in content.mapped_levels[:1]:
+            base_map(content.estimates, content.boundaries, select(content.estimates, None, level))
+    from_reading = [] if content.boundaries is None else content.boundaries.attrs.get("notes", [])
+    from_direct = content.direct.notes if content.direct else []
+    own = dict.fromkeys([*content.estimates.notes, *from_reading, *about_maps])
+    others = [
+        content.say("annex.direct_note", note=text) for text in from_direct if text not in own
+    ]
+    listed = blocks.points([*own, *others])
+    return _section(content, "notes", listed or paragraph(content.say("annex.no_notes")))
+
+
+def reproduction(content: Content) -> Section:
+    record = content.estimates.provenance
+    settings = dict(_flatten({**record, "release": vars(content.estimates.rule)}))
+    software = [f"saekit {saekit.__version__}", f"Python {platform.python_version()}"]
+    software += [f"{library} {version(library)}" for library in LIBRARIES]
+    columns = [
+        Column(content.say("annex.setting"), list(settings)),
+        Column(content.say("annex.value"), [tag("code", value) for value in settings.values()]),
+    ]
+    return _section(
+        content,
+        "reproduction",
+        paragraph(content.say("annex.reproduction_about")),
+        blocks.table(columns),
+        blocks.note(content.say("annex.software", software=", ".join(software))),
+    )
+
+
+def _flatten(record: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
+    """Each setting under its full name. Those left unset are skipped."""
+    for key, value in record.items():
+        here = path if key in ("options", "input_options") else (*path, key)
+        if isinstance(value, Mapping):
+            yield from _flatten(value, here)
+        elif value is not None and not key.startswith("se_"):
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            yield " › ".join(here), text

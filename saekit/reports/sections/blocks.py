@@ -1,0 +1,157 @@
+"""The pieces of a section. Plain strings are always escaped; only `Markup` passes as HTML."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from markupsafe import Markup
+
+from saekit.reports.rendering.cells import PRINT_HTML
+from saekit.reports.rendering.images import data_address
+
+NOTHING = Markup("")
+# A drawing larger than this is lighter, and quicker to show, as a picture.
+LARGEST_SVG = 900_000
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of a report, which a notebook displays. ``printed`` takes its place in the PDF."""
+
+    html: Markup
+    printed: Markup | None = None
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        # The class keeps JupyterLab from reading the dollars in a name as a formula.
+        shown = {"text/html": str(tag("div", self.html, kind="mathjax_ignore tex2jax_ignore"))}
+        if self.printed is not None:
+            shown[PRINT_HTML] = str(self.printed)
+        return {**shown, "text/plain": repr(self)}
+
+    def __repr__(self) -> str:
+        return "<section of a saekit report>"
+
+
+def join(*parts: object) -> Markup:
+    """The parts that are not empty, one after another."""
+    return NOTHING.join(part for part in parts if part)  # type: ignore[misc]
+
+
+def tag(name: str, *children: object, kind: str = "", **attributes: object) -> Markup:
+    """An element; ``kind`` is its class."""
+    named = {"class": kind, **attributes} if kind else attributes
+    written = join(*(Markup(' {}="{}"').format(key, value) for key, value in named.items()))
+    if name == "img":
+        return Markup("<img{}>").format(written)
+    return Markup("<{0}{1}>{2}</{0}>").format(name, written, join(*children))
+
+
+def paragraph(*sentences: str, kind: str = "") -> Markup:
+    """The sentences that are not empty; nothing if all are."""
+    text = Markup(" ").join(sentence for sentence in sentences if sentence)
+    return tag("p", text, kind=kind) if text else NOTHING
+
+
+def note(*sentences: str) -> Markup:
+    """Small print."""
+    return paragraph(*sentences, kind="sae-note")
+
+
+def points(items: Iterable[str]) -> Markup:
+    """A list of the items that are not empty."""
+    listed = [tag("li", item) for item in items if item]
+    return tag("ul", *listed, kind="sae-points") if listed else NOTHING
+
+
+def terms(pairs: Iterable[tuple[str, str]]) -> Markup:
+    """Terms, each with its explanation."""
+    listed = [tag("dt", term) + tag("dd", text) for term, text in pairs if text]
+    return tag("dl", *listed, kind="sae-terms")
+
+
+def callout(*parts: object) -> Markup:
+    """Something that must not be missed."""
+    return tag("div", *parts, kind="sae-callout")
+
+
+def side_by_side(*parts: Markup) -> Markup:
+    """Equal columns, which stack on a phone."""
+    present = [part for part in parts if part]
+    return tag("div", *present, kind="sae-row") if present else NOTHING
+
+
+def card(value: str, label: str, detail: str = "") -> Markup:
+    """A headline figure."""
+    lines = tag("p", value, kind="sae-card-value"), tag("p", tag("strong", label))
+    return tag("div", *lines, paragraph(detail, kind="sae-muted"), kind="sae-card")
+
+
+def drawing(svg: str, alt: str, **attributes: object) -> Markup:
+    """An SVG drawing as a picture."""
+    return tag("img", src=data_address(svg.encode(), "image/svg+xml"), alt=alt, **attributes)
+
+
+def figure(chart: Any, *notes: str) -> Markup:
+    """One of `saekit.plot`'s figures, with its alt text."""
+    svg = chart.svg()
+    if len(svg) <= LARGEST_SVG:
+        picture = drawing(svg, chart.alt)
+    else:
+        picture = tag("img", src=data_address(chart.png(dpi=250), "image/png"), alt=chart.alt)
+    return tag("figure", picture, note(*notes), kind="sae-figure")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table. ``keys`` sort it, and ``tones`` are a class for each cell."""
+
+    label: str
+    cells: Sequence[str]
+    number: bool = False
+    keys: Sequence[float] | None = None
+    tones: Sequence[str] | None = None
+
+
+def table(columns: Sequence[Column | None], caption: str = "", limit: int | None = None) -> Markup:
+    """A table whose first column names the rows. Absent columns are skipped."""
+    present = [column for column in columns if column is not None]
+    kinds = [' class="sae-number"' if column.number else "" for column in present]
+    head = [
+        Markup(f'<th scope="col"{kind}>{{}}</th>').format(column.label)
+        for column, kind in zip(present, kinds, strict=True)
+    ]
+    cells = "".join(f"<td{kind}>{{}}</td>" for kind in kinds[1:])
+    row = Markup(f'<tr><th scope="row">{{}}</th>{cells}</tr>')
+    rows = list(zip(*map(_toned, present), strict=True))[:limit]
+    return tag(
+        "table",
+        caption and tag("caption", caption),
+        tag("thead", tag("tr", *head)),
+        tag("tbody", *(row.format(*values) for values in rows)),
+        kind="sae-table",
+    )
+
+
+def _toned(column: Column) -> Sequence[str]:
+    if column.tones is None:
+        return column.cells
+    pairs = zip(column.cells, column.tones, strict=True)
+    return [tag("span", cell, kind=tone) if tone else cell for cell, tone in pairs]
+
+
+def range_bars(rows: pd.DataFrame, mark: float | None, value: str = "estimate") -> list[str]:
+    """Each row's value and interval, drawn on one scale, with a line at ``mark``."""
+    drawn = pd.DataFrame({"low": rows["lower"], "at": rows[value], "high": rows["upper"]})
+    if mark is not None:
+        drawn["mark"] = mark
+    least, most = drawn.min().min(), drawn.max().max()
+    places = 3 + 94 * (drawn - least) / (most - least) if most > least else drawn * 0 + 50
+    shapes = {"mark": "sae-mark", "low": "sae-span", "at": "sae-dot"}
+    bars: list[str] = []
+    for row in places.to_dict("records"):
+        known = {name: place for name, place in row.items() if pd.notna(place)}
+        style = ";".join(f"--{name}:{place:.1f}%" for name, place in known.items())
+        marks = [tag("i", kind=kind) for name, kind in shapes.items() if name in known]
+        bars.append(tag("span", *marks, kind="sae-range", style=style))
+    return bars

@@ -1,0 +1,235 @@
+"""The bulletin's sections, for ministers and the press."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from markupsafe import Markup
+
+from saekit.estimates import VALUES, Estimates
+from saekit.plot import static_map
+from saekit.reports.data_release import csv_text
+from saekit.reports.interactive_map import interactive_map
+from saekit.reports.rendering.images import data_address
+from saekit.reports.sections import blocks, findings, tables, update
+from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
+from saekit.reports.sections.content import NATIONAL, USABLE, Content, is_poverty
+from saekit.reports.sections.tables import Columns
+from saekit.reports.workbook import describe_rule
+
+MOST_IN_OVERVIEW = 20
+
+
+def key_findings(content: Content, indicator: str) -> Section:
+    sentences = findings.sentences(content, indicator)
+    if update.is_update(content):
+        sentences[1:1] = update.sentences(content, indicator)
+    return Section(
+        join(
+            tag("h2", content.say("findings.heading")),
+            findings.cards(content, indicator),
+            blocks.points(sentences),
+            _overview(content, indicator),
+            _all_indicators(content),
+        )
+    )
+
+
+def _overview(content: Content, indicator: str) -> Markup:
+    """The coarsest level, if it is short enough to take in at a glance."""
+    level = content.top_level
+    if level is None:
+        return NOTHING
+    rows = content.rows(indicator, level).sort_values("estimate", ascending=False)
+    if len(rows) > MOST_IN_OVERVIEW:
+        return NOTHING
+    of, reference = (
+        Columns(content, rows, indicator, level),
+        tables.reference_for(content, indicator),
+    )
+    grade = None if (rows["quality"] == "reliable").all() else of.grade()
+    columns = [of.name(), of.estimate(), of.interval(), of.bars(reference), of.side(reference)]
+    return join(
+        blocks.table([*columns, of.count(), grade], tables.caption(content, indicator, level)),
+        blocks.note(tables.bars_note(content, reference, indicator)),
+    )
+
+
+def _all_indicators(content: Content) -> Markup:
+    rows = [content.rows(name, NATIONAL) for name in content.estimates.indicators]
+    known = list(pd.concat(rows).itertuples())
+    if len(known) < 2:
+        return NOTHING
+    values = [content.value(row.estimate, row.indicator) for row in known]
+    limits = [content.interval(row.lower, row.upper, row.indicator) for row in known]
+    labels = [content.locale.indicator(row.indicator) for row in known]
+    columns = [
+        Column(content.say("column.indicator"), labels),
+        Column(content.say("column.estimate"), values, number=True),
+        Column(content.say("column.interval"), limits, number=True),
+        Column(content.say("column.quality"), [content.grade(row) for row in known]),
+    ]
+    return blocks.table(columns, content.say("findings.all_indicators"))
+
+
+def _map(content: Content, estimates: Estimates, *notes: str, **options: Any) -> Markup:
+    chart = static_map.map(estimates, content.boundaries, locale=content.locale, **options)
+    return blocks.figure(chart, *notes)
+
+
+def maps(content: Content, indicator: str, level: str | None) -> Section:
+    if not content.mapped_levels:
+        return Section(NOTHING)
+    level = level or content.mapped_levels[0]
+    words = content.words(indicator, level)
+    opening = join(
+        tag("h2", content.say("maps.heading")), paragraph(content.say("maps.about", **words))
+    )
+    printed = _map(
+        content, content.estimates, indicator=indicator, level=level, colors=content.map_colors
+    )
+    interactive = interactive_map(
+        content.estimates,
+        content.boundaries,
+        indicator=indicator,
+        colors=content.map_colors,
+        locale=content.locale,
+    )
+    counts = _map_of_counts(content, indicator, level)
+    return Section(join(opening, Markup(interactive), counts), join(opening, printed, counts))
+
+
+def _map_of_counts(content: Content, indicator: str, level: str) -> Markup:
+    estimates, count, derived = content.estimates, content.count_of(indicator), ""
+    if count is None:
+        rows = content.rows(indicator, level)
+        if indicator.partition("_")[0] != "headcount" or rows["population"].isna().any():
+            return NOTHING
+        count = indicator.replace("headcount", "poor", 1)
+        estimates, derived = _as_counts(estimates, indicator, count), content.say("maps.derived")
+    about = content.say("maps.counts", **content.words(indicator, level))
+    return _map(content, estimates, about, derived, indicator=count, level=level, colors="Oranges")
+
+
+def _as_counts(estimates: Estimates, rate: str, count: str) -> Estimates:
+    """A rate times the population, for drawing only; what is withheld stays withheld."""
+    table = estimates.table
+    mine = table["indicator"] == rate
+    table.loc[mine, "estimate"] *= table.loc[mine, "population"]
+    table.loc[mine, VALUES[1:]] = float("nan")
+    table.loc[mine, "indicator"] = count
+    return replace(estimates, _table=table, _kinds={count: "count"})
+
+
+def ranking(content: Content, indicator: str, level: str, count: int) -> Section:
+    every = content.rows(indicator, level).dropna(subset="estimate")
+    # Unreliable estimates crowd both ends of a ranking, because they are the noisiest.
+    rows = every[every["quality"].isin(USABLE)] if every["se"].notna().any() else every
+    if len(rows) < 2:
+        return Section(NOTHING)
+    rows = rows.sort_values("estimate", ascending=False, kind="stable")
+    words = content.words(indicator, level)
+    if len(rows) <= count:
+        groups = {"all": rows}
+    elif is_poverty(indicator) or content.is_summed(indicator):
+        groups = {"highest": rows.head(count)}
+    else:
+        groups = {"highest": rows.head(count - count // 2), "lowest": rows.tail(count // 2)[::-1]}
+    reference = tables.reference_for(content, indicator)
+    shown = []
+    for end, group in groups.items():
+        of = Columns(content, group, indicator, level)
+        columns = [of.name(), of.parent(), of.estimate(), of.interval(), of.bars(reference)]
+        caption = content.say(f"ranking.{end}", count=len(group), **words)
+        shown.append(blocks.table([*columns, of.count(), of.grade()], caption))
+    left_out = len(content.rows(indicator, level)) - len(rows)
+    heading = "ranking.heading_poverty" if is_poverty(indicator) else "ranking.heading"
+    return Section(
+        join(
+            tag("h2", content.say(heading, **words)),
+            paragraph(
+                content.say("ranking.about" if rows["se"].notna().any() else "ranking.no_errors"),
+                content.say("ranking.left_out", count=left_out, **words) if left_out else "",
+            ),
+            *shown,
+            blocks.note(tables.bars_note(content, reference, indicator)),
+        )
+    )
+
+
+def release_rule(content: Content) -> Markup:
+    """The rule in a box, as every report prints it."""
+    rule = describe_rule(content.estimates, content.locale)
+    return blocks.callout(tag("p", tag("strong", content.say("workbook.rule"))), paragraph(rule))
+
+
+def reliability(content: Content, indicator: str) -> Section:
+    rows = content.rows(indicator, content.area)
+    graded = rows["se"].notna().any() or rows["withheld"].any()
+    shown = NOTHING
+    if graded and content.mapped_levels:
+        level = content.mapped_levels[0]
+        shown = _map(content, content.estimates, indicator=indicator, level=level, show="quality")
+    return Section(
+        join(
+            tag("h2", content.say("reliability.heading")),
+            paragraph(
+                content.say("reliability.about") if graded else "",
+                findings.reliability_sentence(content, indicator) if content.levels else "",
+            ),
+            release_rule(content),
+            shown,
+        )
+    )
+
+
+def how_to_read(content: Content, indicator: str) -> Section:
+    def explained(topic: str, **fields: object) -> tuple[str, str]:
+        return content.say(f"reading.{topic}_term"), content.say(f"reading.{topic}", **fields)
+
+    from_survey_alone = (content.estimates.table["method"] == "direct").all()
+    pairs = [explained("direct" if from_survey_alone else "estimates")]
+    for name in content.estimates.indicators:
+        base = name.partition("_")[0]
+        if base in ("headcount", "gap", "severity", "gini"):
+            pairs.append((content.locale.indicator(name), content.say(f"reading.{base}")))
+    rows = content.rows(indicator, content.area).dropna(subset="lower")
+    if len(rows):
+        usable = rows[rows["quality"].isin(USABLE)]
+        rows = (usable if len(usable) else rows).sort_values("estimate")
+        row = rows.iloc[len(rows) // 2]
+        example = {
+            "name": row["name"],
+            "value": content.value(row["estimate"], indicator),
+            "interval": content.interval(row["lower"], row["upper"], indicator),
+        }
+        pairs += [explained("interval", **example), explained("cv"), explained("comparing")]
+    if omitted := content.estimates.provenance.get("se_omits"):
+        pairs.append(explained("limits", omitted=omitted.rstrip(".")))
+    return Section(join(tag("h2", content.say("reading.heading")), blocks.terms(pairs)))
+
+
+def full_table(content: Content, indicator: str, level: str | None) -> Section:
+    heading = tag("h2", content.say("table.heading"))
+    levels = [level] if level else content.levels[::-1] or [NATIONAL]
+    key = blocks.note(content.say("table.key"))
+    printed = [
+        blocks.table(
+            tables.full_columns(content, indicator, each), tables.caption(content, indicator, each)
+        )
+        for each in levels
+    ]
+    csv = csv_text(content.estimates, names=content.names, name=content.name)
+    download = tag(
+        "a",
+        content.say("table.download"),
+        kind="sae-button",
+        href=data_address(csv.encode(), "text/csv;charset=utf-8"),
+        download="estimates.csv",
+    )
+    explorer = tables.explorer(content, indicator, levels[-1])
+    about = paragraph(content.say("table.about_print"))
+    return Section(
+        join(heading, explorer, key, tag("p", download)),
+        tag("div", heading, about, key, *printed, kind="sae-page"),
+    )

@@ -1,0 +1,177 @@
+"""The results as a report sees them: released rows, with names and number formats."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from saekit.errors import choose
+from saekit.estimates import Estimates
+from saekit.locale import Locale, decimals_for
+from saekit.plot.classes import Colors
+from saekit.plot.names import Names, area_names
+from saekit.plot.shapes import mappable_levels
+from saekit.plot.shown import levels_above, released_table
+from saekit.reports.sections.wording import in_sentence, plural
+
+NATIONAL = "national"
+USABLE = ("reliable", "caution")
+TONES = {"caution": "sae-warn", "unreliable": "sae-bad"}
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """Everything that the sections draw on. All figures pass through `rows`."""
+
+    estimates: Estimates
+    direct: Estimates | None
+    boundaries: Any
+    names: Names
+    name: str | None
+    locale: Locale
+    lead: str
+    map_colors: Colors
+    _names_by_level: dict[str, pd.Series] = field(default_factory=dict)
+
+    def say(self, key: str, /, **fields: object) -> str:
+        """A phrase. Whole numbers among the fields take the office's format."""
+        for name, value in fields.items():
+            if pd.api.types.is_integer(value):
+                fields[name] = self.locale.number(value)
+        return self.locale.say(key, **fields)
+
+    @property
+    def area(self) -> str:
+        """The finest level."""
+        return self.estimates.area
+
+    @cached_property
+    def levels(self) -> list[str]:
+        """The levels below the nation, finest first."""
+        return [level for level in self.estimates.levels if level != NATIONAL]
+
+    @cached_property
+    def top_level(self) -> str | None:
+        """The coarsest estimated level that nests the areas, if there is one."""
+        above = levels_above(self.estimates, self.area)
+        return next((level for level in above[::-1] if level in self.levels), None)
+
+    @cached_property
+    def mapped_levels(self) -> list[str]:
+        """The levels that the boundaries can show, finest first."""
+        return [] if self.boundaries is None else mappable_levels(self.estimates, self.boundaries)
+
+    @cached_property
+    def _released(self) -> pd.DataFrame:
+        return released_table(self.estimates)
+
+    def pick(self, indicator: str | None, level: str | None = None) -> tuple[str, str]:
+        """A section's options, checked; by default the leading indicator at the finest level."""
+        return (
+            choose("indicator", indicator or self.lead, self.estimates.indicators),
+            choose("level", level or self.area, self.estimates.levels),
+        )
+
+    def rows(self, indicator: str, level: str) -> pd.DataFrame:
+        """Released rows by code, with each area's ``name`` and its ``position`` in the table."""
+        table = self._released
+        rows = table[(table["indicator"] == indicator) & (table["level"] == level)]
+        rows = rows.reset_index(names="position").set_index("area")
+        return rows.assign(name=self.area_names(level).reindex(rows.index))
+
+    def area_names(self, level: str) -> pd.Series:
+        """What to call each area of a level."""
+        if level == NATIONAL:
+            return pd.Series({NATIONAL: self.locale.level(NATIONAL)})
+        if level not in self._names_by_level:
+            found = area_names(self.estimates, self.names, level, name=self.name)
+            if self.boundaries is not None and (found == found.index).all():
+                found = area_names(self.estimates, self.boundaries, level)
+            self._names_by_level[level] = found
+        return self._names_by_level[level]
+
+    def parent_level(self, level: str) -> str | None:
+        """The nearest level that nests this one, below the nation."""
+        return next(iter(levels_above(self.estimates, level)), None)
+
+    def parents(self, level: str, above: str) -> pd.Series:
+        """The code at the level ``above`` of each area."""
+        return self.estimates.hierarchy.drop_duplicates(level).set_index(level)[above]
+
+    def direct_rows(self, indicator: str, level: str) -> pd.DataFrame:
+        """The direct estimates by code, under the same release rule; it may have no rows."""
+        if self.direct is None:
+            return self.rows(indicator, level).iloc[:0]
+        table = released_table(self.direct)
+        rows = table[(table["indicator"] == indicator) & (table["level"] == level)]
+        rule = replace(self.estimates.rule, min_population=None)  # a survey only estimates that
+        rows = rows.assign(position=-1, quality=rule.grade(rows, self.direct.kinds))
+        if rule.withhold:
+            rows = rows[rows["quality"].isin(USABLE)]
+        return rows.set_index("area")
+
+    def national(self, indicator: str) -> pd.Series | None:
+        """The country's row, from the direct estimates if the others have none; else None."""
+        rows = self.rows(indicator, NATIONAL)
+        if rows.empty:
+            rows = self.direct_rows(indicator, NATIONAL)
+        rows = rows.dropna(subset="estimate")
+        return None if rows.empty else rows.iloc[0]
+
+    def kind(self, indicator: str) -> str:
+        """Whether an indicator is a rate, an index, a count, a total or a value."""
+        return self.estimates.kinds[indicator]
+
+    def is_summed(self, indicator: str) -> bool:
+        """Whether larger areas have larger values, so that comparing with the nation is idle."""
+        return self.kind(indicator) in ("count", "total")
+
+    def count_of(self, indicator: str) -> str | None:
+        """The indicator that counts the people behind a rate, if there is one."""
+        base, mark, line = indicator.partition("_")
+        count = {"headcount": "poor", "share": "count"}.get(base, "") + mark + line
+        return count if self.estimates.kinds.get(count) == "count" else None
+
+    @cached_property
+    def _decimals(self) -> dict[str, int]:
+        return {
+            name: decimals_for(self.rows(name, self.area)["estimate"], kind)
+            for name, kind in self.estimates.kinds.items()
+        }
+
+    def value(self, value: float, indicator: str) -> str:
+        """A value, to the precision that this indicator has throughout the report."""
+        return self.locale.value(value, self.kind(indicator), self._decimals[indicator])
+
+    def interval(self, lower: float, upper: float, indicator: str) -> str:
+        """Two limits, to the same precision."""
+        return self.locale.interval(lower, upper, self.kind(indicator), self._decimals[indicator])
+
+    def difference(self, value: float, indicator: str) -> str:
+        """A change with its sign; for a rate, in percentage points."""
+        scale = 100 if self.kind(indicator) == "rate" else 1
+        text = self.locale.number(scale * value, self._decimals[indicator])
+        return "+" + text if value > 0 and any(digit in text for digit in "123456789") else text
+
+    def grade(self, row: Any) -> str:
+        """A row's grade under the release rule, in words."""
+        if row.withheld:
+            return self.locale.quality("withheld")
+        return (
+            self.say("map.no_data") if pd.isna(row.estimate) else self.locale.quality(row.quality)
+        )
+
+    def words(self, indicator: str, level: str) -> dict[str, str]:
+        """The fields that sentences about this indicator and level have in common."""
+        return {
+            "indicator": in_sentence(self.locale.indicator(indicator), self.locale),
+            "Indicator": self.locale.indicator(indicator),
+            "area": in_sentence(self.locale.level(level), self.locale),
+            "areas": plural(level, self.locale),
+        }
+
+
+def is_poverty(indicator: str) -> bool:
+    """Whether a higher value means a poorer area."""
+    return indicator.partition("_")[0] in ("headcount", "gap", "severity")

@@ -1,0 +1,159 @@
+"""Area profiles: a page for each province, for its own officials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from saekit.errors import SaekitError, choose
+from saekit.plot.choropleth import Choropleth, classify
+from saekit.plot.shapes import BaseMap, base_map
+from saekit.plot.shown import levels_above, select
+from saekit.reports.sections import blocks, findings, sketches, tables
+from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
+from saekit.reports.sections.bulletin import release_rule
+from saekit.reports.sections.content import Content
+from saekit.reports.sections.evidence import standing
+from saekit.reports.sections.tables import Columns
+
+MAP_SIZE, LOCATOR_SIZE = (316, 215), (150, 105)
+STANDINGS = {1: "profiles.above", -1: "profiles.below", 0: "profiles.unclear"}
+
+
+def profile_level(content: Content, level: str | None) -> str:
+    """The level whose areas get a page: by default the one just above the finest."""
+    above = levels_above(content.estimates, content.area)
+    if not above:
+        raise SaekitError(
+            f"Profiles need a level above '{content.area}', and these estimates have none. "
+            "Estimate with levels=[...], or leave the profiles out."
+        )
+    return choose("profile_level", level or above[0], above)
+
+
+@dataclass(frozen=True)
+class _Atlas:
+    """One set of shapes and classes for all pages, so that a colour means the same on each."""
+
+    base: BaseMap
+    layer: Choropleth
+
+
+def profiles(content: Content, indicator: str, level: str) -> Section:
+    atlas = None
+    if content.area in content.mapped_levels:
+        selection = select(content.estimates, indicator, content.area)
+        base = base_map(content.estimates, content.boundaries, selection)
+        layer = classify(
+            content.estimates, selection, base.codes, content.locale, colors=content.map_colors
+        )
+        atlas = _Atlas(base, layer)
+    reference = tables.reference_for(content, indicator)
+    parents = content.parents(content.area, level)
+    areas = content.rows(indicator, content.area)
+    pages = [
+        _page(content, indicator, level, code, members, reference, atlas)
+        for code, members in areas.groupby(parents.reindex(areas.index), sort=False)
+    ]
+    words = content.words(indicator, content.area)
+    parent = content.words(indicator, level)["area"]
+    opening = join(
+        paragraph(content.say("profiles.about", parent=parent, **words), kind="sae-lead"),
+        paragraph(content.say("profiles.reading")),
+        release_rule(content),
+    )
+    return Section(join(opening, *pages))
+
+
+def _page(
+    content: Content,
+    indicator: str,
+    level: str,
+    code: str,
+    members: pd.DataFrame,
+    reference: pd.Series | None,
+    atlas: _Atlas | None,
+) -> Markup:
+    name = content.area_names(level)[code]
+    if name == code:
+        name = f"{content.locale.level(level)} {code}"
+    members = members.sort_values("estimate", ascending=False, kind="stable")
+    numbers = pd.Series(range(1, len(members) + 1), index=members.index).map(content.locale.number)
+    of = Columns(content, members, indicator, content.area)
+    columns = [
+        of.name(),
+        Column(content.say("profiles.on_map"), numbers.tolist(), number=True) if atlas else None,
+        of.population(),
+        of.estimate(),
+        of.interval(),
+        of.bars(reference),
+        of.grade(),
+    ]
+    return tag(
+        "section",
+        tag("h2", name),
+        _summary(content, indicator, level, code, name, reference),
+        _maps(content, atlas, name, numbers) if atlas else NOTHING,
+        blocks.table(columns),
+        blocks.note(tables.bars_note(content, reference, indicator)),
+        kind="sae-page",
+    )
+
+
+def _summary(
+    content: Content, indicator: str, level: str, code: str, name: str, reference: pd.Series | None
+) -> Markup:
+    rows = content.rows(indicator, level)
+    if code not in rows.index:
+        return NOTHING
+    cards = [
+        findings.headline_card(content, content.rows(each, level).loc[code], each)
+        for each in filter(None, [indicator, content.count_of(indicator)])
+    ]
+    above = content.parent_level(level)
+    where = ""
+    if above:
+        parent = content.area_names(above)[content.parents(level, above)[code]]
+        where = f"{content.locale.level(above)}: {parent}"
+    if pd.notna(population := rows.loc[code, "population"]):
+        label = content.say("column.population")
+        cards.append(blocks.card(content.locale.number(population), label, where))
+    sentence = ""
+    if reference is not None:
+        side = standing(content.estimates, rows, reference)[code]
+        if side in STANDINGS:
+            national = content.value(reference["estimate"], indicator)
+            words = content.words(indicator, level)
+            sentence = content.say(STANDINGS[side], name=name, national=national, **words)
+    return join(blocks.side_by_side(*cards), paragraph(sentence))
+
+
+def _maps(content: Content, atlas: _Atlas, name: str, numbers: pd.Series) -> Markup:
+    base, layer = atlas.base, atlas.layer
+    inside = np.isin(base.codes, numbers.index.to_numpy(dtype=object))
+    if not inside.any():
+        return NOTHING
+    polygons, classes = base.shapes.flat[inside], layer.fill_of_area[inside]
+    close = sketches.Sketch(polygons, *MAP_SIZE, padding=14)
+    close.draw((base.borders or base.coast).flat, sketches.LAND, "white", 1)
+    sketches.paint(close, polygons, layer.fills, classes)
+    close.number(polygons, numbers[base.codes[inside]].tolist())
+    if base.shapes.on_earth:
+        close.add_scale_bar(content.locale)
+
+    locator = sketches.Sketch(
+        base.coast.flat, *sketches.fitted_size(base.coast.flat, *LOCATOR_SIZE)
+    )
+    locator.draw(base.coast.flat, "#d5dbe1", "none", 0)
+    locator.draw(polygons, sketches.OUTLINE, sketches.OUTLINE, 0.4)
+
+    used = [f for index, f in enumerate(layer.fills) if not f.pattern or index in classes]
+    alt = content.say("profiles.map_alt", title=layer.title, name=name)
+    beside = join(
+        tag("div", blocks.drawing(locator.svg(), content.say("profiles.locator_alt", name=name))),
+        blocks.note(tag("strong", layer.title)),
+        sketches.legend((fill, fill.label) for fill in used),
+    )
+    main = tag("div", blocks.drawing(close.svg(), alt), kind="sae-double")
+    return blocks.side_by_side(main, tag("div", beside))

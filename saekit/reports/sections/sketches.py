@@ -1,0 +1,120 @@
+"""Small maps written straight to SVG: quick enough to draw one for every province."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import shapely
+from markupsafe import Markup
+
+from saekit.locale import Locale
+from saekit.plot.choropleth import Fill, svg_paint, svg_patterns
+from saekit.plot.geometry import rings
+from saekit.plot.shapes import BaseMap
+from saekit.plot.static_map import scale_bar
+from saekit.reports.sections import blocks
+
+FONT = 'font-family="Noto Sans, Segoe UI, sans-serif"'
+LAND, OUTLINE = "#eef0f2", "#39434e"
+LABEL_RADIUS = 6.5
+
+
+class Sketch:
+    """A canvas of ``width`` by ``height`` points, fitted around some polygons."""
+
+    def __init__(self, focus: Any, width: float, height: float, padding: float = 2) -> None:
+        west, south, east, north = shapely.total_bounds(focus)
+        self.size = np.array([width, height])
+        self.scale = ((self.size - 2 * padding) / [east - west, north - south]).min()
+        self.centre = np.array([west + east, south + north]) / 2
+        self.parts: list[str] = []
+
+    def place(self, points: np.ndarray) -> np.ndarray:
+        """Map coordinates on the canvas."""
+        return (points - self.centre) * self.scale * [1, -1] + self.size / 2
+
+    def draw(self, polygons: Iterable[Any], fill: str, stroke: str, width: float) -> None:
+        """Add polygons, cut to the canvas and no finer than it can show."""
+        reach = (self.size / 2 + 4) / self.scale
+        window = [*(self.centre - reach), *(self.centre + reach)]
+        seen = shapely.clip_by_rect(np.array(list(polygons), dtype=object), *window)
+        outline = "".join(
+            "M" + " ".join(f"{x:.1f} {y:.1f}" for x, y in self.place(ring).tolist()) + "Z"
+            for polygon in shapely.simplify(seen[~shapely.is_empty(seen)], 0.15 / self.scale)
+            for ring in rings(polygon)
+        )
+        if outline:
+            paint = f'fill="{fill}" stroke="{stroke}" stroke-width="{width}"'
+            self.parts.append(f'<path d="{outline}" {paint} stroke-linejoin="round"/>')
+
+    def number(self, polygons: Sequence[Any], labels: Sequence[str]) -> None:
+        """Put a number in each polygon, unless it would cover one that is there already."""
+        taken: list[np.ndarray] = []
+        for polygon, label in zip(polygons, labels, strict=True):
+            if polygon.is_empty or not label:
+                continue
+            spot = self.place(np.array(shapely.maximum_inscribed_circle(polygon).coords[0]))
+            if all(np.hypot(*(spot - other)) > 1.8 * LABEL_RADIUS for other in taken):
+                taken.append(spot)
+                self.parts.append(
+                    f'<g transform="translate({spot[0]:.1f} {spot[1]:.1f})">'
+                    f'<circle r="{LABEL_RADIUS}" fill="white" fill-opacity=".9"/><text y="2.7" '
+                    f'text-anchor="middle" font-size="7.5" {FONT}>{escape(label)}</text></g>'
+                )
+
+    def add_scale_bar(self, locale: Locale) -> None:
+        """For coordinates in metres."""
+        metres, label = scale_bar(self.size[0] / 5 / self.scale, locale)
+        length, y = metres * self.scale, self.size[1] - 6
+        self.parts.append(
+            f'<path d="M6 {y - 3}v3h{length:.1f}v-3" fill="none" stroke="{OUTLINE}" '
+            f'stroke-width=".7"/><text x="{length + 10:.1f}" y="{y}" font-size="7" '
+            f'fill="{OUTLINE}" {FONT}>{escape(label)}</text>'
+        )
+
+    def svg(self) -> str:
+        """The finished drawing."""
+        return _svg(*self.size, "".join(self.parts))
+
+
+def _svg(width: float, height: float, body: str) -> str:
+    patterns = svg_patterns("fill").partition(">")[2].removesuffix("</svg>")
+    definitions = f"<defs>{patterns}</defs>" if "url(#" in body else ""
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width:.0f}pt" height="{height:.0f}pt" '
+        f'viewBox="0 0 {width:.0f} {height:.0f}">{definitions}{body}</svg>'
+    )
+
+
+def fitted_size(polygons: Any, width: float, height: float) -> tuple[float, float]:
+    """The largest canvas of the polygons' proportions within these limits."""
+    west, south, east, north = shapely.total_bounds(polygons)
+    scale = min(width / (east - west), height / (north - south))
+    return max(20, round(scale * (east - west))), max(20, round(scale * (north - south)))
+
+
+def paint(sketch: Sketch, polygons: np.ndarray, fills: Sequence[Fill], of_area: np.ndarray) -> None:
+    """Fill areas by class. Large ones come first, so that none hides a small one."""
+    for polygon, index in zip(polygons, of_area, strict=True):
+        width = 0.5 if len(polygons) < 100 else 0.25
+        sketch.draw([polygon], svg_paint(fills[index], "fill"), "#8f99a3", width)
+
+
+def legend(entries: Iterable[tuple[Fill, str]]) -> Markup:
+    """A swatch and a label for each class, a line each."""
+    lines = []
+    for fill, label in entries:
+        box = f'<rect width="14" height="8" fill="{svg_paint(fill, "fill")}" stroke="#8f99a3"/>'
+        lines.append(blocks.drawing(_svg(14, 8, box), "") + "\N{NO-BREAK SPACE} " + label)
+    return blocks.tag("p", Markup("<br>").join(lines), kind="sae-note sae-legend")
+
+
+def silhouette(base: BaseMap) -> str:
+    """The country in translucent white, for the cover. It shows no data."""
+    sketch = Sketch(base.coast.flat, *fitted_size(base.coast.flat, 330, 260))
+    inner = base.shapes if len(base.codes) <= 400 or base.borders is None else base.borders
+    sketch.draw(base.coast.flat, "#ffffff2e", "none", 0)
+    sketch.draw(inner.flat[:400], "none", "#ffffff47", 0.3)
+    sketch.draw(base.coast.flat, "none", "#ffffffb3", 0.6)
+    return sketch.svg()

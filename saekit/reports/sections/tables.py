@@ -1,0 +1,177 @@
+"""Tables of estimates: their columns, and the searchable table of the HTML report."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from markupsafe import Markup
+
+from saekit.reports.sections import blocks
+from saekit.reports.sections.blocks import Column
+from saekit.reports.sections.content import NATIONAL, TONES, Content
+from saekit.reports.sections.evidence import standing
+
+PAGE_SIZE = 25
+GRADE_ORDER = {"reliable": 0, "caution": 1, "unreliable": 2, "not estimable": 3}
+SIDES = {1: "table.higher", -1: "table.lower", 0: "table.unclear"}
+
+
+class Columns:
+    """The columns that can be made for some rows of one indicator and level.
+
+    A column that would be empty is None.
+    """
+
+    def __init__(self, content: Content, rows: pd.DataFrame, indicator: str, level: str) -> None:
+        self.content, self.rows, self.indicator, self.level = content, rows, indicator, level
+
+    def name(self) -> Column:
+        return Column(self.content.locale.level(self.level), self.rows["name"].tolist())
+
+    def code(self) -> Column | None:
+        if self.level == NATIONAL or (self.rows["name"] == self.rows.index).all():
+            return None
+        return Column(self.content.say("column.area"), self.rows.index.tolist())
+
+    def parent(self) -> Column | None:
+        above = self.content.parent_level(self.level)
+        if above is None:
+            return None
+        codes = self.content.parents(self.level, above).reindex(self.rows.index)
+        names = codes.map(self.content.area_names(above)).fillna("")
+        return Column(self.content.locale.level(above), names.tolist())
+
+    def population(self) -> Column | None:
+        return self._numbers("column.population", "population", self.content.locale.number)
+
+    def cv(self) -> Column | None:
+        return self._numbers("column.cv", "cv", self.content.locale.percent)
+
+    def estimate(self, indicator: str | None = None) -> Column:
+        """The estimates of this indicator, or of another for the same areas."""
+        indicator = indicator or self.indicator
+        values = self.content.rows(indicator, self.level)["estimate"].reindex(self.rows.index)
+        cells = [self.content.value(value, indicator) for value in values]
+        return Column(self.content.locale.indicator(indicator), cells, True, values.tolist())
+
+    def count(self) -> Column | None:
+        count = self.content.count_of(self.indicator)
+        return self.estimate(count) if count else None
+
+    def interval(self) -> Column | None:
+        if self.rows["lower"].isna().all():
+            return None
+        limits = zip(self.rows["lower"], self.rows["upper"], strict=True)
+        cells = [self.content.interval(lower, upper, self.indicator) for lower, upper in limits]
+        return Column(self.content.say("column.interval"), cells, True, self.rows["lower"].tolist())
+
+    def bars(self, reference: pd.Series | None) -> Column:
+        mark = None if reference is None else reference["estimate"]
+        return Column("", blocks.range_bars(self.rows, mark))
+
+    def side(self, reference: pd.Series | None) -> Column | None:
+        """Against the nation. The test is that of the whole level, whichever rows are shown."""
+        if reference is None:
+            return None
+        every = self.content.rows(self.indicator, self.level)
+        sides = standing(self.content.estimates, every, reference).reindex(self.rows.index)
+        if sides.isna().all():
+            return None
+        cells = [self.content.say(SIDES.get(side, "number.blank")) for side in sides]
+        tones = ["sae-muted" if side == 0 else "" for side in sides]
+        return Column(self.content.say("table.against_nation"), cells, tones=tones)
+
+    def grade(self) -> Column:
+        rows = list(self.rows.itertuples())
+        return Column(
+            self.content.say("column.quality"),
+            [self.content.grade(row) for row in rows],
+            keys=[GRADE_ORDER[row.quality] for row in rows],
+            tones=["" if row.withheld else TONES.get(row.quality, "") for row in rows],
+        )
+
+    def _numbers(self, phrase: str, column: str, show: Any) -> Column | None:
+        values = self.rows[column]
+        if values.isna().all():
+            return None
+        return Column(self.content.say(phrase), [show(v) for v in values], True, values.tolist())
+
+
+def reference_for(content: Content, indicator: str) -> pd.Series | None:
+    """The national row, where it makes sense to set an area beside it."""
+    return None if content.is_summed(indicator) else content.national(indicator)
+
+
+def bars_note(content: Content, reference: pd.Series | None, indicator: str) -> str:
+    """The key to a column of drawn intervals."""
+    if reference is None:
+        return content.say("table.bars")
+    value = content.value(reference["estimate"], indicator)
+    return f"{content.say('table.bars')} {content.say('table.bars_line', value=value)}"
+
+
+def caption(content: Content, indicator: str, level: str) -> str:
+    """Such as "Poverty rate by province"."""
+    if level == NATIONAL:
+        return content.locale.indicator(indicator)
+    return content.say("table.caption", **content.words(indicator, level))
+
+
+def full_columns(content: Content, indicator: str, level: str) -> list[Column]:
+    """Everything that is published about each area of a level."""
+    of = Columns(content, content.rows(indicator, level), indicator, level)
+    columns = [of.name(), of.code(), of.parent(), of.population(), of.estimate(), of.interval()]
+    return [column for column in [*columns, of.cv(), of.grade()] if column is not None]
+
+
+def explorer(content: Content, indicator: str, level: str) -> Markup:
+    """A table with switches, search and sorting. Until its script runs, it shows the first rows."""
+    indicators = list(dict.fromkeys([indicator, *content.estimates.indicators]))
+    levels = list(dict.fromkeys([level, *content.estimates.levels]))
+    views = [
+        [
+            _view(caption(content, name, each), full_columns(content, name, each))
+            for name in indicators
+        ]
+        for each in levels
+    ]
+    words = {
+        "indicator": content.say("column.indicator"),
+        "level": content.say("column.level"),
+        "search": content.say("table.search"),
+        "show_all": content.say("table.show_all"),
+        "showing": content.say("table.showing", shown="{shown}", total="{total}"),
+    }
+    data = {
+        "words": words,
+        "indicators": list(enumerate(map(content.locale.indicator, indicators))),
+        "levels": list(enumerate(map(content.locale.level, levels))),
+        "views": views,
+        "pageSize": PAGE_SIZE,
+    }
+    # A "<" in a name could end the script element.
+    text = json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
+    first = full_columns(content, indicator, level)
+    return blocks.tag(
+        "div",
+        blocks.table(first, caption(content, indicator, level), limit=PAGE_SIZE),
+        blocks.tag("script", Markup(text), type="application/json"),
+        kind="sae-explorer",
+    )
+
+
+def _view(title: str, columns: Sequence[Column]) -> dict[str, Any]:
+    heads = [{"label": column.label, "number": column.number} for column in columns]
+    rows = list(zip(*map(_sortable, columns), strict=True))
+    return {"caption": title, "columns": heads, "rows": rows}
+
+
+def _sortable(column: Column) -> list[Any]:
+    if column.keys is None:
+        return list(column.cells)
+    ranks = [
+        None if pd.isna(rank) else int(rank) for rank in pd.Series(column.keys).rank(method="min")
+    ]
+    extras = [ranks] if column.tones is None else [ranks, list(column.tones)]
+    return list(zip(column.cells, *extras, strict=True))
