@@ -40,6 +40,7 @@ __getattr__, __dir__, __all__ = lazy_names(
         "ipf": "estimators.ipf",
         "spree": "estimators.spree",
         "espree": "estimators.espree",
+        "vital_rates": "estimators.vital_rates",
         "validate": "diagnostics.validation",
         "compare": "diagnostics.comparison",
         "report": "reports.publish",

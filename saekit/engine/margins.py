@@ -1,0 +1,244 @@
+"""The margins of an update: read from tables or a survey, checked, and made to agree."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saekit.engine.coded_table import CodedTable
+from saekit.errors import SaekitError, listing, note, warn
+from saekit.inputs.columns import find_column, numbers
+from saekit.models.design_variance import by_group
+from saekit.models.raking import Fit, Margin, rake
+
+# Published totals agree only to rounding. A wider gap is a mistake, not rounding.
+ROUNDING_GAP = 1e-3
+LARGE_RESCALING = 0.1
+
+Variables = tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMargin:
+    """Totals that are taken as known: a row of ``frame`` for each category."""
+
+    variables: Variables
+    frame: pd.DataFrame
+    totals: np.ndarray
+    from_census: bool = False
+
+    @classmethod
+    def read(cls, margin: Any, total: str, columns: Sequence[Any], source: str) -> "GivenMargin":
+        """From a DataFrame, or from its columns as a study file gives them."""
+        try:
+            frame = pd.DataFrame(margin) if isinstance(margin, Mapping) else margin
+        except ValueError:
+            frame = None
+        if not isinstance(frame, pd.DataFrame) or frame.empty:
+            raise SaekitError(
+                "A margin of known totals must be a table with a row for each category: a "
+                f"column for each variable, all of one length, and the column '{total}'."
+            )
+        total = find_column(frame.columns, total, "a margin")
+        names = [str(name) for name in frame.columns if name != total]
+        variables = tuple(find_column(columns, name, source) for name in names)
+        totals = numbers(frame, total, f"the margin '{name_of(variables)}'", sign="non-negative")
+        return cls(variables, frame, totals)
+
+
+def name_of(variables: Sequence[str]) -> str:
+    return ":".join(variables) or "grand total"
+
+
+def split_term(term: Any, columns: Sequence[Any], source: str) -> Variables:
+    """The variables of a margin written as ``"a"``, ``"a:b"`` or ``["a", "b"]``."""
+    if isinstance(term, str):
+        term = [term] if term in columns else term.split(":")
+    if not isinstance(term, list | tuple) or not term:
+        raise SaekitError(
+            f"Name a margin as 'roof', or as 'roof:urban' for a joint one; got {term!r}."
+        )
+    return tuple(dict.fromkeys(find_column(columns, name, source) for name in term))
+
+
+def widest(terms: Sequence[Variables]) -> list[Variables]:
+    """Leave out each margin that another one already contains."""
+    distinct = {frozenset(term): term for term in terms}
+    return [term for key, term in distinct.items() if not any(key < other for other in distinct)]
+
+
+class MarginPlan:
+    """The margins of one table, over the classes of cells that they scale alike.
+
+    Margins in ``surveyed`` come first and are estimated. Each given margin is then rescaled to
+    whatever it shares with those before it. ``scores`` has a number per label of the variables
+    that are summed rather than counted.
+    """
+
+    def __init__(
+        self,
+        table: CodedTable,
+        counts: np.ndarray,
+        surveyed: Sequence[Variables],
+        given: Sequence[GivenMargin],
+        scores: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.surveyed, self._given, self._scores = list(surveyed), list(given), scores or {}
+        self.terms = [*surveyed, *(margin.variables for margin in given)]
+        self.classes, self.class_table = table.cross(name for t in self.terms for name in t)
+        self.seed = np.bincount(self.classes, counts)
+        self.margins: list[Margin] = []
+        self.categories: list[CodedTable] = []
+        for term in self.terms:
+            self._add_margin(term)
+        first = len(self.surveyed)
+        self._known = {first + i: self._align(first + i, each) for i, each in enumerate(given)}
+        # Hierarchies are read from the whole table: one cell of each class would not show them.
+        self._settled = {i: table.settled_by(self.terms[i]) for i in self._known}
+        self._overlaps = {
+            later: [self._overlap(i, later) for i in range(later) if self.margins[i].score is None]
+            for later in self._known
+        }
+        self._refuse_disagreement()
+
+    def survey_values(
+        self, sample: CodedTable, sizes: np.ndarray, scores: Mapping[str, np.ndarray]
+    ) -> sparse.csr_array:
+        """A column for each surveyed category, whose weighted total is its target."""
+        blocks = []
+        for term, categories in zip(self.surveyed, self.categories, strict=False):
+            counted_by = self.counted_by(term)
+            position = categories.find(sample, counted_by)
+            if (position < 0).any():
+                absent = dict.fromkeys(
+                    sample.take(np.flatnonzero(position < 0)).describe(counted_by)
+                )
+                raise SaekitError(
+                    f"The margin '{name_of(term)}' has a positive total in the survey for "
+                    f"{listing(absent)}, but {categories.source} has no such cell. Merge that "
+                    "category with a neighbour in both, or use a simpler margin."
+                )
+            values = sizes * np.prod([scores[name] for name in term if name in scores], axis=0)
+            blocks.append(by_group(values, position, categories.rows))
+        return sparse.hstack(blocks, format="csr")
+
+    def surveyed_targets(self, totals: np.ndarray) -> list[np.ndarray]:
+        """The survey's totals, with a column per table, split among its margins."""
+        sizes = [categories.rows for categories in self.categories[: len(self.surveyed)]]
+        return np.split(totals, np.cumsum(sizes, dtype=int))[:-1]
+
+    def targets(self, totals: np.ndarray) -> list[np.ndarray]:
+        """Every margin's targets: the survey's, then the given ones brought into line."""
+        targets = self.surveyed_targets(totals)
+        for i, known in self._known.items():
+            target, overlaps = known[:, None], self._overlaps[i]
+            if overlaps:
+                shared = [theirs.matrix @ targets[earlier] for earlier, theirs, _ in overlaps]
+                target = rake(
+                    target, [mine for *_, mine in overlaps], shared, tolerance=1e-13
+                ).tables
+            targets.append(target)
+        return targets
+
+    def fit(self, seeds: np.ndarray, totals: np.ndarray, solve: Callable[..., Fit] = rake) -> Fit:
+        """Scale class counts to the targets that follow from the survey's totals."""
+        return solve(seeds, self.margins, self.targets(totals))
+
+    def report_rescaling(self, targets: Sequence[np.ndarray]) -> None:
+        """Say how far the given totals had to be moved."""
+        for i, known in self._stated().items():
+            moved = np.abs(targets[i][known > 0, 0] / known[known > 0] - 1).max()
+            if moved < 1e-9:
+                continue
+            text = (
+                f"The totals of '{self.margins[i].name}' were rescaled by up to "
+                f"{100 * moved:.2g}% to agree with "
+                + ("the survey." if self.surveyed else "the other margins.")
+            )
+            if moved > LARGE_RESCALING:
+                warn(f"{text} Check that both count the same population, in the same units.")
+            else:
+                note(text)
+
+    def counted_by(self, term: Variables) -> list[str]:
+        """The variables of a margin that are categories rather than scores."""
+        return [name for name in term if name not in self._scores]
+
+    def _stated(self) -> dict[int, np.ndarray]:
+        """The given totals that claim to be current, as the census's own do not."""
+        pairs = zip(self._known.items(), self._given, strict=True)
+        return {i: known for (i, known), given in pairs if not given.from_census}
+
+    def _add_margin(self, term: Variables) -> None:
+        index, categories = self.class_table.cross(self.counted_by(term))
+        scores = [self._scores[n][self.class_table.index[n]] for n in term if n in self._scores]
+        labels = categories.describe(self.counted_by(term))
+        score = np.prod(scores, axis=0) if scores else None
+        self.margins.append(Margin(name_of(term), index, labels, score))
+        self.categories.append(categories)
+
+    def _align(self, i: int, given: GivenMargin) -> np.ndarray:
+        """A given margin's totals, in the order of the table's categories."""
+        margin, categories, names = self.margins[i], self.categories[i], given.variables
+        source = f"the margin '{margin.name}'"
+        if not given.totals.any():
+            raise SaekitError(f"Every total of {source} is zero. Check its column of totals.")
+        rows = categories.read_alike(given.frame, names, source)
+        key, distinct = rows.cross(names)
+        if distinct.rows < rows.rows:
+            repeated = distinct.take(np.flatnonzero(np.bincount(key) > 1)).describe(names)
+            raise SaekitError(
+                f"There is more than one row for {listing(repeated)} in {source}. Keep one row "
+                "for each category."
+            )
+        position = categories.find(rows, names)
+        if len(extra := np.flatnonzero((position < 0) & (given.totals > 0))):
+            raise SaekitError(
+                f"There is a positive total for {listing(rows.take(extra).describe(names))} in "
+                f"{source}, but {categories.source} has no such cell. Merge that category with "
+                "a neighbour, or add its cells."
+            )
+        totals = np.full(categories.rows, np.nan)
+        totals[position[position >= 0]] = given.totals[position >= 0]
+        if len(lacking := np.flatnonzero(np.isnan(totals) & (margin.matrix @ self.seed > 0))):
+            raise SaekitError(
+                f"There is no total in {source} for {listing(margin.labels[j] for j in lacking)}, "
+                f"where {categories.source} has counts. Add a row for each, with a total of 0 if "
+                "it has vanished."
+            )
+        return np.nan_to_num(totals)
+
+    def _overlap(self, earlier: int, later: int) -> tuple[int, Margin, Margin]:
+        """What two margins both add up to, as a margin of each of them."""
+        theirs = self._settled.get(earlier, self.terms[earlier])
+        shared = [name for name in theirs if name in self._settled[later]]
+        _, common = self.class_table.cross(shared)
+        name, labels = name_of(shared), common.describe(shared)
+        first, second = (
+            Margin(name, common.find(self.categories[i], shared), labels) for i in (earlier, later)
+        )
+        if earlier not in self._known and common.rows == self.categories[later].rows:
+            raise SaekitError(
+                f"The margin '{self.margins[later].name}' is both given and fixed by the survey's "
+                f"margin '{self.margins[earlier].name}'. Leave one of them out."
+            )
+        return earlier, first, second
+
+    def _refuse_disagreement(self) -> None:
+        for earlier, later in combinations(self._stated(), 2):
+            _, theirs, mine = self._overlap(earlier, later)
+            first, second = theirs.matrix @ self._known[earlier], mine.matrix @ self._known[later]
+            excess = np.abs(first - second) - ROUNDING_GAP * np.maximum(first, second)
+            if excess.max() > 0:
+                worst = int(excess.argmax())
+                place = f"'{mine.labels[worst]}' of '{mine.name}'"
+                raise SaekitError(
+                    f"The margins '{self.margins[earlier].name}' and '{self.margins[later].name}' "
+                    f"disagree: they add up to {first[worst]:,.10g} and {second[worst]:,.10g} for "
+                    f"{place if len(first) > 1 else 'the grand total'}. No table can meet both. "
+                    "Correct one, or rescale it to the total that you trust more."
+                )

@@ -1,0 +1,318 @@
+"""The steps that SPREE and ESPREE share, from a checked table to `Estimates`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from saekit.engine import update_check
+from saekit.engine.coded_table import CodedTable
+from saekit.engine.margins import MarginPlan
+from saekit.engine.survey_error import SurveyTotals
+from saekit.engine.updating import Fitter, Refitter, Totals
+from saekit.errors import SaekitError, choose, counted, listing, note, warn, whole_number
+from saekit.estimates import KEYS, Estimates, ModelSummary, assemble
+from saekit.estimators import update_margins
+from saekit.inputs.codes import NATIONAL, hierarchy
+from saekit.inputs.columns import as_list
+from saekit.models.design_variance import Sampling, quotient
+from saekit.models.domains import Domains
+
+DRAWS_WITHOUT_PSEUDO_CENSUS = 200
+DRIFT = "local drift, the change in an area that the margins do not show"
+
+
+@dataclass(frozen=True)
+class Output:
+    """One indicator: the share or the count of one category of the outcome."""
+
+    name: str
+    category: int
+    is_count: bool
+    share_name: str
+
+    def of(self, totals: np.ndarray) -> np.ndarray:
+        counts = totals[..., self.category]
+        return counts if self.is_count else quotient(counts, totals.sum(axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """A census table, its margins and the new survey, ready to be fitted."""
+
+    table: CodedTable
+    counts: np.ndarray
+    outcome: str
+    places: Sequence[str]  # the area first
+    outputs: Sequence[Output]
+    plan: MarginPlan
+    fitter: Fitter
+    by: str | None = None
+    sampling: Sampling | None = None
+    sample: CodedTable | None = None
+    totals: SurveyTotals | None = None
+    pseudo_census: Callable[[int], np.ndarray] | None = None
+    n_pseudo_censuses: int = 0
+
+
+def chosen_indicators(indicators: str | Sequence[str], allowed: Sequence[str]) -> list[str]:
+    names = [choose("indicators", name, allowed) for name in as_list(indicators)]
+    if not names or len(set(names)) < len(names):
+        raise SaekitError(f"List each indicator once, and at least one; got {names}.")
+    return names
+
+
+def run_update(
+    update: Update,
+    *,
+    method: str,
+    drift: bool,
+    seed: int,
+    progress: bool,
+    model: ModelSummary | None = None,
+) -> Estimates:
+    """Fit, refit for the errors, check against the direct estimates, and report."""
+    choose("drift", drift, (False, True))
+    rng = np.random.default_rng(whole_number("seed", seed))
+    table, plan, survey = update.table, update.plan, update.totals
+    unit, units = table.cross(update.places)
+    codes = pd.DataFrame({name: units.describe([name]) for name in update.places})
+    nesting = hierarchy(codes, update.places[0], update.places[1:], table.source)
+    rows, rollup = _reported_areas(units, update.places)
+
+    estimate, others = np.empty(0), np.empty((0, 0))
+    if survey is not None and update.sample is not None:
+        estimate, others = survey.estimate, survey.others
+        update_margins.check_sample_covers(plan, update.sample, estimate, update.outcome, update.by)
+    plan.report_rescaling(plan.targets(estimate[:, None]))
+    category = table.index[update.outcome]
+    refitter = Refitter(update.counts, plan.classes, category, unit, rollup, update.fitter)
+    fit, totals = refitter.run(
+        estimate, others, update.pseudo_census, update.n_pseudo_censuses, progress
+    )
+    fitted = fit.tables[:, 0]
+    update_margins.check_growth(plan.seed.sum(), fitted.sum(), table.source)
+    margins = update_margins.margin_table(plan, fitted, survey, update.by)
+    update_margins.flag_extreme_factors(margins, update.outcome)
+    rows["population"] = totals.after.sum(axis=1)
+
+    rows["n"], comparison, summaries, drift_of = _compare_with_direct(update, rows, totals)
+    _report_drift(summaries, drift, update)
+    _report_populations(update, rows)
+    blocks = [
+        _indicator_rows(update, output, rows, totals, drift_of[output.category], drift, rng)
+        for output in update.outputs
+    ]
+    figures = pd.concat([block[0] for block in blocks], ignore_index=True)
+    parts = ["survey", "pseudo_census", "drift", "se_without_drift", "se_with_drift"]
+    details = {
+        "variance": figures[[*KEYS, *parts]],
+        "margins": margins,
+        "comparison": comparison,
+        "drift": summaries,
+        "fit": pd.DataFrame({"iterations": [fit.iterations], "margin_error": [fit.error]}),
+    }
+    if update.pseudo_census is not None:
+        details["change"] = _change_table(figures)
+    includes, omits = _describe_errors(update, drift)
+    return assemble(
+        figures,
+        method=method,
+        area=update.places[0],
+        kinds={output.name: "count" if output.is_count else "rate" for output in update.outputs},
+        se_includes=includes,
+        se_omits=omits,
+        model=model,
+        details=details,
+        replicates=np.vstack([block[1] for block in blocks]) if survey or drift else None,
+        hierarchy=nesting,
+    )
+
+
+def _reported_areas(
+    units: CodedTable, places: Sequence[str]
+) -> tuple[pd.DataFrame, sparse.csr_array]:
+    """A row for each area of each level, and the matrix that adds units into them."""
+    groupings = [(name, units.labels[name], units.index[name]) for name in places]
+    groupings.append((NATIONAL, np.array([NATIONAL]), np.zeros(units.rows, dtype=np.intp)))
+    rows = [pd.DataFrame({"level": name, "area": labels}) for name, labels, _ in groupings]
+    adders = [
+        sparse.csr_array((np.ones(units.rows), (index, np.arange(units.rows))))
+        for *_, index in groupings
+    ]
+    return pd.concat(rows, ignore_index=True), sparse.vstack(adders, format="csr")
+
+
+def _errors(update: Update, output: Output, totals: Totals) -> tuple[np.ndarray, np.ndarray]:
+    """The survey's loadings on an indicator, and each pseudo-census's deviation from their mean."""
+    estimate = output.of(totals.after)
+    loadings = np.zeros((0, len(estimate)))
+    if update.totals is not None:
+        loadings = update.totals.loadings(estimate, output.of(totals.after_by_survey))
+    return loadings, _centred(output.of(totals.after_by_census))
+
+
+def _centred(draws: np.ndarray) -> np.ndarray:
+    return draws - draws.mean(axis=0) if len(draws) else draws
+
+
+def _variance(deviations: np.ndarray) -> np.ndarray:
+    return (deviations**2).sum(axis=0) / max(len(deviations) - 1, 1)
+
+
+def _compare_with_direct(
+    update: Update, rows: pd.DataFrame, totals: Totals
+) -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame, dict[int, np.ndarray]]:
+    """Sample sizes, the check's two tables, and the drift variance of each category's share."""
+    shares = {o.category: Output(o.share_name, o.category, False, "") for o in update.outputs}
+    errors = {category: _errors(update, share, totals) for category, share in shares.items()}
+    drift_of = {category: np.empty(len(rows)) for category in shares}
+    sizes, comparisons, summaries = np.full(len(rows), np.nan), [], []
+    sampling, sample = update.sampling, update.sample
+    for level in [*update.places, NATIONAL]:
+        mine = np.flatnonzero(rows["level"] == level)
+        domains = None
+        if sampling and sample and (level == NATIONAL or level in sample.index):
+            index = np.zeros(sample.rows, np.intp) if level == NATIONAL else sample.index[level]
+            domains = Domains.of(sampling.survey, index, len(mine))
+            sizes[mine] = domains.n
+        for category, share in shares.items():
+            check = update_check.unchecked(len(mine))
+            if sampling and sample and domains:
+                loadings, deviations = errors[category]
+                check = update_check.check_level(
+                    sampling,
+                    domains,
+                    sample.index[update.outcome] == category,
+                    share.of(totals.after)[mine],
+                    _variance(deviations[:, mine]),
+                    update.totals,
+                    loadings[:, mine],
+                )
+                keys = rows.loc[mine, ["level", "area"]].assign(indicator=share.name)
+                comparisons.append(keys.reset_index(drop=True).join(check.comparison, how="inner"))
+            drift_of[category][mine] = check.variance
+            summaries.append({"level": level, "indicator": share.name, **check.summary})
+    comparison = pd.concat(comparisons or [pd.DataFrame(columns=KEYS)], ignore_index=True)
+    return sizes, comparison, update_check.with_verdicts(pd.DataFrame(summaries)), drift_of
+
+
+def _indicator_rows(
+    update: Update,
+    output: Output,
+    rows: pd.DataFrame,
+    totals: Totals,
+    share_drift: np.ndarray,
+    drift: bool,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """One indicator's figures, and draws of its plausible true values."""
+    estimate = output.of(totals.after)
+    loadings, deviations = _errors(update, output, totals)
+    before = _centred(output.of(totals.before_by_census))
+    survey_part, census_part = (loadings**2).sum(axis=0), _variance(deviations)
+    drift_part = share_drift * (totals.after.sum(axis=1) ** 2 if output.is_count else 1)
+    added = drift_part if drift else np.zeros(len(rows))
+    se, se_without_drift, se_with_drift = (
+        np.sqrt(survey_part + census_part + part) for part in (added, 0, drift_part)
+    )
+    figures = rows.assign(
+        indicator=output.name,
+        estimate=estimate,
+        se=se,
+        survey=survey_part,
+        pseudo_census=census_part,
+        drift=drift_part,
+        se_without_drift=_unless_zero(se_without_drift, estimate),
+        se_with_drift=_unless_zero(se_with_drift, estimate),
+        before=output.of(totals.before),
+        before_se=np.sqrt(_variance(before)),
+        # Both dates rest on the same pseudo-census, so most of its error cancels in the change.
+        change_se=np.sqrt(survey_part + _variance(deviations - before) + added),
+    )
+    count = len(deviations) or DRAWS_WITHOUT_PSEUDO_CENSUS
+    draws = estimate + rng.standard_normal((count, len(loadings))) @ loadings
+    draws += np.sqrt(added) * rng.standard_normal(draws.shape)
+    if len(deviations):
+        draws += deviations
+    return figures, np.clip(draws, 0, np.inf if output.is_count else 1).T
+
+
+def _unless_zero(se: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    return np.where(se > 1e-10 * np.abs(estimate), se, np.nan)
+
+
+def _change_table(figures: pd.DataFrame) -> pd.DataFrame:
+    after, before = figures["estimate"].to_numpy(), figures["before"].to_numpy()
+    change, se = after - before, _unless_zero(figures["change_se"].to_numpy(), after)
+    half = special.ndtri(0.975) * se
+    return figures[KEYS].assign(
+        before=before,
+        before_se=_unless_zero(figures["before_se"].to_numpy(), before),
+        after=after,
+        after_se=_unless_zero(figures["se"].to_numpy(), after),
+        change=change,
+        se=se,
+        lower=change - half,
+        upper=change + half,
+        distinguishable=np.abs(change) > half,
+    )
+
+
+def _report_drift(summaries: pd.DataFrame, drift: bool, update: Update) -> None:
+    verdict, area = summaries["verdict"], update.places[0]
+    blind = summaries[(verdict == update_check.UNCHECKED) & (summaries["level"] != NATIONAL)]
+    levels = listing(blind["level"].unique())
+    needs = "That takes a survey with area codes, and several areas with two clusters or more."
+    if drift and len(blind) == (summaries["level"] != NATIONAL).sum():
+        raise SaekitError(f"drift=True needs direct estimates for {levels}. {needs}")
+    if update.sampling is None:
+        note("The margins are taken as exact and there is no survey, so no error can be given.")
+        return
+    if len(blind):
+        effect = "so their errors are blank" if drift else "so any drift there is unseen"
+        warn(f"The update could not be checked for the areas of {levels}, {effect}. {needs}")
+    found = summaries[verdict == update_check.FOUND].groupby("level", sort=False)["drift_sd"].max()
+    sizes = ", ".join(f"{100 * sd:.1f} points by {level}" for level, sd in found.items())
+    evidence = f"The new direct estimates show that areas have drifted from the update: {sizes}."
+    if drift:
+        note(f"{evidence} The errors include it." if len(found) else f"The errors include {DRIFT}.")
+    elif len(found):
+        warn(
+            f"{evidence} The errors leave this out, so the intervals are too narrow, for rates "
+            "and for changes alike. Use drift=True to include it."
+        )
+    elif (verdict[summaries["level"] == area] != update_check.FIXED).any():
+        note(f"The errors leave out {DRIFT}. Use drift=True to include it.")
+
+
+def _report_populations(update: Update, rows: pd.DataFrame) -> None:
+    area = update.places[0]
+    empty = rows.loc[(rows["level"] == area) & (rows["population"] == 0), "area"]
+    if len(empty):
+        warn(f"Nobody is left in {counted(len(empty), 'area')}, so no rate: {listing(empty)}.")
+    if not any(area in term for term in update.plan.terms):
+        note(
+            "Area populations, and counts made from them, are a by-product of the raking. They "
+            "are not population estimates, and allow for no migration."
+        )
+
+
+def _describe_errors(update: Update, drift: bool) -> tuple[str, str]:
+    includes, omits = [], ["errors of coverage, non-response and measurement"]
+    if update.totals is not None:
+        scheme = update.totals.sampling.survey.scheme.describe()
+        includes.append(f"sampling error of the survey's margins, by {scheme}")
+    if update.pseudo_census is not None:
+        includes.append(f"variation among {update.n_pseudo_censuses} pseudo-censuses")
+    if len(update.plan.terms) > len(update.plan.surveyed):
+        omits.insert(0, "error in the totals that were given")
+    if any(output.is_count for output in update.outputs):
+        omits.insert(0, "for counts, error in the areas' populations")
+    if drift:
+        includes.append(f"{DRIFT}, estimated for each level from the direct estimates")
+    else:
+        omits.insert(0, DRIFT)
+    return "; ".join(includes) or "nothing", "; ".join(omits)

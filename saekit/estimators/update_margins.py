@@ -1,0 +1,147 @@
+"""What SPREE and ESPREE take from the new survey, and what they say about its margins."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from saekit.engine.coded_table import CodedTable
+from saekit.engine.margins import MarginPlan, Variables
+from saekit.engine.survey_error import SurveyTotals
+from saekit.errors import SaekitError, listing, warn
+from saekit.inputs.codes import NATIONAL
+from saekit.inputs.columns import has_column
+from saekit.inputs.survey import SOURCE, Survey
+from saekit.models.design_variance import quotient
+from saekit.models.raking import raking_factors
+
+PLAUSIBLE_GROWTH = 1.5
+PLAUSIBLE_FACTOR = 2.5
+
+
+def survey_columns(
+    survey: Survey, table: CodedTable, needed: Sequence[str], places: Sequence[str]
+) -> list[str]:
+    """The columns to read: the ``places`` that the survey has, and all else that is ``needed``."""
+    present = [name for name in places if has_column(survey.data.columns, name)]
+    implied = _implied_places(table, present, places)
+    return list(dict.fromkeys([*(name for name in needed if name not in implied), *present]))
+
+
+def read_sample(
+    frame: pd.DataFrame, table: CodedTable, columns: Sequence[str], places: Sequence[str]
+) -> CodedTable:
+    """The survey's rows in the table's codes, with the places that follow from finer ones."""
+    sample = table.read_alike(frame, columns, SOURCE)
+    present = [name for name in places if name in columns]
+    for name, finer in _implied_places(table, present, places).items():
+        parent = np.empty(len(table.labels[finer]), dtype=np.intp)
+        parent[table.index[finer]] = table.index[name]
+        sample.index[name] = parent[sample.index[finer]]
+    return sample
+
+
+def _implied_places(
+    table: CodedTable, present: Sequence[str], places: Sequence[str]
+) -> dict[str, str]:
+    """For each place that the survey lacks, a place that it has and that lies inside it."""
+    absent = set(places) - set(present)
+    if not absent:
+        return {}
+    return {name: have for have in present for name in table.settled_by([have]) if name in absent}
+
+
+def check_sample_covers(
+    plan: MarginPlan, sample: CodedTable, totals: np.ndarray, outcome: str, by: str | None
+) -> None:
+    """A category with no sample has a total of 0, which would wipe its people from the map."""
+    classes = plan.class_table
+    essential: list[Variables] = [
+        *dict.fromkeys((name,) for term in plan.surveyed for name in plan.counted_by(term)),
+        *([(by, outcome)] if by else []),
+    ]
+    for term in essential:
+        index, categories = classes.cross(term)
+        unsampled = (np.bincount(index, plan.seed) > 0) & (sample.find(categories, term) < 0)
+        if unsampled.any():
+            missing = categories.take(np.flatnonzero(unsampled)).describe(term)
+            remedy = "Give `by` a larger level" if by in term else "Merge rare categories in both"
+            raise SaekitError(
+                f"The margin '{':'.join(term)}' has {listing(missing)} in {classes.source} but "
+                f"not in the survey, so the update would leave nobody there. {remedy}, or check "
+                "that the codes mean the same."
+            )
+    for margin, target in zip(plan.margins, plan.surveyed_targets(totals), strict=False):
+        census = margin.matrix @ plan.seed
+        emptied = np.flatnonzero((target == 0) & (census > 0))
+        if margin.score is None and len(emptied):
+            warn(
+                f"The survey has nobody in {listing(margin.labels[i] for i in emptied)} of the "
+                f"margin '{margin.name}', so the update leaves out the "
+                f"{census[emptied].sum() / census.sum():.2%} of the census who are there. Merge "
+                "rare categories, or use a simpler margin."
+            )
+
+
+def check_growth(before: float, after: float, source: str) -> None:
+    """Totals far apart mean that one side counts people and the other households."""
+    if not 1 / PLAUSIBLE_GROWTH < after / before < PLAUSIBLE_GROWTH:
+        warn(
+            f"The new margins add up to {after:,.0f}, but {source} counts {before:,.0f}. Check "
+            "that both count the same units, people or households: a Survey needs weight= and, "
+            "to count people, size=."
+        )
+
+
+def margin_table(
+    plan: MarginPlan, fitted: np.ndarray, totals: SurveyTotals | None, by: str | None
+) -> pd.DataFrame:
+    """Census and new shares of each category, within each area of ``by``, and its factor."""
+    group, _ = plan.class_table.cross([by] if by else [])
+    factors = raking_factors(plan.seed, fitted, plan.margins, group)
+    every_total = np.empty((0, 1))
+    if totals is not None:
+        every_total = np.column_stack([totals.estimate, totals.others])
+    surveyed = plan.surveyed_targets(every_total)
+    blocks = []
+    for i, (term, margin) in enumerate(zip(plan.terms, plan.margins, strict=True)):
+        within = [by] if by and by in term else []
+        place, places = plan.categories[i].cross(within)
+        of_class = place[margin.index]
+        shares = [
+            quotient(margin.matrix @ counts, np.bincount(of_class, counts)[place])
+            for counts in (plan.seed, fitted)
+        ]
+        se = np.full(len(place), np.nan)
+        if totals is not None and i < len(surveyed) and margin.score is None:
+            whole = np.zeros((places.rows, every_total.shape[1]))
+            np.add.at(whole, place, surveyed[i])
+            repeats = quotient(surveyed[i], whole[place]).T
+            se = np.linalg.norm(totals.loadings(repeats[0], repeats[1:]), axis=0)
+        named = [name for name in plan.counted_by(term) if name not in within]
+        block = {
+            "level": by if within else NATIONAL,
+            "area": plan.categories[i].describe(within) if within else NATIONAL,
+            "margin": ":".join(name for name in term if name not in within) or margin.name,
+            "category": plan.categories[i].describe(named),
+            "census_share": shares[0],
+            "survey_share": shares[1],
+            "survey_se": np.where(se > 0, se, np.nan),
+            "factor": factors[i],
+        }
+        blocks.append(pd.DataFrame(block))
+    return pd.concat(blocks, ignore_index=True)
+
+
+def flag_extreme_factors(margins: pd.DataFrame, outcome: str) -> None:
+    """Very large factors point to a changed definition more often than to real change."""
+    clear = (margins["survey_share"] - margins["census_share"]).abs() > 3 * margins["survey_se"]
+    extreme = ~margins["factor"].between(1 / PLAUSIBLE_FACTOR, PLAUSIBLE_FACTOR)
+    rows = margins[clear & extreme & (margins["margin"] != outcome)]
+    if len(rows):
+        names = (rows["margin"] + " = " + rows["category"]).unique()
+        warn(
+            f"The raking factor is above {PLAUSIBLE_FACTOR} or below {1 / PLAUSIBLE_FACTOR} for "
+            f"{listing(names)}. Check that the census and the survey define these categories "
+            "alike; details['margins'] has their shares."
+        )
