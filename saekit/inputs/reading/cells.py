@@ -45,6 +45,8 @@ _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 
 def tidy(text: str) -> str:
     """Drop outer spaces and invisible characters, and compose accents."""
+    if text.isascii() and text.isprintable() and "=" not in text:
+        return text.strip()
     text = _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text)).strip()
     if not text.isascii():
         narrow = text.translate(_FULL_WIDTH)

@@ -42,11 +42,9 @@ class DelimitedSource(Source):
         self.separator = self.options.separator or (
             declared.group(1) if declared else _guess_separator(sample, count)
         )
-        parser = _parser(sample, self.separator)
-        numbered = [(row, parser.line_num) for row in islice(parser, count)]
-        rows = [row for row, _ in numbered]
+        rows, lines = self._rows(sample, 1, count)
         self.layout = find_layout(rows, self.options, self.name, self.notices)
-        self._skipped_lines = numbered[self.layout.start - 1][1]
+        self._skipped_lines = lines[self.layout.start] - 1
         self.columns = list(self.layout.places)
         self.decimal_shown = self.layout.decimal
         self.decimal_usual = "." if self.separator == "," else None
@@ -127,10 +125,10 @@ class DelimitedSource(Source):
         for row, number in zip(rows, lines, strict=False):
             if not any(map(tidy, row)):
                 continue
-            if len(row) < needed or any(map(tidy, row[width:])):
+            if not needed <= len(row) <= width:  # even a blank extra cell may mean a shift
                 raise SaekitError(
                     f"Line {number:,} of {self.name} has {counted(len(row), 'value')} where "
-                    f"{needed:,} are expected. Look there for a missing value, or for a stray "
+                    f"{width:,} are expected. Look there for a missing value, or for a stray "
                     f"{self.separator!r} or quotation mark. If the file is laid out another way, "
                     "give separator=, header_row= or footer_rows=."
                 )
@@ -138,12 +136,12 @@ class DelimitedSource(Source):
         places = self.layout.places
         return {c: pa.array([row[places[c]] for row in data], pa.string()) for c in columns}
 
-    def _rows(self, text: str, line: int) -> tuple[list[Row], list[int]]:
+    def _rows(self, text: str, line: int, count: int | None = None) -> tuple[list[Row], list[int]]:
         """The rows of the text and the line on which each starts."""
         parser = _parser(text, self.separator)
         rows, lines, start = [], [], line
         try:
-            for row in parser:
+            for row in islice(parser, count):
                 rows.append(row)
                 lines.append(start)
                 start = line + parser.line_num
@@ -152,7 +150,7 @@ class DelimitedSource(Source):
         if len(rows) < parser.line_num:  # a cell spans lines: make sure it swallowed no rows
             strict, start = _parser(text, self.separator, strict=True), line
             try:
-                for _ in strict:
+                for _ in islice(strict, count):
                     start = line + strict.line_num
             except csv.Error:
                 raise self._open_quote(start) from None

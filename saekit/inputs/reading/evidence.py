@@ -13,6 +13,7 @@ from saekit.inputs.reading.cells import matches
 
 EXACT_DIGITS = 15  # float64 holds every whole number of this length
 _EXAMPLES = 6
+_DOTTED = r"^[1-9][0-9]{0,2}\.[1-9][0-9]?$"
 
 # Traits of numbers written as text. The evidence keeps one example of each that it meets.
 _TRAITS = {
@@ -37,6 +38,7 @@ class Evidence:
     flags: int = 0
     words: int = 0
     word_examples: list[str] = field(default_factory=list)
+    dotted: set[str] | None = field(default_factory=set)  # while all could be codes like 3.10
     traits: dict[str, str] = field(default_factory=dict)
     stored_as_text: bool = False
     other: bool = False  # dates and the like, which pass through unchanged
@@ -87,7 +89,7 @@ class Evidence:
 
     def _add_plain_numbers(self, texts: pa.Array) -> bool:
         """The quick way through a block that is like the earlier ones; False if it is not."""
-        if self.words or not self.numbers:
+        if self.words or not self.numbers or self.dotted:
             return False
         lengths = pc.binary_length(texts)
         zero_first = pc.and_(pc.starts_with(texts, "0"), pc.greater(lengths, 1))
@@ -100,7 +102,9 @@ class Evidence:
                 return False
             if pc.and_(filled, pc.less(lengths, 4)).true_count:
                 self.traits.setdefault("unmarked", "")
-        elif "only ." not in self.traits or plain_numbers(texts, pa.float64()) is None:
+        elif (
+            not {"only .", "."} <= self.traits.keys() or plain_numbers(texts, pa.float64()) is None
+        ):
             return False
         self.numbers += filled.true_count
         self.missing |= filled.true_count < len(texts)
@@ -115,6 +119,9 @@ class Evidence:
         self._keep("only .", distinct.filter(pc.and_not(point, comma)))
         self._keep("only ,", distinct.filter(pc.and_not(comma, point)))
         numbers = distinct.filter(number)
+        if self.dotted is not None:
+            all_dotted = matches(numbers, _DOTTED).true_count == len(numbers)
+            self.dotted = self.dotted.union(numbers.to_pylist()) if all_dotted else None
         for trait, pattern in _TRAITS.items():
             if trait not in self.traits:
                 self._keep(trait, numbers.filter(matches(numbers, pattern)))

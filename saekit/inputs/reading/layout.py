@@ -63,6 +63,12 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
         del body[start]
         start += 1
     width = max(len(header), _usual_length(list(body.values())))
+    if any(any(row[len(header) :]) for row in body.values() if len(row) == width):
+        raise SaekitError(
+            f"Row {top + 1} of {source} has {counted(len(header), 'column name')}, but the rows "
+            f"below have {width:,} values, so they cannot be lined up. Look for a missing name, "
+            "or for commas in numbers that lack quotation marks; or give separator= or header_row=."
+        )
     header = header + [""] * (width - len(header))
     kept = [p for p in range(width) if header[p] or any(_column(list(body.values()), p))]
     names = column_names(header, source, notices)
@@ -97,14 +103,9 @@ def rows_before_footer(
         end -= 1
     if footer := data[end:]:
         notices.add(
-            f"Left out the last {counted(len(footer), 'row')} of {source} as totals or notes: "
+            f"Left out {counted(len(footer), 'row')} at the bottom of {source} as totals or notes: "
             f"{listing(map(_quote, footer), 3)}. If that is wrong, give footer_rows=, the number "
             "of rows to leave out."
-        )
-    if complete and end and _adds_up(data[0], data[1:end], layout):
-        notices.add(
-            f"The first row of {source}, '{_quote(data[0])}', is the sum of the others. It was "
-            "kept; if it is a total, remove it, or everything is counted twice."
         )
     return filled[end - 1] + 1 if end else 0
 

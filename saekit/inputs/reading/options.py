@@ -54,6 +54,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         choose("labels", self.labels, (True, False))
+        if self.columns is not None and not as_list(self.columns):
+            raise SaekitError("columns= must name at least one column.")
         if self.decimal is not None:
             choose("decimal", self.decimal, (".", ","))
         if self.header_row is not None:

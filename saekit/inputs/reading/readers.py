@@ -15,10 +15,10 @@ from saekit.inputs.reading.conversion import convert, marker_numbers, marker_tex
 from saekit.inputs.reading.evidence import Evidence
 from saekit.inputs.reading.formats import local_path, open_sources
 from saekit.inputs.reading.nesting import nest_codes, resolve_nesting, with_parents
-from saekit.inputs.reading.options import ReadOptions
+from saekit.inputs.reading.options import Marker, ReadOptions
 from saekit.inputs.reading.rules import Judge, Rule
-from saekit.inputs.reading.sentinels import SentinelWatch
 from saekit.inputs.reading.source import Block, Notices, Source, readable
+from saekit.inputs.reading.suspects import Watch
 
 BLOCK_ROWS = 250_000
 _HASHED_BYTES = 1 << 26
@@ -40,7 +40,10 @@ class FileReader:
         counts = [source.rows for source in self.sources if source.rows is not None]
         self.rows = sum(counts) if len(counts) == len(self.sources) else None
         self.nesting = resolve_nesting(options.within, stored, self.name)
-        self._markers = options.markers(stored, self.name)
+        self._markers = {
+            column: markers + self._numbers_labelled(column, marker_texts(markers))
+            for column, markers in options.markers(stored, self.name).items()
+        }
         self._declared = {
             find_column(stored, name, self.name): kind
             for name, kind in (options.types or {}).items()
@@ -57,9 +60,8 @@ class FileReader:
             raise SaekitError(f"{self.name} has changed since it was opened. Open it again.")
         needed = with_parents(columns, self.nesting)
         self._settle([column for column in needed if column not in self._rules])
-        numeric = [c for c in columns if self._rules[c].kind in ("whole", "real")]
-        unwatched = [c for c in numeric if c not in self._watched and c not in self.nesting]
-        watch = SentinelWatch()
+        unwatched = [c for c in columns if c not in self._watched and c not in self.nesting]
+        watch = Watch()
         for source in self.sources:
             for block in self._blocks(source, needed):
                 values = {column: self._convert(source, column, block[column]) for column in needed}
@@ -216,6 +218,10 @@ class FileReader:
                 if fold(merged.setdefault(number, label)) != fold(label):
                     return None
         return merged
+
+    def _numbers_labelled(self, column: str, texts: list[str]) -> list[Marker]:
+        labels = self._labels(column) or {}
+        return [number for number, label in labels.items() if label in texts]
 
     def _convert(self, source: Source, column: str, values: pa.Array) -> object:
         rule = self._rules[column]

@@ -70,6 +70,8 @@ class Judge:
             return self._text(column, each, traits, obstacle, declared)
         if not declared and ("padded" in traits or ("long" in traits and "." not in traits)):
             return Rule("text", na_is_missing=True)
+        if not declared and self._dotted_codes(column, each):
+            return Rule("text", na_is_missing=True)
         self._check_digits(column, each, traits)
         if not declared and self._all_labelled(column, each, labels):
             return Rule("labels", labels=labels)
@@ -157,7 +159,8 @@ class Judge:
         # No program writes 980 beside 1.200 unless the point parts thousands.
         uneven = "unmarked" in traits and "round_thousands" in traits
         usual = source.decimal_usual if written == "." else None
-        mark = None if uneven and shown != "," else shown or usual
+        doubtful = (uneven and shown != ",") or {".", ","} <= traits.keys()
+        mark = None if doubtful else shown or usual
         example = traits.get("round_thousands", traits[written])
         if mark is None:
             raise SaekitError(
@@ -199,6 +202,20 @@ class Judge:
                 f"If they are categories, write C({column}) in a formula.",
             )
         return not shared
+
+    def _dotted_codes(self, column: str, each: list[Evidence]) -> bool:
+        """Whether the column has codes, such as 3.1 and 3.10, that would merge as numbers."""
+        if any(e.dotted is None for e in each):
+            return False
+        codes = {code for e in each for code in e.dotted or ()}
+        if twins := sorted(code for code in codes if f"{code}0" in codes):
+            self._say(
+                "mixed",
+                column,
+                f"has both '{twins[0]}' and '{twins[0]}0', so it was read as text codes. If they "
+                f"are numbers, give types={{'{column}': 'number'}}.",
+            )
+        return bool(twins)
 
     def _check_digits(self, column: str, each: list[Evidence], traits: dict[str, str]) -> None:
         """Rounded codes merge areas, and no reader can undo it."""

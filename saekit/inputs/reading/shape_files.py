@@ -47,6 +47,12 @@ def open_shapes(
     with path.open("rb") as stream:
         if not stream.read(16).startswith(_SIGNATURES[suffix]):
             raise ValueError("it does not start as such a file does")
+    if re.search("[!;]", str(path)) and not re.search("[!;]", tempfile.gettempdir()):
+        with tempfile.TemporaryDirectory() as scratch:  # pyogrio takes these as part of a URL
+            stem = _plain_stem(path.stem)
+            for part in _parts(path).values():
+                shutil.copyfile(part, Path(scratch, stem + part.suffix))
+            return open_shapes(Path(scratch, stem + path.suffix), layer, encoding, notices)
     if suffix == ".shp":
         return _from_shapefile(path, encoding, notices)
     if encoding is not None:
@@ -85,7 +91,7 @@ def _from_zip(
         by_name = {member.stem if distinct else str(member): member for member in maps}
         lone_package = len(maps) == 1 and maps[0].suffix.lower() == ".gpkg"
         chosen = by_name[_choose_layer(list(by_name), None if lone_package else layer, path.name)]
-        stem = re.sub(r"[^\w -]", "_", chosen.stem)  # the archive's own paths are never used
+        stem = _plain_stem(chosen.stem)  # the archive's own paths are never used
         for member, name in members.items():
             beside = member.with_suffix("") == chosen.with_suffix("") if member.name else False
             if member == chosen or (beside and member.suffix.lower() in _SHAPEFILE_PARTS):
@@ -96,8 +102,18 @@ def _from_zip(
         return open_shapes(file, layer if lone_package else None, encoding, notices)
 
 
+def _plain_stem(stem: str) -> str:
+    return re.sub(r"[^\w -]", "_", stem)
+
+
+def _parts(path: Path) -> dict[str, Path]:
+    """The file and those that make up a Shapefile with it, by extension."""
+    beside = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
+    return {end: file for end, file in beside.items() if end in _SHAPEFILE_PARTS or file == path}
+
+
 def _from_shapefile(path: Path, encoding: str | None, notices: Notices) -> gpd.GeoDataFrame:
-    parts = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
+    parts = _parts(path)
     if absent := [path.stem + suffix for suffix in (".dbf", ".shx") if suffix not in parts]:
         raise SaekitError(
             f"A Shapefile is several files, and {path.name} lacks {listing(absent)}. Copy all "
