@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, is_color_like, to_hex, to
 from saekit.errors import SaekitError, choose, suggest, whole_number
 
 MOST_CLASSES = 9
+LUMA = (0.299, 0.587, 0.114)  # What red, green and blue each add to a printer's grey.
 # Natural breaks cost the square of this; beyond it they are found on evenly spaced ranks.
 _MOST_NATURAL_VALUES = 2000
 
@@ -73,7 +75,7 @@ def _equal(ordered: np.ndarray, count: int) -> list[float]:
     for unit in (5 * power, power, power / 2, power / 10, power / 100):
         start = math.floor(low / unit + 1e-9) * unit
         width = math.ceil((high - start) / count / unit - 1e-9) * unit
-        if start + (count - 0.5) * width <= high and low <= start + width / 2:
+        if start + (count - 1) * width < high:
             break
     return [round((start + k * width) / unit) * unit for k in range(1, count)]
 
@@ -118,7 +120,7 @@ def class_colors(colors: Colors, count: int, default: str = "YlGnBu") -> list[st
     if isinstance(colors, str) and colors in matplotlib.colormaps:
         ramp, ends = matplotlib.colormaps[colors], (0.1, 0.88)
     else:
-        given = list(colors) if isinstance(colors, list | tuple) else [colors]
+        given: list[Any] = list(colors) if isinstance(colors, list | tuple) else [colors]
         if not given or not all(is_color_like(color) for color in given):
             raise SaekitError(
                 f"colors={colors!r} is not a colour such as '#14598c', a list of colours, or the "
@@ -128,13 +130,13 @@ def class_colors(colors: Colors, count: int, default: str = "YlGnBu") -> list[st
         if len(given) == count:
             return [to_hex(color) for color in given]
         ramp, ends = LinearSegmentedColormap.from_list("", stops), (0.0, 1.0)
-    return [to_hex(ramp(at)) for at in (np.linspace(*ends, count) if count > 1 else [0.5])]
+    return [to_hex(ramp(at)) for at in (np.linspace(*ends, count) if count > 1 else [0.5] * count)]
 
 
 def _shades(color: str) -> list[np.ndarray]:
     """Pale to dark in one hue, in even steps of grey, however light the colour itself is."""
     rgb = np.array(to_rgb(color))
-    grey = rgb @ [0.299, 0.587, 0.114]
+    grey = rgb @ LUMA
     return [
         1 - (1 - rgb) * (1 - target) / (1 - grey) if target > grey else rgb * target / grey
         for target in np.linspace(0.92, 0.2, 9)

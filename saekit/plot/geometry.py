@@ -122,13 +122,16 @@ def _repair(polygons: np.ndarray) -> np.ndarray:
 
 def _simplify(polygons: np.ndarray, tolerance: float) -> np.ndarray:
     """Simplify each shared border once, so that neighbours still meet."""
-    if not shapely.coverage_is_valid(polygons):
-        cleaned = _cleaned(polygons, tolerance)
-        if cleaned is None:
-            # Neighbours may now part, but by too little to see.
-            return _repair(shapely.simplify(polygons, tolerance / 3))
-        polygons = cleaned
-    return _repair(shapely.coverage_simplify(polygons, tolerance))
+    if shapely.coverage_is_valid(polygons):
+        simple = _repair(shapely.coverage_simplify(polygons, tolerance))
+    else:
+        # Borders digitised twice may now part, but by too little to see.
+        simple = _repair(shapely.simplify(polygons, tolerance / 3))
+    if shapely.coverage_is_valid(simple, gap_width=tolerance / 10):
+        return simple
+    # Mending is far quicker after simplifying than before.
+    cleaned = _cleaned(simple, tolerance)
+    return simple if cleaned is None else _repair(cleaned)
 
 
 def _cleaned(polygons: np.ndarray, tolerance: float) -> np.ndarray | None:
@@ -136,7 +139,7 @@ def _cleaned(polygons: np.ndarray, tolerance: float) -> np.ndarray | None:
     if not hasattr(shapely, "coverage_clean") or shapely.geos_version < (3, 14):
         return None
     try:
-        cleaned = shapely.coverage_clean(polygons, gap_width=tolerance / 2)
+        cleaned = shapely.coverage_clean(polygons, gap_width=2 * tolerance)
     except shapely.errors.GEOSException:
         return None
     # A city drawn on top of its district would be swallowed by it.

@@ -155,7 +155,8 @@ def web_map(
         style = {"fill": False, "color": "#39434e", "weight": 0.8}
         features = _features(outline, [{} for _ in outline.polygons])
         folium.GeoJson(features, style=style, interactive=False, smooth_factor=0).add_to(page)
-    page.fit_bounds(areas.get_bounds(), padding=(12, 12))
+    bounds: Any = areas.get_bounds()
+    page.fit_bounds(bounds, padding=(12, 12))
     if on_earth:
         page.add_child(_metric_scale())
 

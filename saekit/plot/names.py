@@ -1,7 +1,7 @@
 """Tying the rows of a table, such as the boundaries, to estimated areas and their names."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from saekit.inputs.columns import find_column
 from saekit.locale import LocaleLike, as_locale
 from saekit.plot.shown import levels_above
 
-Names = pd.DataFrame | pd.Series | Mapping[Any, str] | None
+Names: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, str] | None
 
 
 def area_names(
@@ -97,10 +97,11 @@ def _name_column(estimates: Estimates, table: pd.DataFrame, level: str, name: st
         ),
         estimates.area,
     )
+    chosen = None if name is None else find_column(table.columns, name, "the table of names")
     if level != finest:
         return own
-    if name is not None:
-        return find_column(table.columns, name, "the table of names")
+    if chosen is not None:
+        return chosen
     return _column(table, "name") if own is None else own
 
 

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -161,7 +162,7 @@ def _draw_named(
     }
     for grade, (marker, face) in marks.items():
         if (graded := (rows["quality"] == grade).to_numpy()).any():
-            style = {"marker": marker, "color": color, "markerfacecolor": face, "clip_on": False}
+            style: dict[str, Any] = {"marker": marker, "c": color, "mfc": face, "clip_on": False}
             values = rows["estimate"][graded]
             axes.plot(values, position[graded], ls="", ms=5.5, label=locale.quality(grade), **style)
     axes.set_yticks(position, labels, linespacing=0.85)
@@ -169,7 +170,7 @@ def _draw_named(
     axes.tick_params(axis="y", length=0, pad=6)
     axes.grid(visible=False, axis="y")
     decimals = decimals_for(selection.rows["estimate"], selection.kind)
-    for y, value in zip(position, rows["estimate"], strict=True):
+    for y, value in enumerate(rows["estimate"]):
         text = locale.value(value, selection.kind, decimals)
         place = axes.get_yaxis_transform()
         axes.text(1.015, y, text, transform=place, va="center", size=8.5, color=INK)

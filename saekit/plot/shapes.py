@@ -64,7 +64,7 @@ def base_map(estimates: Estimates, boundaries: Any, selection: Selection) -> Bas
     for upper in levels_above(estimates, level):
         located = locate(estimates, boundaries, upper, _SOURCE)
         if located is not None:
-            groups, found = pd.factorize(np.where(located == "", None, located)[keep])
+            groups, found = pd.factorize(pd.Series(located[keep]).mask(located[keep] == ""))
             if 1 < len(found) <= _MOST_OUTLINES:
                 borders = pieces.merge(groups)
                 break

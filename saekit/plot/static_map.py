@@ -1,6 +1,7 @@
 """The printed map."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.patches import Patch
@@ -19,7 +21,7 @@ from saekit.estimates import Estimates
 from saekit.inputs.codes import NATIONAL
 from saekit.locale import Locale, LocaleLike, as_locale
 from saekit.plot.choropleth import PATTERN_INK, Choropleth, Fill, classify, scale_bar
-from saekit.plot.classes import Classes, Colors
+from saekit.plot.classes import LUMA, Classes, Colors
 from saekit.plot.geometry import rings
 from saekit.plot.layout import PAGE_WIDTH, arrange
 from saekit.plot.names import area_names
@@ -29,7 +31,7 @@ from saekit.plot.style import INK, MUTED, new_figure, settle_text
 
 _HATCHES = {None: None, "dots": "....", "stripes": "//////", "crosses": "xxxxx"}
 _SCALE_BAR_DROP = 0.2  # inches
-_MOST_LABELS, _LABEL_POINTS = 40, 7.0
+_MOST_LABELS, _LABEL_POINTS, _LABEL_LETTERS = 40, 7.0, 16
 
 
 def map(
@@ -162,7 +164,7 @@ def _fit_into(axes: Axes, base: BaseMap, layer: Choropleth, locale: Locale, titl
     axes.set_title(title, fontsize=10.5, color=INK)
     axes.update_datalim([(west, south - _SCALE_BAR_DROP / scale), (east, north)])
     axes.margins(0.015)
-    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_aspect("equal", anchor="N")
     _draw_legend(axes, layer, locale, 1, loc="upper center", bbox_to_anchor=(0.5, -0.02))
     return scale
 
@@ -182,6 +184,14 @@ def _paint(fill: Fill) -> dict[str, Any]:
     }
 
 
+def _edge_color(fill: Fill) -> Any:
+    """White, except where white would not show."""
+    if fill.pattern:
+        return PATTERN_INK
+    rgb = np.array(to_rgb(fill.color))
+    return tuple(0.8 * rgb) if rgb @ LUMA > 0.88 else "white"
+
+
 def _draw_areas(axes: Axes, base: BaseMap, layer: Choropleth) -> None:
     def add(paths: list[Path], **style: Any) -> None:
         collection = PathCollection(paths, transform=axes.transData, joinstyle="round", **style)
@@ -194,7 +204,7 @@ def _draw_areas(axes: Axes, base: BaseMap, layer: Choropleth) -> None:
     for _, run in groupby(zip(paths, fills, strict=True), key=lambda pair: pair[1].pattern):
         run_paths, run_fills = zip(*run, strict=True)
         style = _paint(run_fills[0]) | {"facecolor": [fill.color for fill in run_fills]}
-        edge = PATTERN_INK if run_fills[0].pattern else "white"
+        edge = [_edge_color(fill) for fill in run_fills]
         add(list(run_paths), edgecolor=edge, linewidth=hairline, hatch_linewidth=0.4, **style)
     if base.borders is not None:
         add(_paths(base.borders.flat), facecolor="none", edgecolor="#39434e", linewidth=0.55)
@@ -218,15 +228,15 @@ def _draw_names(axes: Axes, base: BaseMap, names: list[str], units_per_point: fl
         if not name or polygon.is_empty:
             continue
         x, y = shapely.maximum_inscribed_circle(polygon).coords[0]
-        half_width, half_height = (
-            np.array([0.29 * len(name), 0.65]) * _LABEL_POINTS * units_per_point
-        )
+        lines = textwrap.wrap(name, _LABEL_LETTERS, break_long_words=False)
+        half_ems = np.array([0.29 * max(len(line) for line in lines), 0.65 * len(lines)])
+        half_width, half_height = half_ems * _LABEL_POINTS * units_per_point
         box = shapely.box(x - half_width, y - half_height, x + half_width, y + half_height)
         if not shapely.intersects(box, taken).any():
             taken.append(box)
             halo = [withStroke(linewidth=2, foreground="white", alpha=0.9)]
             style = {"size": _LABEL_POINTS, "color": INK, "ha": "center", "va": "center"}
-            axes.text(x, y, name, style, path_effects=halo, in_layout=False)
+            axes.text(x, y, "\n".join(lines), style, path_effects=halo, in_layout=False)
 
 
 def _draw_legend(
