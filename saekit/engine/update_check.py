@@ -24,6 +24,7 @@ class LevelCheck:
     comparison: pd.DataFrame
     summary: dict[str, float | str]
     variance: np.ndarray
+    probit_variance: float = 0.0
 
 
 def unchecked(areas: int) -> LevelCheck:
@@ -44,6 +45,7 @@ def check_level(
     census_variance: np.ndarray,
     totals: SurveyTotals | None,
     loadings: np.ndarray,
+    inherited: float,
 ) -> LevelCheck:
     """Compare ``rate`` with the direct share of the survey's rows that ``member`` marks.
 
@@ -62,7 +64,8 @@ def check_level(
     sampling_variance = quotient(np.maximum(sampling_variance, 0), domains.variance_share)
     usable = (domains.clusters > 1) & ~fixed & np.isfinite(gap + sampling_variance)
     se = np.where(usable, np.sqrt(sampling_variance + census_variance), np.nan)
-    z = np.where((domains.clusters >= CLUSTERS_FOR_Z) & (direct_variance > 0), gap / se, np.nan)
+    trusted = (domains.clusters >= CLUSTERS_FOR_Z) & (direct_variance > 0)
+    z = np.where(trusted, quotient(gap, se), np.nan)
     comparison = pd.DataFrame(
         {
             "estimate": rate,
@@ -83,6 +86,7 @@ def check_level(
         sampling_variance[usable],
         census_variance[usable],
         1 / domains.concentration[usable],
+        inherited,
     )
     if (fixed | np.isnan(rate)).all():
         summary |= {"drift_sd": 0.0, "verdict": FIXED}
@@ -95,7 +99,7 @@ def check_level(
             "p_value": drift.p_value,
             "verdict": NOT_FOUND,
         }
-    return LevelCheck(comparison, summary, variance)
+    return LevelCheck(comparison, summary, variance, drift.variance if drift else inherited)
 
 
 def with_verdicts(summaries: pd.DataFrame) -> pd.DataFrame:

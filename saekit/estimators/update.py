@@ -1,7 +1,7 @@
 """The steps that SPREE and ESPREE share, from a checked table to `Estimates`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from saekit.engine import update_check
 from saekit.engine.coded_table import CodedTable
 from saekit.engine.margins import MarginPlan
 from saekit.engine.survey_error import SurveyTotals
+from saekit.engine.update_check import LevelCheck
 from saekit.engine.updating import Fitter, Refitter, Totals
 from saekit.errors import SaekitError, choose, counted, listing, note, warn, whole_number
 from saekit.estimates import KEYS, Estimates, ModelSummary, assemble
@@ -21,6 +22,10 @@ from saekit.models.design_variance import Sampling, quotient
 from saekit.models.domains import Domains
 
 DRAWS_WITHOUT_PSEUDO_CENSUS = 200
+# The correlation, between the two dates, of what the pseudo-census cannot know about an area.
+# When that part is replaced by another as large, the area has changed, yet its gap from the direct
+# estimate is no wider. One survey cannot measure this, so the middle of the range stands in.
+PERSISTENCE = 0.5
 DRIFT = "local drift, the change in an area that the margins do not show"
 
 
@@ -98,11 +103,20 @@ def run_update(
     update_margins.flag_extreme_factors(margins, update.outcome)
     rows["population"] = totals.after.sum(axis=1)
 
-    rows["n"], comparison, summaries, drift_of = _compare_with_direct(update, rows, totals)
+    sampled = _sampled_areas(update)
+    rows["n"] = np.nan
+    for level, domains in sampled.items():
+        rows.loc[rows["level"] == level, "n"] = domains.n
+    shares = {output.share_name: replace(output, is_count=False) for output in update.outputs}
+    checks = {
+        name: _check_share(update, share, rows, units, totals, sampled)
+        for name, share in shares.items()
+    }
+    comparison, summaries = _check_tables(checks, rows)
     _report_drift(summaries, drift, update)
     _report_populations(update, rows)
     blocks = [
-        _indicator_rows(update, output, rows, totals, drift_of[output.category], drift, rng)
+        _indicator_rows(update, output, rows, totals, checks[output.share_name], drift, rng)
         for output in update.outputs
     ]
     figures = pd.concat([block[0] for block in blocks], ignore_index=True)
@@ -162,41 +176,62 @@ def _variance(deviations: np.ndarray) -> np.ndarray:
     return (deviations**2).sum(axis=0) / max(len(deviations) - 1, 1)
 
 
-def _compare_with_direct(
-    update: Update, rows: pd.DataFrame, totals: Totals
-) -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame, dict[int, np.ndarray]]:
-    """Sample sizes, the check's two tables, and the drift variance of each category's share."""
-    shares = {o.category: Output(o.share_name, o.category, False, "") for o in update.outputs}
-    errors = {category: _errors(update, share, totals) for category, share in shares.items()}
-    drift_of = {category: np.empty(len(rows)) for category in shares}
-    sizes, comparisons, summaries = np.full(len(rows), np.nan), [], []
+def _sampled_areas(update: Update) -> dict[str, Domains]:
+    """The sample in the areas of each level that the survey records."""
     sampling, sample = update.sampling, update.sample
-    for level in [*update.places, NATIONAL]:
+    if sampling is None or sample is None:
+        return {}
+    levels = {
+        level: Domains.of(sampling.survey, sample.index[level], len(sample.labels[level]))
+        for level in update.places
+        if level in sample.index
+    }
+    return levels | {NATIONAL: Domains.of(sampling.survey, np.zeros(sample.rows, np.intp), 1)}
+
+
+def _check_share(
+    update: Update,
+    share: Output,
+    rows: pd.DataFrame,
+    units: CodedTable,
+    totals: Totals,
+    sampled: dict[str, Domains],
+) -> dict[str, LevelCheck]:
+    """Compare one share with its direct estimates, at each level in the order of ``rows``."""
+    rate = share.of(totals.after)
+    loadings, deviations = _errors(update, share, totals)
+    checks: dict[str, LevelCheck] = {}
+    for level in [NATIONAL, *sorted(update.places, key=lambda name: len(units.labels[name]))]:
         mine = np.flatnonzero(rows["level"] == level)
-        domains = None
-        if sampling and sample and (level == NATIONAL or level in sample.index):
-            index = np.zeros(sample.rows, np.intp) if level == NATIONAL else sample.index[level]
-            domains = Domains.of(sampling.survey, index, len(mine))
-            sizes[mine] = domains.n
-        for category, share in shares.items():
-            check = update_check.unchecked(len(mine))
-            if sampling and sample and domains:
-                loadings, deviations = errors[category]
-                check = update_check.check_level(
-                    sampling,
-                    domains,
-                    sample.index[update.outcome] == category,
-                    share.of(totals.after)[mine],
-                    _variance(deviations[:, mine]),
-                    update.totals,
-                    loadings[:, mine],
-                )
-                keys = rows.loc[mine, ["level", "area"]].assign(indicator=share.name)
-                comparisons.append(keys.reset_index(drop=True).join(check.comparison, how="inner"))
-            drift_of[category][mine] = check.variance
-            summaries.append({"level": level, "indicator": share.name, **check.summary})
-    comparison = pd.concat(comparisons or [pd.DataFrame(columns=KEYS)], ignore_index=True)
-    return sizes, comparison, update_check.with_verdicts(pd.DataFrame(summaries)), drift_of
+        if level not in sampled or update.sampling is None or update.sample is None:
+            checks[level] = update_check.unchecked(len(mine))
+            continue
+        around = [] if level == NATIONAL else units.settled_by([level])
+        checks[level] = update_check.check_level(
+            update.sampling,
+            sampled[level],
+            update.sample.index[update.outcome] == share.category,
+            rate[mine],
+            _variance(deviations[:, mine]),
+            update.totals,
+            loadings[:, mine],
+            max((checks[name].probit_variance for name in around if name in checks), default=0),
+        )
+    return {level: checks[level] for level in [*update.places, NATIONAL]}
+
+
+def _check_tables(
+    checks: dict[str, dict[str, LevelCheck]], rows: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The comparison of each sampled area, and the verdict on each level."""
+    comparisons, summaries = [], []
+    for indicator, by_level in checks.items():
+        for level, check in by_level.items():
+            keys = rows.loc[rows["level"] == level, ["level", "area"]].reset_index(drop=True)
+            comparisons.append(keys.assign(indicator=indicator).join(check.comparison, how="inner"))
+            summaries.append({"level": level, "indicator": indicator, **check.summary})
+    comparison = pd.concat([part for part in comparisons if len(part)] or comparisons)
+    return comparison.reset_index(drop=True), update_check.with_verdicts(pd.DataFrame(summaries))
 
 
 def _indicator_rows(
@@ -204,7 +239,7 @@ def _indicator_rows(
     output: Output,
     rows: pd.DataFrame,
     totals: Totals,
-    share_drift: np.ndarray,
+    checks: dict[str, LevelCheck],
     drift: bool,
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, np.ndarray]:
@@ -213,11 +248,16 @@ def _indicator_rows(
     loadings, deviations = _errors(update, output, totals)
     before = _centred(output.of(totals.before_by_census))
     survey_part, census_part = (loadings**2).sum(axis=0), _variance(deviations)
+    share_drift = np.concatenate([check.variance for check in checks.values()])
     drift_part = share_drift * (totals.after.sum(axis=1) ** 2 if output.is_count else 1)
     added = drift_part if drift else np.zeros(len(rows))
     se, se_without_drift, se_with_drift = (
         np.sqrt(survey_part + census_part + part) for part in (added, 0, drift_part)
     )
+    # Both dates rest on the same pseudo-census, so most of its error cancels in the change.
+    change_variance = survey_part + _variance(deviations - before)
+    if drift:
+        change_variance += drift_part + 2 * (1 - PERSISTENCE) * census_part
     figures = rows.assign(
         indicator=output.name,
         estimate=estimate,
@@ -229,8 +269,7 @@ def _indicator_rows(
         se_with_drift=_unless_zero(se_with_drift, estimate),
         before=output.of(totals.before),
         before_se=np.sqrt(_variance(before)),
-        # Both dates rest on the same pseudo-census, so most of its error cancels in the change.
-        change_se=np.sqrt(survey_part + _variance(deviations - before) + added),
+        change_se=np.sqrt(change_variance),
     )
     count = len(deviations) or DRAWS_WITHOUT_PSEUDO_CENSUS
     draws = estimate + rng.standard_normal((count, len(loadings))) @ loadings

@@ -43,12 +43,15 @@ def estimate_drift(
     sampling: np.ndarray,
     known: np.ndarray,
     clusters: np.ndarray,
+    inherited: float = 0.0,
 ) -> Drift | None:
     """Pool the areas of one level; None if they are too few.
 
     ``rate`` is the update, ``gap`` its distance from the direct estimate, ``sampling`` an
     unbiased estimate of the gap's sampling variance, ``known`` the variance that the update
     already admits to, and ``clusters`` the effective number of sampled clusters, above 1.
+    An area drifts with the larger area around it and also on its own, so the result is never
+    below that level's variance, ``inherited``.
     """
     inside = (rate > 0) & (rate < 1)
     if inside.sum() < MIN_AREAS:
@@ -71,8 +74,9 @@ def estimate_drift(
     excess, information = pooled(0.0)
     p_value = _chance_without_drift(excess, information)
     for _ in range(REWEIGHTINGS):
-        excess, information = pooled(max(excess, 0.0))
-    return Drift(excess, _positive_mean(excess, information.sum() ** -0.5), p_value)
+        excess, information = pooled(max(excess, inherited))
+    own = _positive_mean(excess - inherited, information.sum() ** -0.5)
+    return Drift(excess, inherited + own, p_value)
 
 
 def _chance_without_drift(excess: float, information: np.ndarray) -> float:
