@@ -1,0 +1,170 @@
+"""Reading a result: its origin, its levels, and its rows beside the direct estimates."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saekit.errors import SaekitError, choose, counted, listing, warn
+from saekit.estimates import Estimates
+from saekit.inputs.codes import NATIONAL, match_codes
+
+# With fewer degrees of freedom a direct variance is too noisy to judge a model by.
+SOUND_DF = 4
+SOUND_SHARE = 0.8
+
+_BLEND_IN_THE_DIRECT = {"composite", "fay_herriot", "eblup", "census_eb", "ebp", "undernutrition"}
+
+
+def require_estimates(value: object, role: str = "estimates") -> Estimates:
+    """Refuse anything but the result of an estimator."""
+    if not isinstance(value, Estimates):
+        raise SaekitError(
+            f"{role} must be the result of an estimator, such as sae.direct or sae.census_eb; "
+            f"it is a {type(value).__name__}."
+        )
+    return value
+
+
+def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
+    """The provenance of a result, then that of each result that it was made from."""
+    provenance: dict[str, Any] | None = estimates.provenance
+    while provenance is not None:
+        yield provenance
+        sources = provenance.get("input_options", {})
+        provenance = sources.get("estimates") or sources.get("direct")
+
+
+def origin(estimates: Estimates) -> dict[str, Any]:
+    """The provenance of the estimator itself, behind any benchmarking or smoothing."""
+    steps = ("benchmark", "smooth_variances")
+    own = (each for each in lineage(estimates) if each.get("method") not in steps)
+    return next(own, estimates.provenance)
+
+
+def is_direct(estimates: Estimates) -> bool:
+    """Whether each area rests on its own sample alone."""
+    return origin(estimates).get("method") == "direct"
+
+
+def contains_direct(estimates: Estimates) -> bool:
+    """Whether each estimate is drawn towards the area's own direct estimate."""
+    return origin(estimates).get("method") in _BLEND_IN_THE_DIRECT
+
+
+def parent_level(estimates: Estimates) -> str | None:
+    """The nearest level that groups the areas."""
+    groups = estimates.hierarchy.drop(columns=estimates.area).nunique()
+    groups = groups[groups <= len(estimates.hierarchy) / 3]
+    return None if groups.empty else str(groups.idxmax())
+
+
+def shared_levels(estimates: Estimates, direct: Estimates, indicator: str) -> list[str]:
+    """The levels at which both have this indicator, from the most areas to the fewest."""
+    mine, theirs = (
+        table[table["indicator"] == indicator] for table in (estimates.table, direct.table)
+    )
+    areas = mine["level"].value_counts()
+    levels = [level for level in mine["level"].unique() if (theirs["level"] == level).any()]
+    return sorted(levels, key=lambda level: (level == NATIONAL, -areas[level]))
+
+
+def shared_indicator(estimates: Estimates, direct: Estimates, indicator: str | None) -> str:
+    """The indicator to compare, which both results must have at some level."""
+    require_estimates(estimates)
+    require_estimates(direct, "direct")
+    indicator = choose("indicator", indicator or estimates.main_indicator, estimates.indicators)
+    if not shared_levels(estimates, direct, indicator):
+        raise SaekitError(
+            f"The direct estimates have {listing(direct.indicators)} by {listing(direct.levels)}, "
+            f"which cannot be set against '{indicator}' by {listing(estimates.levels)}. Make them "
+            "with the same indicator, area and levels."
+        )
+    return indicator
+
+
+def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
+    """The areas of one level that have both estimates.
+
+    ``df`` is that of the direct variance (infinite where unknown or smoothed), and ``variance`` is
+    that variance with its small-sample shortfall undone.
+    """
+    choose("level", level, shared_levels(estimates, direct, indicator))
+    model, survey = estimates.select(indicator, level), direct.select(indicator, level)
+    design = pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=survey.index)
+    stated = direct.details.get("design")
+    if stated is not None and "smoothing" not in direct.details:
+        mine = (stated["level"] == level) & (stated["indicator"] == indicator)
+        design = stated[mine].set_index("area").reindex(survey.index)
+    positions = match_codes(
+        survey.index,
+        model.index,
+        column=level,
+        source="the direct estimates",
+        reference_source="the small area estimates",
+        allow_unmatched=True,
+    )
+    known = positions >= 0
+    if not known.all():
+        warn(
+            f"The comparison leaves out {counted((~known).sum(), 'area')} of '{level}' that only "
+            f"the direct estimates have: {listing(survey.index[~known])}."
+        )
+    model, survey, design = model.iloc[positions[known]], survey[known], design[known]
+    share = design["variance_share"].where(design["variance_share"] > 0)
+    table = pd.DataFrame(
+        {
+            "level": level,
+            "area": model.index.array,
+            "indicator": indicator,
+            "n": survey["n"].array,
+            "estimate": model["estimate"].to_numpy(),
+            "se": model["se"].to_numpy(),
+            "direct": survey["estimate"].to_numpy(),
+            "direct_se": survey["se"].to_numpy(),
+            "variance": (survey["se"] ** 2 / share).to_numpy(float),
+            "df": design["df"].to_numpy(float),
+        }
+    )
+    return table.dropna(subset=["estimate", "direct"]).reset_index(drop=True)
+
+
+def is_sound(paired: pd.DataFrame) -> pd.Series:
+    """Which direct estimates have an error that can be relied on."""
+    return (paired["variance"] > 0) & (paired["df"] >= SOUND_DF)
+
+
+def reliable_level(estimates: Estimates, direct: Estimates, indicator: str) -> str:
+    """The finest level below the nation with sound direct estimates; else the finest of all."""
+    levels = shared_levels(estimates, direct, indicator)
+    for level in levels:
+        paired = pairs(estimates, direct, indicator, level)
+        if len(paired) > 2 and is_sound(paired).mean() >= SOUND_SHARE:
+            return level
+    return levels[0]
+
+
+def replicates_of(estimates: Estimates, indicator: str, level: str) -> np.ndarray | None:
+    """The plausible true values for the rows that ``select`` gives, if the result has any."""
+    replicates, table = estimates.replicates, estimates.table
+    if replicates is None:
+        return None
+    return replicates[(table["indicator"] == indicator) & (table["level"] == level)].to_numpy()
+
+
+def correlation(first: Any, second: Any) -> np.ndarray:
+    """Pearson's correlation down the first axis; blank where either side is constant."""
+    first, second = (np.asarray(x, dtype=float) for x in (first, second))
+    if len(first) < 3:
+        return np.full(first.shape[1:], np.nan)
+    varies = (np.ptp(first, axis=0) > 0) & (np.ptp(second, axis=0) > 0)
+    first, second = first - first.mean(axis=0), second - second.mean(axis=0)
+    scale = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
+    return (first * second).sum(axis=0) / np.where(varies, scale, np.nan)
+
+
+def rank_correlation(first: Any, second: Any) -> np.ndarray:
+    """Spearman's correlation down the first axis, with average ranks for ties."""
+    shape = np.shape(first)
+    return correlation(*(pd.DataFrame(x).rank().to_numpy().reshape(shape) for x in (first, second)))
