@@ -153,8 +153,19 @@ class Survey:
         """
         names = [find_column(self.data.columns, name, SOURCE) for name in as_list(list(columns))]
         keep = self._usable({name: _blank(self.data[name]) for name in names}, "no value", area)
-        if keep.all():
-            return self
+        return self if keep.all() else self.subset(keep)
+
+    def subset(self, rows: Any) -> "Survey":
+        """The rows that meet a condition, such as ``survey.data["age"] < 5``.
+
+        Unlike filtering the data beforehand, this keeps every stratum and PSU for variances.
+        """
+        keep = np.asarray(rows)
+        if keep.dtype != bool or keep.shape != self.weights.shape or not keep.any():
+            raise SaekitError(
+                "subset needs True or False for each row of the survey, with at least one True, "
+                "as in survey.subset(survey.data['age'] < 5)."
+            )
         subset = copy.copy(self)
         subset.data = self.data[keep].reset_index(drop=True)
         subset.weights, subset.sizes = self.weights[keep], self.sizes[keep]
@@ -168,7 +179,7 @@ class Survey:
         """A short text that changes when the data or the design does."""
         from saekit.provenance import fingerprint, plain
 
-        parts = [fingerprint(self.data), repr(plain(self.options))]
+        parts = [fingerprint(self.data), repr((plain(self.options), len(self.design.weights)))]
         return fingerprint(pd.DataFrame({"part": parts}))
 
     def __repr__(self) -> str:
