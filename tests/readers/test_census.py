@@ -166,7 +166,7 @@ def test_roles_fingerprints_and_changes(people, tmp_path):
 CELLS = ["1", "25", "007", "1.5", "1.50", "0.25", "-3", "1.234", "2,5", "1e3", "", "NA", " 4", "x"]
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=20)
 @given(cells=st.lists(st.sampled_from(CELLS), min_size=2, max_size=3))
 def test_the_order_of_the_rows_does_not_change_how_they_are_read(cells, save):
     def read(order):

@@ -47,7 +47,7 @@ class SheetSource(Source):
         self.columns, self.rows = list(layout.places), len(body)
         # Cells that hold true numbers say nothing of how numbers were typed as text.
         self.decimal_shown = cells.decimal_shown(
-            cells.tidy(row[place])
+            cells.tidy(str(row[place]))
             for row in body[:SAMPLE_ROWS]
             for place in layout.numeric - layout.coded
             if isinstance(row[place], str)
