@@ -86,7 +86,7 @@ def result_rows(
 
 def with_sums(by_area: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
     """The areas' rows of an array, followed by their weighted sums."""
-    return np.concatenate([by_area, weights @ by_area])
+    return np.concatenate([by_area, weights @ by_area]) if weights.shape[0] else by_area
 
 
 def clustering_variance(

@@ -168,7 +168,9 @@ def _smooth_small_samples(table: AreaTable, values: DirectValues, x: np.ndarray)
     check_enough_variances(values, used, 1)
     basis = expected_value(sized, x)
     if values.kind == "rate":
-        curve = pooled_design_effect(sized, basis, informative_rates(values))
+        used = informative_rates(values)
+        check_enough_variances(values, used, 1)
+        curve = pooled_design_effect(sized, basis, used)
         form = "a pooled design effect"
     else:
         curve, form = _curve_for_amounts(sized, basis, used), "a log-linear variance function"

@@ -89,7 +89,7 @@ def fay_herriot(
     df, n, n_effective
         Without ``direct``, optional columns: the degrees of freedom of each variance (the MSE
         then allows for their noise), the sample size, and the effective sample size, which the
-        arcsine transform can use in place of a variance.
+        arcsine transform takes in place of a variance.
     kind
         Without ``direct``: ``"rate"``, ``"index"``, ``"count"``, ``"total"`` or ``"value"``.
         By default a response between 0 and 1 is a rate, and any other a value such as a mean.
@@ -144,8 +144,14 @@ def fay_herriot(
             "Say how precise the direct estimates are: name a column of variances with variance= "
             "or of standard errors with se=, or pass the result of sae.direct as direct=."
         )
-    if n_effective is not None and transform != "arcsine":
-        raise SaekitError("n_effective applies only with transform='arcsine'.")
+    if n_effective is not None:
+        if transform != "arcsine":
+            raise SaekitError("n_effective applies only with transform='arcsine'.")
+        if any(option is not None for option in (variance, se, df, smooth, zero_variance)):
+            raise SaekitError(
+                "n_effective takes the place of the variances. Leave out variance, se, df, smooth "
+                "and zero_variance."
+            )
     table = read_areas(areas, area, levels, population)
     proximity = _proximity(table, spatial, boundaries, neighbours)
     columns = {"variance": variance, "se": se, "df": df, "n": n, "n_effective": n_effective}
@@ -163,8 +169,6 @@ def fay_herriot(
         values = settle_variances(
             table, values, x, smooth, zero_variance, from_survey=direct is not None
         )
-    elif smooth is not None or zero_variance is not None:
-        raise SaekitError("n_effective replaces the variances. Leave smooth and zero_variance out.")
     if ((values.sampled & ~values.exact) != used).any():
         used = values.sampled & ~values.exact
         check_fit_is_possible(table, x, names, used, spare)
@@ -183,16 +187,17 @@ def fay_herriot(
     model = AreaModel(method, transform, back_transform, proximity)
     y, psi, noise = model.scaled(table, values, x)
     fitted = model.fit(y, psi, noise, x)
+    scaled = fitted.on_model_scale
     _report_on_fit(table, values, fitted)
     rows = result_rows(table, values, groups, fitted.prediction)
     weights = groups.weights(values.kind, table.population)
     if transform is not None:
-        lower, upper = interval(fitted.on_model_scale, transform)
+        lower, upper = interval(scaled, transform)
         rows = rows.join(pd.DataFrame({"lower": lower, "upper": upper}))
     if n_bootstrap is None:
-        scaled = fitted.on_model_scale
-        truths = untransform(scaled.estimate[:, None] - scaled.error.draw(draws, rng), transform)
-        replicates = with_sums(truths, weights)
+        truths = scaled.error.draw(draws, rng)
+        truths += scaled.estimate[:, None]
+        replicates = with_sums(untransform(truths, transform), weights)
     else:
         errors = np.empty((len(y), draws))
         with progress_bar(draws, "Bootstrap", progress) as bar:
@@ -203,8 +208,7 @@ def fay_herriot(
         rows["se"] = np.sqrt((errors**2).mean(axis=1))
         replicates = rows["estimate"].to_numpy()[:, None] - errors
 
-    if not spatial:
-        scaled = fitted.on_model_scale
+    if not spatial and len(groups.code) > 1:
         unexplained = (1 - scaled.terms["gamma"]) * slope(scaled, transform)
         residuals, s2 = y - scaled.terms["synthetic"], fitted.fit.s2
         extra = clustering_variance(groups, weights, residuals, s2 + psi, unexplained, s2)

@@ -66,7 +66,7 @@ def smooth_variances(
     direct: Estimates | pd.DataFrame | None = None,
     areas: pd.DataFrame | None = None,
     *,
-    method: str = "log_linear",
+    method: str | None = None,
     predictors: str | Sequence[str] | None = None,
     synthetic: str | None = None,
     indicator: str | Sequence[str] | None = None,
@@ -99,6 +99,8 @@ def smooth_variances(
         ``"design_effect"``, for rates: one design effect times ``p (1 - p) / n``.
         ``"milla"``: the variance over the squared estimate is linear in the predictors.
         ``"wolter"``, for totals: that ratio is ``a + b / estimate``.
+        The default is ``"log_linear"``, but ``"design_effect"`` for the rates of `direct` when
+        there are no predictors, as it holds up better in areas with one cluster.
     predictors
         The right-hand side of a formula, in which ``n`` is the sample size. For
         ``"log_linear"`` the default is ``"log(n)"``. For ``"design_effect"`` they predict p,
@@ -127,7 +129,9 @@ def smooth_variances(
     if isinstance(direct, pd.DataFrame) and areas is None:
         direct, areas = None, direct
     source = None if direct is None else check_direct(direct)
-    smoother = Smoother(method, " + ".join(as_list(predictors)) or None, synthetic, keep_total)
+    terms = " + ".join(as_list(predictors)) or None
+    smoother = Smoother("log_linear" if method is None else method, terms, synthetic, keep_total)
+    pool_rates = source is not None and method is None and terms is None and not keep_total
     if source is None:
         if areas is None or outcome is None or (variance is None and se is None):
             raise SaekitError(
@@ -155,7 +159,9 @@ def smooth_variances(
         values = read_direct(
             areas_table, name, source, variance=variance, se=se, n=n, df=df, kind=kind
         )
-        rows, function = _smooth(areas_table, values, smoother, excluded, keep_df)
+        pooled = pool_rates and values.kind == "rate"
+        chosen = replace(smoother, method="design_effect") if pooled else smoother
+        rows, function = _smooth(areas_table, values, chosen, excluded, keep_df)
         kinds[name] = values.kind
         smoothed.append(rows)
         functions.append(function)
@@ -169,7 +175,7 @@ def smooth_variances(
         method="smoothed_direct",
         area=areas_table.area if source is None else source.area,
         kinds=kinds,
-        se_includes=f"sampling error, smoothed across the areas of '{area}' by {method}",
+        se_includes=f"sampling error, smoothed across the areas of '{area}'",
         se_omits="ways in which an area's sample is more or less precise than similar ones",
         details=details,
         hierarchy=None if source is None else source.hierarchy,
@@ -217,6 +223,11 @@ def _smooth(
             raise SaekitError("keep_df needs the degrees of freedom. Name their column with df=.")
         keep = usable_variance(values) & (values.df >= whole_number("keep_df", keep_df, 1))
     is_pooled = smoother.method == "design_effect"
+    if is_pooled and values.kind != "rate":
+        raise SaekitError(
+            f"method='design_effect' is for rates, and '{values.indicator}' is not one. "
+            "Choose the rates with indicator=, or use method='log_linear'."
+        )
     used = (informative_rates(values) if is_pooled else usable_variance(values)) & ~excluded
     check_enough_variances(values, used & usable_variance(values), 1)
     curve, names, basis = _fit_curve(table, values, smoother, used)
@@ -248,6 +259,7 @@ def _smooth(
     }
     function = {
         "indicator": values.indicator,
+        "method": smoother.method,
         "term": names,
         "coefficient": curve.coefficients,
         "se": curve.coefficient_se,
@@ -279,11 +291,6 @@ def _fit_curve(
         basis = table.column(smoother.synthetic)
         table.require(smoother.synthetic, sampled & np.isnan(basis), "Fill it in.")
     if method == "design_effect":
-        if values.kind != "rate":
-            raise SaekitError(
-                f"method='design_effect' is for rates, and '{values.indicator}' is not one. "
-                "Choose the rates with indicator=, or use method='log_linear'."
-            )
         if smoother.predictors is not None:
             basis = expected_value(values, z)
         elif smoother.synthetic is None:

@@ -39,15 +39,22 @@ class JointError:
         return np.maximum(variance, 0)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Simulated errors, a row per area and a column per draw."""
-        own = rng.standard_normal((len(self.own), count))
-        common = rng.standard_normal((self.shared.shape[1], count))
+        """Simulated errors, a row per area and a column per draw.
+
+        The second half mirrors the first, which centres the draws and halves the work.
+        """
+        half = (count + 1) // 2
+        own = rng.standard_normal((len(self.own), half))
+        common = rng.standard_normal((self.shared.shape[1], half))
         if self.coupling is not None:
             left_over = np.eye(len(common)) - self.coupling.T @ self.coupling
             common = self.coupling.T @ own + square_root(left_over) @ common
-        own *= -np.sqrt(self.own)[:, None]
-        own += self.shared @ common
-        return own
+        errors = np.empty((len(own), count))
+        own *= np.sqrt(self.own)[:, None]
+        np.matmul(self.shared, common, out=errors[:, :half])
+        errors[:, :half] -= own
+        np.negative(errors[:, : count - half], out=errors[:, half:])
+        return errors
 
 
 @dataclass(frozen=True)

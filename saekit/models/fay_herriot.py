@@ -14,7 +14,6 @@ from saekit.models.area_prediction import AreaPrediction, JointError
 RESTRICTED = ("reml", "adjusted")
 ADJUSTED = ("adjusted", "adjusted_ml")
 METHODS = ("reml", "ml", "fh", "prasad_rao", *ADJUSTED)
-GRID_POINTS = 40
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class Likelihood:
             return self._root(0, upper, method) if self.score(0, method) > 0 else (0.0, True)
         # The likelihood can have several peaks when psi varies widely, so climb each of them.
         lowest = max(min(self.psi.min(), 1) * 1e-2 / len(self.y), 1e-14)
-        grid = np.geomspace(lowest, upper, GRID_POINTS)
+        grid = np.geomspace(lowest, upper, int(np.log2(upper / lowest)) + 2)
         if method not in ADJUSTED:
             grid[0] = 0
         rising = np.array([self.score(s2, method) > 0 for s2 in grid])
