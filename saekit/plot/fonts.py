@@ -1,6 +1,7 @@
 """Fonts that print area names in the office's own script."""
 
 import unicodedata
+from collections.abc import Iterator
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -23,10 +24,8 @@ def font_folders(extra: Path | None = None) -> list[Path]:
 def families_for(text: str, extra: Path | None = None) -> list[str]:
     """The font families that together print ``text``. Warns of characters that none has."""
     wanted = {ord(c) for c in text if unicodedata.category(c) not in ("Cc", "Cf")}
-    offered = [font for folder in font_folders(extra) for font in _register(folder)]
-    installed = sorted(font_manager.fontManager.ttflist, key=_fallback_order)
     families = [FAMILIES[0]]
-    for name, file in [*offered, *((font.name, font.fname) for font in installed)]:
+    for name, file in _candidates(extra):
         if not wanted:
             break
         # Last Resort claims every character, and draws a box for each.
@@ -41,6 +40,13 @@ def families_for(text: str, extra: Path | None = None) -> list[str]:
             "that as font_folder."
         )
     return list(dict.fromkeys(families))
+
+
+def _candidates(extra: Path | None) -> Iterator[tuple[str, str]]:
+    """Family and file of the built-in fonts, the user's, and then the computer's."""
+    yield from [font for folder in font_folders(extra) for font in _register(folder)]
+    for font in sorted(font_manager.fontManager.ttflist, key=_fallback_order):
+        yield font.name, font.fname
 
 
 def _fallback_order(font: font_manager.FontEntry) -> tuple[bool, bool, str]:

@@ -165,6 +165,13 @@ def missing_code_column(
     estimates: Estimates, table: pd.DataFrame, level: str, source: str
 ) -> SaekitError:
     """The error for a table without codes, naming the column that seems to hold them."""
+    if level == NATIONAL:
+        return SaekitError("These estimates have no areas to map. Estimate with area='...'.")
+    if level not in estimates.hierarchy:
+        return SaekitError(
+            f"'{level}' is not made of whole areas and is not a column of {source}, so it cannot "
+            f"be mapped. Show it with sae.plot.intervals(estimates, level='{level}')."
+        )
     codes = set(codes_of(estimates, level))
     columns = [column for column in table.columns if table[column].dtype.name != "geometry"]
     likely = [c for c in columns if len(codes & set(as_text(table[c]))) > len(codes) / 2]

@@ -9,6 +9,7 @@ import shapely
 
 from saekit.errors import SaekitError, counted, listing, warn
 from saekit.estimates import Estimates
+from saekit.inputs.codes import NATIONAL
 from saekit.locale import Locale
 from saekit.plot.geometry import Shapes, prepare
 from saekit.plot.names import area_names, codes_of, locate, missing_code_column
@@ -32,12 +33,17 @@ class BaseMap:
 
 
 def mappable_levels(estimates: Estimates, boundaries: Any) -> list[str]:
-    """The levels that these boundaries can show, finest first, without the nation."""
+    """The levels that these boundaries can show, finest first.
+
+    The nation is left out, as are groups that cut across areas, such as urban and rural.
+    """
     _require_boundaries(boundaries)
     levels = [
         level
         for level in estimates.table["level"].unique()
-        if level != "national" and locate(estimates, boundaries, level, _SOURCE) is not None
+        if level in estimates.hierarchy
+        and level != NATIONAL
+        and locate(estimates, boundaries, level, _SOURCE) is not None
     ]
     if not levels:
         raise missing_code_column(estimates, boundaries, estimates.area, _SOURCE)
@@ -75,7 +81,7 @@ def base_map(estimates: Estimates, boundaries: Any, selection: Selection) -> Bas
 def map_subtitle(estimates: Estimates, names: Any, selection: Selection, locale: Locale) -> str:
     level = locale.level(selection.level)
     if selection.within is None:
-        return level if selection.level == "national" else locale.say("map.subtitle", level=level)
+        return level if selection.level == NATIONAL else locale.say("map.subtitle", level=level)
     parent, code = selection.within
     place = area_names(estimates, names, parent)[code]
     return locale.say("map.subtitle_within", level=level, place=place)

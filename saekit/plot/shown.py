@@ -61,16 +61,17 @@ def require_estimates(value: object, role: str) -> None:
 
 def levels_above(estimates: Estimates, level: str) -> list[str]:
     """The levels that nest this one, nearest first, without the nation."""
-    nesting = estimates.hierarchy
+    nesting = {name: codes.tolist() for name, codes in estimates.hierarchy.items()}
     if level not in nesting:
         return []
+    count = len(set(nesting[level]))
     above = [
         other
-        for other in nesting.columns
+        for other, codes in nesting.items()
         if other not in (level, estimates.area)
-        and len(nesting[[level, other]].drop_duplicates()) == nesting[level].nunique()
+        and len(set(zip(nesting[level], codes, strict=True))) == count
     ]
-    return sorted(above, key=lambda other: -nesting[other].nunique())
+    return sorted(above, key=lambda other: -len(set(nesting[other])))
 
 
 def _place(estimates: Estimates, level: str, within: Mapping[str, object]) -> tuple[str, str]:

@@ -146,7 +146,7 @@ def _new_page(
         footnote=not_drawn(base, locale),
         locale=locale,
     )
-    figure.set_layout_engine("none")
+    figure.set_layout_engine(None)
     axes.set_position(figure.body)
     lowest = land.bounds[:2] - np.array(layout.map_corner) / layout.inches_per_unit
     highest = lowest + size / layout.inches_per_unit
@@ -164,7 +164,7 @@ def _fit_into(axes: Axes, base: BaseMap, layer: Choropleth, locale: Locale, titl
     axes.set_title(title, fontsize=10.5, color=INK)
     axes.update_datalim([(west, south - _SCALE_BAR_DROP / scale), (east, north)])
     axes.margins(0.015)
-    axes.set_aspect("equal", anchor="N")
+    axes.set_aspect("equal", anchor="S")
     _draw_legend(axes, layer, locale, 1, loc="upper center", bbox_to_anchor=(0.5, -0.02))
     return scale
 

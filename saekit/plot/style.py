@@ -75,7 +75,8 @@ def settle_text(artist: Artist, locale: Locale | None) -> None:
     folder = locale.font_folder if locale else None
     families = families_for("0" + "".join(text.get_text() for text in texts), folder)
     for text in texts:
-        text.set_fontfamily(families)
+        if text.get_fontfamily() != families:
+            text.set_fontfamily(families)
         # Logarithmic axes write their own labels as mathematics.
         if "$" in text.get_text() and r"\mathdefault" not in text.get_text():
             text.set_parse_math(False)

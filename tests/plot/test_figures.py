@@ -16,6 +16,7 @@ import saekit as sae
 from saekit.locale import Locale
 from saekit.plot.fonts import families_for
 from saekit.plot.names import area_names
+from saekit.plot.shapes import mappable_levels
 from saekit.plot.style import new_figure
 
 
@@ -81,6 +82,13 @@ def test_higher_levels_are_merged_from_the_estimates_own_nesting(estimates, boun
     assert len(figure.axes[0].collections[0].get_paths()) == 3
     assert {"South", "Middle", "North"} <= set(texts(figure))
     assert legend(sae.plot.map(estimates, boundaries, level="national")) == ["33.3% (1)"]
+
+
+def test_a_group_that_cuts_across_areas_is_not_offered_as_a_map(make_estimates, boundaries):
+    estimates = make_estimates(level=["district"] * 12 + ["zone"] * 3 + ["national"])
+    assert mappable_levels(estimates, boundaries.assign(zone="P0")) == ["district"]
+    with pytest.raises(sae.SaekitError, match="cannot be mapped"):
+        sae.plot.map(estimates, boundaries, level="zone")
 
 
 def test_within_shows_one_province(estimates, boundaries):
