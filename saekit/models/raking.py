@@ -17,6 +17,7 @@ MAX_CYCLES = 2000
 MAX_NEWTON_STEPS = 100
 # Margins always overlap, if only in the grand total, so their normal equations are singular.
 RIDGE = 1e-10
+LARGEST_DENSE_SYSTEM = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,13 +136,16 @@ def _newton(
 
 def _solve_normal(design: sparse.csr_array, weight: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The shortest solution of (X W X') b = right, measured with a unit diagonal."""
-    from scipy.sparse.linalg import spsolve
-
     normal = design.multiply(weight) @ design.T
     diagonal = normal.diagonal()
     scale = np.divide(1, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)
     scaled = sparse.diags_array(scale) @ normal @ sparse.diags_array(scale)
-    return scale * spsolve((scaled + RIDGE * sparse.eye_array(len(scale))).tocsc(), scale * right)
+    scaled = scaled + RIDGE * sparse.eye_array(len(scale))
+    if len(scale) <= LARGEST_DENSE_SYSTEM:
+        return scale * np.linalg.solve(scaled.toarray(), scale * right)
+    from scipy.sparse.linalg import spsolve  # slow to import
+
+    return scale * spsolve(scaled.tocsc(), scale * right, permc_spec="COLAMD")
 
 
 def _stacked(margins: Sequence[Margin]) -> sparse.csr_array:
