@@ -1,4 +1,7 @@
-"""Time nested error fits on synthetic surveys: python benchmarks/speed_nested_error.py"""
+"""Time nested error fits on synthetic surveys.
+
+Run: python benchmarks/speed_nested_error.py
+"""
 
 import time
 import warnings

@@ -143,17 +143,19 @@ def kernel_variances(
     grid, spacing = np.linspace(low, high, _GRID_POINTS, retstep=True)
     cell = np.rint((np.clip(index, low, high) - low) / spacing).astype(int)
     mass = np.bincount(cell, weights, _GRID_POINTS)
-    sums = np.bincount(cell, weights * (squares - overall), _GRID_POINTS)
+    departures, spread = squares - overall, index.std() / spacing
+    weighted = weights * departures
+    sums = np.bincount(cell, weighted, _GRID_POINTS)
 
     def smooth(width: float) -> tuple[np.ndarray, np.ndarray]:
         if smoother == "nearest_neighbours":
             return _window_sums(mass, sums, width * mass.sum())
-        return _kernel_sums(mass, sums, width * index.std() / spacing, smoother == "local_linear")
+        return _kernel_sums(mass, sums, width * spread, smoother == "local_linear")
 
     def left_out_error(width: float) -> float:
         total, support = smooth(width)
-        others = (total[cell] - weights * (squares - overall)) / (support[cell] - weights + 1)
-        return float(weights @ (squares - overall - others) ** 2)
+        others = (total[cell] - weighted) / (support[cell] - weights + 1)
+        return float(weights @ (departures - others) ** 2)
 
     if bandwidth is None:
         widths = np.geomspace(0.1, 3.2, 11) / (3.2 if smoother == "nearest_neighbours" else 1)

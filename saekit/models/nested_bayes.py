@@ -9,6 +9,8 @@ from saekit.models.nesting import Components, Nesting, Ols
 
 # The shape of each precision's gamma prior, and its rate in units of the household variance.
 PRIOR = 0.001
+# Metropolis steps in a log variance are long: the posterior is wide just where Gibbs steps stick.
+_JUMP = 3.0
 
 
 def gibbs(
@@ -48,7 +50,7 @@ def gibbs(
 
         density = log_density(outer, inner, means, noise)
         for direction in np.eye(2)[0 if nesting.two_fold else 1 :]:
-            trial = np.array([outer, inner]) * np.exp(direction * rng.standard_normal())
+            trial = np.array([outer, inner]) * np.exp(direction * rng.normal(0, _JUMP))
             trial_density = log_density(trial[0], trial[1], means, noise)
             if trial_density - density > -rng.exponential():
                 (outer, inner), density = trial, trial_density

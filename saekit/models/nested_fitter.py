@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -88,8 +89,11 @@ class Fitter:
     def _estimate(self, ols: Ols, start: NestedFit | None) -> Components:
         method = self.options.method
         if method in ("reml", "ml"):
-            warm = None if start is None else self.components(*start.components)
-            return maximise_likelihood(self.nesting, ols, restricted=method == "reml", start=warm)
+            maximise = partial(maximise_likelihood, self.nesting, ols, restricted=method == "reml")
+            if start is None:
+                return maximise()
+            # Five digits are plenty for a bootstrap replicate, and save it a Newton step.
+            return maximise(start=self.components(*start.components), last_step=3e-3)
         if method in ("henderson", "pseudo_eblup"):
             return self.henderson(ols)
         if method == "moments":

@@ -122,7 +122,7 @@ def _newton_step(
     return np.where(free, -gradient / np.maximum(np.abs(hessian.diagonal()), 1e-10), 0.0)
 
 
-def _minimise(deviance: _Deviance, point: _Point) -> tuple[_Point, bool]:
+def _minimise(deviance: _Deviance, point: _Point, last_step: float) -> tuple[_Point, bool]:
     nesting = deviance.nesting
     free = np.array([nesting.two_fold, True])
     # In log(ratio + 1 / mean group size) the deviance is nearly convex, and zero stays in reach.
@@ -135,7 +135,7 @@ def _minimise(deviance: _Deviance, point: _Point) -> tuple[_Point, bool]:
         hessian = hessian * scale * scale[:, None] + np.diag(gradient)
         step = _newton_step(gradient, hessian, free, at_zero=point.ratios == 0)
         size = np.abs(step).max()
-        if size < _LAST_STEP:
+        if size < last_step:
             return deviance.at(np.maximum(point.ratios + scale * np.expm1(step), 0.0)), True
         to_zero = np.divide(np.log(offset / scale), step, out=np.full(2, np.inf), where=step < 0)
         length = min(1.0, 2.0 / size, to_zero.min())
@@ -154,7 +154,12 @@ def _minimise(deviance: _Deviance, point: _Point) -> tuple[_Point, bool]:
 
 
 def maximise_likelihood(
-    nesting: Nesting, ols: Ols, *, restricted: bool = True, start: Components | None = None
+    nesting: Nesting,
+    ols: Ols,
+    *,
+    restricted: bool = True,
+    start: Components | None = None,
+    last_step: float = _LAST_STEP,
 ) -> Components:
     """REML (``restricted``) or ML estimates, from ``start`` or the best point of a coarse grid."""
     deviance = _Deviance(nesting, ols, restricted)
@@ -163,7 +168,7 @@ def maximise_likelihood(
         point = min((deviance.at(np.array(ratios)) for ratios in grid), key=lambda p: p.deviance)
     else:
         point = deviance.at(np.array([start.outer, start.inner]) / start.household)
-    point, converged = _minimise(deviance, point)
+    point, converged = _minimise(deviance, point, last_step)
     mean_square = ols.squares / deviance.df
     household = float(mean_square * point.factor[-1, -1] ** 2)
     constant = deviance.df * (1 + np.log(2 * np.pi * mean_square))

@@ -42,10 +42,10 @@ def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     lengths = np.linalg.norm(x, axis=0)
     lengths[lengths == 0] = 1.0
-    triangle = np.linalg.qr(x / lengths, mode="r")
+    columns = np.asarray(np.linalg.qr(x / lengths, mode="r")).T
     kept: list[int] = []
-    found = np.empty((len(triangle), 0))
-    for position, column in enumerate(triangle.T):
+    found = np.empty((columns.shape[1], 0))
+    for position, column in enumerate(columns):
         for _ in range(2):  # the second sweep removes the rounding error of the first
             column = column - found @ (found.T @ column)
         if (length := np.linalg.norm(column)) > 1e-10:

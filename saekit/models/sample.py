@@ -32,6 +32,10 @@ class Sample:
         """Each row's group at the lowest level that has an effect."""
         return self.area if effects == "area" else self.cluster
 
+    def canonical_order(self) -> np.ndarray:
+        """The rows, area by area, in an order that is the same however the survey is sorted."""
+        return np.lexsort((*self.x.T, self.weights, self.y, self.cluster))
+
     def subset(self, rows: np.ndarray) -> "Sample":
         """The rows marked True, with areas and clusters numbered afresh."""
         areas, area = np.unique(self.area[rows], return_inverse=True)

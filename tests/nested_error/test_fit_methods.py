@@ -279,7 +279,7 @@ def test_refit_is_a_fresh_fit_even_in_threads_and_after_pickling(method, varianc
     expected = parameters(fit(data, "spread ~ x + z", **options).fit)
     with ThreadPoolExecutor(2) as pool:
         for found in pool.map(model.refit, [data["spread"].to_numpy()] * 3):
-            np.testing.assert_allclose(parameters(found), expected, rtol=1e-6)
+            np.testing.assert_allclose(parameters(found), expected, rtol=1e-4)
 
 
 def test_variant_on_some_rows_zeroes_the_columns_they_make_redundant():
