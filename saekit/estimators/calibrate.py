@@ -71,17 +71,20 @@ def calibrate(
     _require_one_population(totals, targets)
     # Rows dropped for missing values stay in the design, with no part in any control.
     design = survey.design
-    place = by_group(survey.sizes, survey.design_rows, len(design.weights)).T
+    place = by_group(np.ones(len(survey.sizes)), survey.design_rows, len(design.weights)).T
+    sizes = np.ones(len(design.weights))
+    sizes[survey.design_rows] = survey.sizes
     matrix = sparse.csr_array(place @ sparse.hstack(blocks))
     target, labels = np.concatenate(targets), tuple(name for some in names for name in some)
+    people = design.weights * sizes
     try:
-        weights = calibrated_weights(matrix, design.weights, target, method, limits)
+        weights = calibrated_weights(matrix, people, target, method, limits) / sizes
     except CalibrationFailure as failure:
         worst = np.abs(failure.gaps).argmax()
         raise SaekitError(
             f"No weights meet all the totals. The furthest off is {labels[worst]}: "
             f"{target[worst]:,.6g} is wanted, and the survey's own weights give "
-            f"{(matrix.T @ design.weights)[worst]:,.6g}. Check that the totals agree with each "
+            f"{(matrix.T @ people)[worst]:,.6g}. Check that the totals agree with each "
             f"other and count {'people' if survey.size else 'the units of the rows'}; then "
             f"{'widen the bounds or ' if limits else ''}merge small categories."
         ) from None
@@ -95,7 +98,8 @@ def calibrate(
         f"The weights were calibrated ({method}) to known totals of {listing(totals, limit=10)}; "
         f"they were multiplied by {factors.min():.3g} to {factors.max():.3g}."
     )
-    return survey._calibrated(Calibration(matrix, target, labels, method, limits, weights), notes)
+    calibration = Calibration(matrix, sizes, target, labels, method, limits, weights)
+    return survey._calibrated(calibration, notes)
 
 
 def _read_bounds(bounds: Any, method: str) -> tuple[float, float] | None:

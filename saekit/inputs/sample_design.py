@@ -51,6 +51,7 @@ class Calibration:
     """What the weights were calibrated to, so that variances can repeat the step."""
 
     matrix: Any  # sparse, rows by controls
+    sizes: Floats  # each row counts this many times
     totals: Floats
     names: tuple[str, ...]
     method: str

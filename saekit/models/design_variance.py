@@ -145,10 +145,10 @@ class Sampling:
             # The variance is that of residuals from a regression on the controls. Residuals are
             # dense, so the square is expanded: the coefficients B and the cross-products M become
             # further terms, with V = T'CT + B'(G'CG)B - B'M - M'B.
-            controls = design.calibration.matrix
+            controls, sizes = design.calibration.matrix, design.calibration.sizes
             moments = controls[rows].T @ sparse.diags_array(design.weights[rows]) @ influence
-            slopes = solve_normal_equations(controls, design.weights, moments.toarray())
-            fitted = adder @ controls
+            slopes = solve_normal_equations(controls, design.weights * sizes, moments.toarray())
+            fitted = adder @ sparse.diags_array(sizes) @ controls
             terms = sparse.vstack([terms, sparse.csr_array(slopes), fitted.T @ form @ terms])
             minus = -sparse.eye_array(controls.shape[1])
             expansion = sparse.block_array([[fitted.T @ form @ fitted, minus], [minus, None]])

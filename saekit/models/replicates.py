@@ -60,10 +60,10 @@ def _draw_factors(survey: Survey, scheme: VarianceScheme) -> tuple[Floats, Float
     if design.second is not None:
         # Resampling PSUs without their fpc covers the second stage too, a little generously.
         stage = Stage(stage.unit_of_row, stage.group_of_unit, np.floor(stage.fraction))
-    if (stage.lonely.any() and design.lonely_psu != "collapse") or (stage.sampled < 2).all():
+    if stage.lonely.any():
         raise SaekitError(
             "Replicates need two PSUs in each stratum, and the survey has "
-            f"{counted((stage.sampled < 2).sum(), 'stratum', 'strata')} with one. Give the Survey "
+            f"{counted(stage.lonely.sum(), 'stratum', 'strata')} with one. Give the Survey "
             "lonely_psu='collapse' or 'certainty'."
         )
     order = np.argsort(stage.group_of_unit, kind="stable")
@@ -187,7 +187,7 @@ def _recalibrate(weights: Floats, calibration: Calibration) -> Floats:
         try:
             result[:, replicate] = calibrated_weights(
                 calibration.matrix,
-                start,
+                start * calibration.sizes,
                 calibration.totals,
                 calibration.method,
                 calibration.bounds,
@@ -199,4 +199,4 @@ def _recalibrate(weights: Floats, calibration: Calibration) -> Floats:
                 "bounds are too tight. Merge small categories, widen the bounds, or use "
                 "variance='linearised' or 'fay'."
             ) from None
-    return result
+    return result / calibration.sizes[:, None]
