@@ -17,5 +17,9 @@ __getattr__, __dir__, __all__ = lazy_names(
         "spatial_pattern": "moran",
         "ranks": "targeting",
         "against_truth": "repeated_surveys",
+        "margin_shares": "margins",
+        "compare_margins": "margins",
+        "coefficient_change": "margins",
+        "require_stable": "margins",
     },
 )
