@@ -90,7 +90,7 @@ def influence(
             "mean": x.ravel(),
             "rest": rest.ravel(),
             "influence": ((x - rest) * beta.to_numpy()).ravel(),
-            "surprise": surprises(x, beta, group).columns.ravel(),
+            "surprise": surprises(x, beta, group, people).columns.ravel(),
         }
     )
     return table.sort_values("influence", key=np.abs, ascending=False, ignore_index=True)

@@ -57,10 +57,9 @@ def national_figure(case: Case) -> Finding:
         f"{number(row['direct'], case.kind)} from the survey alone (z = {row['z']:.1f})."
     )
     if abs(row["z"]) <= NATIONAL_WARN:
-        forced = (
-            abs(row["z"]) < 1e-3 or case.method in ("spree", "espree") or "error" in case.details
-        )
-        return Finding("pass", summary + " The method all but forces this agreement." * forced)
+        if abs(row["z"]) < 1e-3 or case.method in ("spree", "espree") or "error" in case.details:
+            summary += " This is weak evidence: the method all but forces this agreement."
+        return Finding("pass", summary)
     grave = abs(row["z"]) > NATIONAL_FAIL and not abs(row["ratio"] - 1) < TRIFLING_GAP
     mean = _national(case, "mean") if case.indicator != "mean" else None
     has_line = line_of(case.estimates, case.indicator) is not None
@@ -71,8 +70,9 @@ def national_figure(case: Case) -> Finding:
         )
     else:
         advice = (
-            "Check that both use the same outcome and count the same people, and that the "
-            "covariates are comparable. Benchmark only once the cause is known."
+            f"Check that both use the same outcome{' and line' if has_line else ''}, that they "
+            "count the same people, and that the covariates are comparable. Benchmark only once "
+            "the cause is known."
         )
     return Finding("fail" if grave else "warn", f"{summary} {advice}")
 
@@ -139,7 +139,8 @@ def goodness_of_fit(case: Case) -> Finding:
     paired = case.sound_pairs(level, FEWEST_AREAS)
     test = agreement.goodness_of_fit(paired)
     verdict = by_p_value(test["p_value"])
-    figures = f"mean squared z {test['value']:.1f} over {test['areas']:,} areas, {p_text(test['p_value'])}"
+    figures = f"mean squared z {test['value']:.1f} over {len(paired):,} areas, "
+    figures += p_text(test["p_value"])
     if verdict == "pass":
         return Finding(
             "pass",
@@ -196,10 +197,15 @@ def calibration(case: Case) -> Finding:
             f"The estimates add up to the survey's figures by {' and '.join(above)}, within their "
             f"errors ({p_text(p_value)}).{case.weakness}",
         )
+    remedy = f"Add C({level}) to the formula, or benchmark to that level."
+    if case.method in ("spree", "espree"):
+        remedy = f"Take the margins separately for each {level}, or benchmark to that level."
+    elif case.estimates.model is None:
+        remedy = "Borrow from smaller broad areas, or benchmark to that level."
     return Finding(
         by_p_value(p_value),
         f"In {level} '{worst['area']}' the estimates add up to {worst['value']:.2f} times the "
-        f"survey's figure ({p_text(p_value)}). Add C({level}) to the formula, or benchmark.",
+        f"survey's figure ({p_text(p_value)}). {remedy}",
     )
 
 
@@ -225,6 +231,8 @@ def gain(case: Case) -> Finding:
 def spatial(case: Case) -> Finding:
     """Do neighbours depart from the model together?"""
     direct = case.direct
+    if case.estimates.area not in case.levels:
+        raise CannotCheck(f"It needs direct estimates by '{case.estimates.area}'.")
     if case.boundaries is None:
         raise CannotCheck("It needs a map of the areas: give boundaries=.")
     if case.kind in agreement.SUMMED:
@@ -244,6 +252,6 @@ def spatial(case: Case) -> Finding:
     return Finding(
         "warn",
         f"Neighbours depart from the model in the same direction ({figures}), so whole districts "
-        "may be too high or too low. Add a regional or geographic covariate, or use "
+        "may be too high or too low. Bring in the region or a geographic covariate, or use "
         "fay_herriot(spatial=True).",
     )

@@ -44,7 +44,7 @@ def survey_and_census(case: Case) -> Finding:
         for row in differing.head(3).itertuples()
     )
     if len(differing) > 3:
-        examples += f"; {listing(differing['covariate'].iloc[3:])} differ too"
+        examples += f"; likewise {listing(differing['covariate'].iloc[3:])}"
     harm = (
         "enough to bias every estimate" if shift >= HARMFUL_SHIFT else "with little effect so far"
     )
@@ -107,8 +107,8 @@ def _likely_cause(differing: pd.DataFrame) -> str:
 def unusual_areas(case: Case) -> Finding:
     """Has one area a covariate that is out of keeping with its others?"""
     within = parent_level(case.estimates)
-    codes, beta, x, _, groups = census_means(case.estimates, within)
-    found = surprises(x, beta, pd.factorize(groups)[0])
+    codes, beta, x, people, groups = census_means(case.estimates, within)
+    found = surprises(x, beta, pd.factorize(groups)[0], people)
     call = "sae.diagnostics.influence(estimates" + (f", within='{within}')" if within else ")")
     if found.terms.empty:
         raise CannotCheck(f"The screen needs {FEWEST_AREAS} areas. Look through {call} instead.")

@@ -31,7 +31,7 @@ class Surprises:
     shifts: pd.DataFrame
 
 
-def surprises(x: np.ndarray, beta: pd.Series, group: np.ndarray) -> Surprises:
+def surprises(x: np.ndarray, beta: pd.Series, group: np.ndarray, people: np.ndarray) -> Surprises:
     """Predict each term's area means from the other terms', and scale what is left."""
     term_of = np.array([_CATEGORY.sub("", str(name)) for name in beta.index])
     columns = np.full(x.shape, np.nan)
@@ -48,6 +48,7 @@ def surprises(x: np.ndarray, beta: pd.Series, group: np.ndarray) -> Surprises:
             own = np.column_stack([own, np.clip(1 - own.sum(axis=1), 0, 1)])  # the reference
         room = np.maximum(1 - (basis**2).sum(axis=1), 0.05)[:, None]
         left = _residuals(_evened(own), basis, group) / np.sqrt(room)
+        left = _levelled(left, people)
         scale = np.quantile(np.abs(left), 0.9, axis=0) / _NORMAL_90
         z = left / np.where(scale > 1e-6, scale, np.inf)
         columns[:, mine] = z[:, : mine.sum()]
@@ -60,13 +61,25 @@ def _evened(x: np.ndarray) -> np.ndarray:
     """Each column standardised, on a scale where it is roughly symmetric."""
     even = np.empty_like(x)
     for j, column in enumerate(x.T):
-        if column.min() >= 0 and column.max() <= 1 + 1e-9:
+        # Rounding can leave the mean of a column of zeros just below zero.
+        column = np.where(np.abs(column) < 1e-6 * np.abs(column).max(), 0.0, column)
+        if column.min() >= 0 and column.max() <= 1 + 1e-6:
             column = np.arcsin(np.sqrt(column.clip(max=1)))
         elif column.min() >= 0 and column.max() > 0:
             scales = column, np.sqrt(column), np.log(column + 0.1 * np.median(column[column > 0]))
             column = min(scales, key=_lopsidedness)
         even[:, j] = (column - column.mean()) / (column.std() or 1.0)
     return even
+
+
+def _levelled(left: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """Allow for means that scatter more in small areas, by a power of the population."""
+    if not (people > 0).all() or not np.ptp(people):
+        return left
+    size = np.log(people) - np.log(people).mean()
+    spread = np.abs(left).clip(*np.quantile(np.abs(left), [0.2, 0.95], axis=0))
+    power = size @ np.log(spread + 1e-12) / (size @ size)
+    return left / np.exp(np.outer(size, power.clip(-0.5, 0)))
 
 
 def _lopsidedness(values: np.ndarray) -> float:

@@ -65,6 +65,8 @@ class Validation:
             "fail": "Do not publish yet.",
             "warn": "Read the warnings before you publish.",
         }.get(self.verdict, "Nothing was found that stands in the way of publication.")
+        if self.verdict == "pass" and skips > passes:
+            conclusion = "No fault was found, but most checks could not be made."
         return (
             f"{conclusion} For '{self.indicator}', {counted(passes, 'check')} passed, {warns} "
             f"warned and {fails} failed; {skips} could not be made."
