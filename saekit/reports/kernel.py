@@ -25,20 +25,22 @@ STARTUP_SECONDS = 180
 OPENING = """\
 get_ipython().run_line_magic("reset", "-f")
 
-def _open(inputs, log, folder):
-    import json, os, pickle, warnings
+def _open(paths, inputs, log, folder):
+    import json, os, pickle, sys, warnings
 
     def keep(message, category, *where):
-        with open(log, "a", encoding="utf-8") as file:
-            print(json.dumps(str(message)), file=file)
+        if not issubclass(category, (DeprecationWarning, ResourceWarning)):
+            with open(log, "a", encoding="utf-8") as file:
+                print(json.dumps(str(message)), file=file)
 
     warnings.showwarning = keep
+    sys.path[:] = [*paths, folder]
     os.chdir(folder)
     with open(inputs, "rb") as file:
         return pickle.load(file)
 
+report = _open({paths!r}, {inputs!r}, {log!r}, {folder!r})
 import saekit as sae
-report = _open({inputs!r}, {log!r}, {folder!r})
 """
 
 
@@ -46,8 +48,7 @@ class _ThisPython(KernelSpecManager):
     """The installed kernel named python3 may be missing, or belong to another environment."""
 
     def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
-        # -P keeps a stray file in the working folder, such as random.py, from hiding a library.
-        command = [sys.executable, "-P", "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
         argv = [*command, "--HistoryManager.enabled=False"]
         return KernelSpec(argv=argv, language="python", display_name="saekit")
 
@@ -55,6 +56,7 @@ class _ThisPython(KernelSpecManager):
 @contextmanager
 def running(report: object) -> Iterator[Callable[[NotebookNode, Path], None]]:
     """Yield a function that executes a notebook, given with its path, in place."""
+    paths = [str(Path(entry).resolve()) for entry in sys.path]  # so that it imports this saekit
     with tempfile.TemporaryDirectory(prefix="saekit-", ignore_cleanup_errors=True) as private:
         inputs, log = Path(private, "report.pickle"), Path(private, "warnings.jsonl")
         inputs.write_bytes(pickle.dumps(report))
@@ -67,7 +69,7 @@ def running(report: object) -> Iterator[Callable[[NotebookNode, Path], None]]:
 
         def execute(notebook: NotebookNode, path: Path) -> None:
             folder = str(path.resolve().parent)
-            opening = OPENING.format(inputs=str(inputs), log=str(log), folder=folder)
+            opening = OPENING.format(paths=paths, inputs=str(inputs), log=str(log), folder=folder)
             log.write_text("", encoding="utf-8")
             _execute(client, notebook, opening, path.name)
             for line in dict.fromkeys(log.read_text(encoding="utf-8").splitlines()):
@@ -84,12 +86,7 @@ def running(report: object) -> Iterator[Callable[[NotebookNode, Path], None]]:
 
 
 def _start(client: NotebookClient) -> None:
-    # The kernel must import this saekit, even one that was never installed.
-    paths = [os.environ.get("PYTHONPATH", "")]
-    home = Path(__file__).resolve().parents[2]
-    if home.name not in ("site-packages", "dist-packages"):
-        paths.insert(0, str(home))
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))}
+    environment = dict(os.environ)
     environment.pop("MPLBACKEND", None)  # so that a user's own plots appear, as in JupyterLab
     try:
         client.start_new_kernel(
@@ -114,7 +111,9 @@ def _execute(client: NotebookClient, notebook: NotebookNode, opening: str, name:
             cause = (
                 error.evalue if error.ename == "SaekitError" else f"{error.ename}: {error.evalue}"
             )
-            first_line = cell.source.strip().partition("\n")[0]
+            first_line = (
+                cell.source.strip().partition("\n")[0] if number else "receiving the results"
+            )
             raise SaekitError(
                 f"{name} stopped at cell {number} ({first_line}). {cause.rstrip('.')}. "
                 "No output was changed."

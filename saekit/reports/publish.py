@@ -8,6 +8,7 @@ from typing import Any
 
 from nbformat import NotebookNode
 
+from saekit.diagnostics.validation import Validation
 from saekit.errors import SaekitError, choose, collect_notes, listing, warn
 from saekit.estimates import Estimates
 from saekit.inputs.columns import as_list
@@ -38,6 +39,7 @@ def report(
     out: str | PathLike[str],
     boundaries: Any = None,
     direct: Estimates | None = None,
+    validation: Validation | None = None,
     title: str | None = None,
     subtitle: str | None = None,
     names: Names = None,
@@ -76,6 +78,9 @@ def report(
         Shapes from `read_boundaries`. Without them there are no maps.
     direct
         Direct estimates, which the annex checks the estimates against.
+    validation
+        A result of `validate` for the annex. Make it before withholding, so that it covers every
+        area. By default the report validates what it is given.
     title, subtitle, office, date
         Text for the covers.
     names, name
@@ -180,9 +185,9 @@ def _export(notebook: NotebookNode, source: Path, targets: list[Path]) -> None:
 def _write_data(sections: Report, stage: Path) -> None:
     content, settings = sections._content, sections._settings
     csv, workbook, geopackage = (stage / file for file in FILES["data"])
-    data_release.write_csv(content.estimates, csv, names=content.names, name=content.name)
+    data_release.write_csv(content.given, csv, names=content.names, name=content.name)
     write_workbook(
-        content.estimates,
+        content.given,
         workbook,
         names=content.names,
         name=content.name,
@@ -193,7 +198,7 @@ def _write_data(sections: Report, stage: Path) -> None:
         locale=content.locale,
     )
     if content.mapped_levels:
-        data_release.write_geopackage(content.estimates, content.boundaries, geopackage)
+        data_release.write_geopackage(content.given, content.boundaries, geopackage)
 
 
 def _warn_of_leftovers(folder: Path, written: list[str]) -> None:

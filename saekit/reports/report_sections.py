@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from saekit.diagnostics.results import is_direct
+from saekit.diagnostics.validation import Validation
 from saekit.errors import SaekitError, choose, listing, suggest, whole_number
 from saekit.estimates import Estimates
 from saekit.locale import Locale
@@ -37,6 +39,7 @@ class Report:
     _: KW_ONLY
     boundaries: Any = None
     direct: Estimates | None = None
+    validation: Validation | None = None
     title: str | None = None
     subtitle: str | None = None
     names: Names = None
@@ -87,7 +90,7 @@ class Report:
 
     def key_findings(self, indicator: str | None = None) -> Section:
         """Headline figures, and sentences that claim only what the errors support."""
-        return bulletin.key_findings(self._content, self._lead(indicator))
+        return bulletin.key_findings(self._content, self._lead(indicator), self._settings.accent)
 
     def maps(self, indicator: str | None = None, level: str | None = None) -> Section:
         """A map of the estimates, interactive in HTML, and one of the number of poor."""
@@ -139,7 +142,7 @@ class Report:
 
     def checks(self) -> Section:
         """The verdicts of `saekit.validate`."""
-        return annex.checks(self._content)
+        return annex.checks(self._content, self.validation)
 
     def against_direct(self, indicator: str | None = None) -> Section:
         """The estimates beside the direct ones."""
@@ -169,6 +172,8 @@ def _gather(report: Report) -> Content:
     lead = choose("indicator", report.indicator or estimates.main_indicator, estimates.indicators)
     if report.direct is not None:
         _check_direct(estimates, report.direct)
+    if report.validation is not None and not isinstance(report.validation, Validation):
+        raise SaekitError("validation must be the result of sae.validate, or be left out.")
     if report.map_colors is not None:
         if report.boundaries is None:
             raise SaekitError("map_colors applies to maps, which need boundaries. Give both.")
@@ -181,7 +186,7 @@ def _gather(report: Report) -> Content:
         font_folder=report.font_folder and Path(report.font_folder).resolve(),
     )
     content = Content(
-        estimates=estimates,
+        given=estimates,
         direct=report.direct,
         boundaries=report.boundaries,
         names=report.boundaries if report.names is None else report.names,
@@ -198,6 +203,8 @@ def _gather(report: Report) -> Content:
 
 def _check_direct(estimates: Estimates, direct: Estimates) -> None:
     require_estimates(direct, "direct")
+    if not is_direct(direct):
+        raise SaekitError("direct must be the result of sae.direct, not of another estimator.")
     for what in ("indicators", "levels"):
         ours, theirs = getattr(estimates, what), getattr(direct, what)
         if not set(ours) & set(theirs):

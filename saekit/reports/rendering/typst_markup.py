@@ -45,6 +45,7 @@ BY_CLASS = {
     "sae-note": "note",
     "sae-lead": "lead",
     "sae-page": "own-page",
+    "sae-together": "together",
     "sae-muted": "muted",
     "sae-good": "good",
     "sae-warn": "wary",
@@ -82,6 +83,7 @@ class Typesetter:
             "logo": self.picture_file(settings.logo),
             "artwork": self.picture_file(settings.artwork),
             "entries": str(len(self.document.contents)),
+            "longest-entry": str(max((len(e.text) for e in self.document.contents), default=0)),
             "margin": f"{MARGIN}pt",
         }
         return array([f"{name}: {value}" for name, value in values.items()])

@@ -9,13 +9,16 @@ import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
+import numpy as np
 from bs4 import Tag
 
 from saekit.reports.rendering.typst_text import array
 
 SIZE, SMALLEST_SIZE = 8.5, 6.5  # points
 PADDING = 1.2  # of both sides of a cell; this and all other widths are in ems
+GAP = 0.9  # more, before text that follows numbers
 RANGE_WIDTH = 11.0
 LONGEST_WORD = 24  # characters; longer words may break anywhere
 WRAPPED_WIDTH = 14.0  # running text is not squeezed narrower than this
@@ -39,17 +42,20 @@ def table_markup(table: Tag, width: float, convert: Callable[[Tag], str]) -> str
         return ""
     heads = next((index for index, row in enumerate(rows) if not _is_head(row)), len(rows))
     columns = [[row[index] for row in grid] for index in range(len(grid[0]))]
-    least, natural = zip(*(_widths(column, heads) for column in columns), strict=True)
     aligns = [_alignment(column, heads) for column in columns]
+    widths = np.array([_widths(column, heads) for column in columns]) + PADDING
+    widths[1:] += GAP * np.array(
+        [[pair == ("right", "left")] for pair in pairwise(aligns)]
+    ).reshape(-1, 1)
+    least = widths[:, 0]
     caption = table.find("caption", recursive=False)
     title = f"[{convert(caption)}]" if isinstance(caption, Tag) else "none"
 
     pieces = []
     for part in _parts(least, _naming_columns(grid[heads:]), width / SMALLEST_SIZE):
-        part_least, part_natural = [least[i] for i in part], [natural[i] for i in part]
-        size = max(SMALLEST_SIZE, min(SIZE, width / sum(part_least)))
+        size = max(SMALLEST_SIZE, min(SIZE, width / least[part].sum()))
         stretch = "sae-table" in table.get_attribute_list("class")
-        tracks = _tracks(part_least, part_natural, width / size, stretch)
+        tracks = _tracks(widths[part], width / size, stretch)
         lines = [_line(row, part, convert) for row in grid]
         pieces.append(
             f"#data-table({title}, {size:.2f}pt, {array(tracks)}, "
@@ -101,17 +107,17 @@ def _text_width(text: str) -> float:
     return sum(map(_character_width, text))
 
 
-def _widths(column: list[Cell], heads: int) -> tuple[float, float]:
-    """The least width that a column can bear, and the width at which its body never wraps."""
+def _widths(column: list[Cell], heads: int) -> tuple[float, float, float]:
+    """The least width that a column can bear; those at which body, then head, need no wrap."""
     cells = [cell for cell in column if cell.tag is not None and cell.span == 1]
     if any(cell.tag and cell.tag.find(class_="sae-range") for cell in column[heads : heads + 50]):
-        return RANGE_WIDTH * 0.7, RANGE_WIDTH
+        return RANGE_WIDTH * 0.6, RANGE_WIDTH * 0.8, RANGE_WIDTH
     words = {word[:LONGEST_WORD] for cell in cells for word in re.split("[ \n]", cell.text)}
     longest_word = max(map(_text_width, words), default=0) * 1.06  # it may be bold
     body = max((_text_width(cell.text) for cell in column[heads:] if cell.span == 1), default=0)
     head = max((_text_width(cell.text) for cell in column[:heads] if cell.span == 1), default=0)
     least = max(longest_word, min(body, WRAPPED_WIDTH))
-    return least + PADDING, max(least, body, head * 0.6) + PADDING
+    return least, max(least, body, head * 0.6), max(least, body, head * 1.04)
 
 
 def _alignment(column: list[Cell], heads: int) -> str:
@@ -134,7 +140,7 @@ def _naming_columns(body: list[list[Cell]]) -> int:
     return min(max(named, 1), 3)
 
 
-def _parts(least: tuple[float, ...], naming: int, room: float) -> list[list[int]]:
+def _parts(least: np.ndarray, naming: int, room: float) -> list[list[int]]:
     repeated = list(range(min(naming, len(least))))
     parts = [list(repeated)]
     for index in range(naming, len(least)):
@@ -144,13 +150,12 @@ def _parts(least: tuple[float, ...], naming: int, room: float) -> list[list[int]
     return parts
 
 
-def _tracks(least: list[float], natural: list[float], room: float, stretch: bool) -> list[str]:
-    if sum(natural) <= room:
-        if stretch:
-            return [f"{width:.2f}fr" for width in natural]
-        return ["auto"] * len(natural)
-    share = max(0.0, room - sum(least)) / max(sum(natural) - sum(least), 1e-9)
-    return [f"{low + share * (high - low):.2f}fr" for low, high in zip(least, natural, strict=True)]
+def _tracks(widths: np.ndarray, room: float, stretch: bool) -> list[str]:
+    """Each column's width, as near its widest as the room allows."""
+    totals = widths.sum(axis=0)
+    if totals[-1] <= room and not stretch:
+        return ["auto"] * len(widths)
+    return [f"{np.interp(room, totals, column):.2f}fr" for column in widths]
 
 
 def _line(row: list[Cell], part: list[int], convert: Callable[[Tag], str]) -> str:

@@ -11,7 +11,10 @@ import pandas as pd
 from markupsafe import Markup
 
 import saekit
-from saekit.errors import collect_notes
+from saekit.diagnostics.area_influence import census_means
+from saekit.diagnostics.covariate_balance import judged
+from saekit.diagnostics.validation import Validation, validate
+from saekit.errors import collect_notes, listing, warn
 from saekit.plot import precision as charts
 from saekit.plot.shapes import base_map
 from saekit.plot.shown import select
@@ -21,9 +24,7 @@ from saekit.reports.sections.bulletin import release_rule
 from saekit.reports.sections.content import NATIONAL, Content
 from saekit.reports.sections.wording import significant
 
-VERDICT_TONES = {"pass": "sae-good", "warn": "sae-warn", "fail": "sae-bad", "skipped": "sae-muted"}
-# A gap is marked when it is both beyond chance and large enough to matter.
-CHANCE_ERRORS, NOTABLE_DEVIATIONS = 3.0, 0.1
+VERDICT_TONES = {"fail": "sae-bad", "warn": "sae-warn", "pass": "sae-good", "skipped": "sae-muted"}
 MOST_COMPARED = 40
 LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels")
 
@@ -65,60 +66,74 @@ def data(content: Content, indicator: str) -> Section:
 
 
 def covariates(content: Content) -> Section:
-    details = content.estimates.details
-    if "survey_covariates" not in details or "covariate_means" not in details:
+    details, model = content.given.details, content.given.model
+    if model is None or "survey_covariates" not in details or "covariate_means" not in details:
         return Section(NOTHING)
-    survey, census = details["survey_covariates"].set_index("term"), details["covariate_means"]
-    if len(census) < len(content.estimates.hierarchy):  # withheld areas have been taken out
+    if len(details["covariate_means"]) < len(content.given.hierarchy):
         return _section(content, "covariates", paragraph(content.say("annex.covariates_withheld")))
-    means = census["population"] @ census[list(survey.index)] / census["population"].sum()
-    gap = survey["mean"] - means
-    errors, deviations = gap / survey["se"], gap / survey["sd"]
-    marked = (deviations.abs() > NOTABLE_DEVIATIONS) & ~(errors.abs() <= CHANCE_ERRORS)
+    _, slopes, means, people, _ = census_means(content.given, None)
+    survey = details["survey_covariates"].set_index("term").loc[slopes.index]
+    survey = survey.rename(columns={"mean": "survey", "se": "survey_se", "sd": "survey_sd"})
+    # Judged as validate judges them, so that the two sections agree.
+    found = judged(
+        survey.assign(census=people @ means / people.sum(), census_sd=np.nan, category=""),
+        df=model.statistics.get("clusters", model.statistics.get("n", np.inf)) - 1,
+    )
 
-    def figures(phrase: str, values: pd.Series) -> Column | None:
-        return _summary(content, phrase, list(values), lambda v: significant(v, content.locale, 3))
+    def figures(phrase: str, column: str, decimals: int | None = None) -> Column | None:
+        def show(value: float) -> str:
+            if decimals is None:
+                return significant(value, content.locale, 3)
+            return content.locale.number(value, decimals)
 
+        return _summary(content, phrase, found[column].tolist(), show)
+
+    marked = found["finding"] != "similar"
     columns = [
-        Column(content.say("annex.term"), list(survey.index)),
-        figures("annex.survey", survey["mean"]),
-        figures("column.se", survey["se"]),
-        figures("annex.census", means),
-        _summary(content, "annex.gap_errors", list(errors), lambda v: content.locale.number(v, 1)),
-        _summary(content, "annex.gap_sd", list(deviations), lambda v: content.locale.number(v, 2)),
+        Column(content.say("annex.term"), list(found.index)),
+        figures("annex.survey", "survey"),
+        figures("column.se", "survey_se"),
+        figures("annex.census", "census"),
+        figures("annex.gap_errors", "z", 1),
+        figures("annex.gap_sd", "standardised_difference", 2),
         Column(
             content.say("annex.verdict"),
             [content.say("annex.differs" if mark else "annex.agrees") for mark in marked],
-            tones=["sae-warn" if mark else "" for mark in marked],
+            tones=["sae-bad" if mark else "" for mark in marked],
         ),
     ]
-    about = content.say(
-        "annex.covariates_about",
-        errors=content.locale.number(CHANCE_ERRORS),
-        deviations=content.locale.number(NOTABLE_DEVIATIONS, 1),
+    about = paragraph(content.say("annex.covariates_about"))
+    return _section(content, "covariates", about, blocks.table(columns))
+
+
+def checks(content: Content, validation: Validation | None) -> Section:
+    partial = "" if validation else _without_withheld(content)
+    if validation is None:
+        boundaries = content.boundaries if content.area in content.mapped_levels else None
+        validation = validate(
+            content.given, content.direct, boundaries=boundaries, indicator=content.lead
+        )
+    found = validation.table
+    if failed := found.loc[found["verdict"] == "fail", "check"].tolist():
+        warn(
+            f"The estimates fail validation on {listing(failed)}. Read the annex before publishing."
+        )
+    counts = {name: int((found["verdict"] == name).sum()) for name in VERDICT_TONES}
+    found = found.sort_values(
+        "verdict", key=lambda v: v.map(list(VERDICT_TONES).index), kind="stable"
     )
-    return _section(content, "covariates", paragraph(about), blocks.table(columns))
-
-
-def checks(content: Content) -> Section:
-    if (content.estimates.table["method"] == "direct").all():
-        return Section(NOTHING)
-    if content.direct is None:
-        return _section(content, "checks", paragraph(content.say("annex.no_direct")))
-    found = saekit.validate(content.estimates, content.direct).table
-    verdicts = [content.say(f"annex.{verdict}") for verdict in found["verdict"]]
-    names = [str(check).replace("_", " ") for check in found["check"]]
     columns = [
-        Column(content.say("annex.check"), [name[:1].upper() + name[1:] for name in names]),
+        Column(
+            content.say("annex.check"), [name[:1].upper() + name[1:] for name in found["check"]]
+        ),
         Column(
             content.say("annex.verdict"),
-            verdicts,
-            tones=[VERDICT_TONES[v] for v in found["verdict"]],
+            [content.say(f"annex.{verdict}") for verdict in found["verdict"]],
+            tones=[VERDICT_TONES[verdict] for verdict in found["verdict"]],
         ),
         Column(content.say("annex.detail"), found["detail"].tolist()),
     ]
-    counts = {name: int((found["verdict"] == name).sum()) for name in VERDICT_TONES}
-    about = paragraph(content.say("annex.checks_about", **counts), _without_withheld(content))
+    about = paragraph(content.say("annex.checks_about", **counts), partial)
     return _section(content, "checks", about, blocks.table(columns))
 
 
@@ -194,7 +209,8 @@ def precision(content: Content, indicator: str) -> Section:
         )
         chart = blocks.figure(drawn, _without_withheld(content))
     table = blocks.table(columns, content.locale.indicator(indicator))
-    return _section(content, "precision", release_rule(content), table, chart)
+    heading = tag("h2", content.say("annex.precision"))
+    return Section(blocks.together(heading, release_rule(content), table) + chart)
 
 
 def errors(content: Content) -> Section:

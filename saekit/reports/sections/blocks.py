@@ -75,6 +75,16 @@ def callout(*parts: object) -> Markup:
     return tag("div", *parts, kind="sae-callout")
 
 
+def together(*parts: object) -> Markup:
+    """Parts that should share a page."""
+    return tag("div", *parts, kind="sae-together")
+
+
+def finding(claim: str, *support: str) -> Markup:
+    """A sentence in bold, and those that bear it out."""
+    return Markup(" ").join([tag("strong", claim), *filter(None, support)])
+
+
 def side_by_side(*parts: Markup) -> Markup:
     """Equal columns, which stack on a phone."""
     present = [part for part in parts if part]
@@ -104,19 +114,28 @@ def figure(chart: Any, *notes: str) -> Markup:
 
 @dataclass(frozen=True)
 class Column:
-    """A column of a table. ``keys`` sort it, and ``tones`` are a class for each cell."""
+    """A column of a table. ``keys`` sort it, and ``tones`` are a class for each cell.
+
+    A phone leaves out the ``minor`` columns, so that the estimate and its grade stay in view.
+    """
 
     label: str
     cells: Sequence[str]
     number: bool = False
     keys: Sequence[float] | None = None
     tones: Sequence[str] | None = None
+    minor: bool = False
+
+    @property
+    def kind(self) -> str:
+        """The classes of its cells."""
+        return " ".join(["sae-number"] * self.number + ["sae-minor"] * self.minor)
 
 
 def table(columns: Sequence[Column | None], caption: str = "", limit: int | None = None) -> Markup:
     """A table whose first column names the rows. Absent columns are skipped."""
     present = [column for column in columns if column is not None]
-    kinds = [' class="sae-number"' if column.number else "" for column in present]
+    kinds = [f' class="{column.kind}"' if column.kind else "" for column in present]
     head = [
         Markup(f'<th scope="col"{kind}>{{}}</th>').format(column.label)
         for column, kind in zip(present, kinds, strict=True)

@@ -1,27 +1,27 @@
 """The bulletin's sections, for ministers and the press."""
 
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.estimates import VALUES, Estimates
 from saekit.plot import static_map
+from saekit.plot.ranking import intervals
 from saekit.reports.data_release import csv_text
 from saekit.reports.interactive_map import interactive_map
 from saekit.reports.rendering.images import data_address
 from saekit.reports.sections import blocks, findings, tables, update
-from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
+from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag, together
 from saekit.reports.sections.content import NATIONAL, USABLE, Content, is_poverty
 from saekit.reports.sections.tables import Columns
 from saekit.reports.workbook import describe_rule
 
-MOST_IN_OVERVIEW = 20
+MOST_IN_OVERVIEW, MOST_LARGEST, MOST_NAMED_IN_CHART = 20, 6, 45
 
 
-def key_findings(content: Content, indicator: str) -> Section:
+def key_findings(content: Content, indicator: str, color: str) -> Section:
     sentences = findings.sentences(content, indicator)
+    has_errors = content.rows(indicator, content.area)["se"].notna().any()
     if update.is_update(content):
         sentences[1:1] = update.sentences(content, indicator)
     return Section(
@@ -29,19 +29,20 @@ def key_findings(content: Content, indicator: str) -> Section:
             tag("h2", content.say("findings.heading")),
             findings.cards(content, indicator),
             blocks.points(sentences),
-            _overview(content, indicator),
+            blocks.note(content.say("findings.brackets")) if has_errors else NOTHING,
+            overview(content, indicator, content.top_level, MOST_IN_OVERVIEW)
+            or _curve(content, indicator, color),
             _all_indicators(content),
         )
     )
 
 
-def _overview(content: Content, indicator: str) -> Markup:
-    """The coarsest level, if it is short enough to take in at a glance."""
-    level = content.top_level
-    if level is None:
+def overview(content: Content, indicator: str, level: str | None, most: int) -> Markup:
+    """A level's areas from highest to lowest, if there are few enough to take in at a glance."""
+    if level not in content.levels:
         return NOTHING
     rows = content.rows(indicator, level).sort_values("estimate", ascending=False)
-    if len(rows) > MOST_IN_OVERVIEW:
+    if len(rows) > most:
         return NOTHING
     of, reference = (
         Columns(content, rows, indicator, level),
@@ -51,12 +52,24 @@ def _overview(content: Content, indicator: str) -> Markup:
     columns = [of.name(), of.estimate(), of.interval(), of.bars(reference), of.side(reference)]
     return join(
         blocks.table([*columns, of.count(), grade], tables.caption(content, indicator, level)),
-        blocks.note(tables.bars_note(content, reference, indicator)),
+        tables.bars_note(content, reference, indicator),
+    )
+
+
+def _curve(content: Content, indicator: str, color: str) -> Markup:
+    """All areas in rank order, where there are too many to list."""
+    if content.rows(indicator, content.area)["estimate"].count() <= MOST_NAMED_IN_CHART:
+        return NOTHING
+    names = content.area_names(content.area)
+    return blocks.figure(
+        intervals(
+            content.estimates, indicator=indicator, names=names, color=color, locale=content.locale
+        )
     )
 
 
 def _all_indicators(content: Content) -> Markup:
-    rows = [content.rows(name, NATIONAL) for name in content.estimates.indicators]
+    rows = [content.rows(name, NATIONAL) for name in content.given.indicators]
     known = list(pd.concat(rows).itertuples())
     if len(known) < 2:
         return NOTHING
@@ -72,8 +85,8 @@ def _all_indicators(content: Content) -> Markup:
     return blocks.table(columns, content.say("findings.all_indicators"))
 
 
-def _map(content: Content, estimates: Estimates, *notes: str, **options: Any) -> Markup:
-    chart = static_map.map(estimates, content.boundaries, locale=content.locale, **options)
+def _map(content: Content, *notes: str, **options: Any) -> Markup:
+    chart = static_map.map(content.estimates, content.boundaries, locale=content.locale, **options)
     return blocks.figure(chart, *notes)
 
 
@@ -85,9 +98,7 @@ def maps(content: Content, indicator: str, level: str | None) -> Section:
     opening = join(
         tag("h2", content.say("maps.heading")), paragraph(content.say("maps.about", **words))
     )
-    printed = _map(
-        content, content.estimates, indicator=indicator, level=level, colors=content.map_colors
-    )
+    printed = _map(content, indicator=indicator, level=level, colors=content.map_colors)
     interactive = interactive_map(
         content.estimates,
         content.boundaries,
@@ -96,29 +107,28 @@ def maps(content: Content, indicator: str, level: str | None) -> Section:
         locale=content.locale,
     )
     counts = _map_of_counts(content, indicator, level)
-    return Section(join(opening, Markup(interactive), counts), join(opening, printed, counts))
+    return Section(join(opening, Markup(interactive), counts), together(opening, printed) + counts)
 
 
 def _map_of_counts(content: Content, indicator: str, level: str) -> Markup:
-    estimates, count, derived = content.estimates, content.count_of(indicator), ""
+    count = content.count_of(indicator)
     if count is None:
-        rows = content.rows(indicator, level)
-        if indicator.partition("_")[0] != "headcount" or rows["population"].isna().any():
-            return NOTHING
-        count = indicator.replace("headcount", "poor", 1)
-        estimates, derived = _as_counts(estimates, indicator, count), content.say("maps.derived")
+        return NOTHING
+    derived = "" if count in content.given.indicators else content.say("maps.derived")
     about = content.say("maps.counts", **content.words(indicator, level))
-    return _map(content, estimates, about, derived, indicator=count, level=level, colors="Oranges")
+    shown = _map(content, about, derived, indicator=count, level=level, colors="Oranges")
+    return together(shown, _largest(content, indicator, count, level))
 
 
-def _as_counts(estimates: Estimates, rate: str, count: str) -> Estimates:
-    """A rate times the population, for drawing only; what is withheld stays withheld."""
-    table = estimates.table
-    mine = table["indicator"] == rate
-    table.loc[mine, "estimate"] *= table.loc[mine, "population"]
-    table.loc[mine, VALUES[1:]] = float("nan")
-    table.loc[mine, "indicator"] = count
-    return replace(estimates, _table=table, _kinds={count: "count"})
+def _largest(content: Content, rate: str, count: str, level: str) -> Markup:
+    rows = content.rows(count, level)
+    rows = rows[rows["quality"].isin(USABLE)].nlargest(MOST_LARGEST, "estimate")
+    if len(rows) < MOST_LARGEST:
+        return NOTHING
+    of = Columns(content, rows, count, level)
+    columns = [of.name(), of.parent(), of.estimate(), of.interval(), of.estimate(rate), of.grade()]
+    caption = content.say("maps.largest", **content.words(count, level))
+    return blocks.table(columns, caption)
 
 
 def ranking(content: Content, indicator: str, level: str, count: int) -> Section:
@@ -145,14 +155,14 @@ def ranking(content: Content, indicator: str, level: str, count: int) -> Section
     left_out = len(content.rows(indicator, level)) - len(rows)
     heading = "ranking.heading_poverty" if is_poverty(indicator) else "ranking.heading"
     return Section(
-        join(
+        together(
             tag("h2", content.say(heading, **words)),
             paragraph(
                 content.say("ranking.about" if rows["se"].notna().any() else "ranking.no_errors"),
                 content.say("ranking.left_out", count=left_out, **words) if left_out else "",
             ),
             *shown,
-            blocks.note(tables.bars_note(content, reference, indicator)),
+            tables.bars_note(content, reference, indicator),
         )
     )
 
@@ -169,9 +179,9 @@ def reliability(content: Content, indicator: str) -> Section:
     shown = NOTHING
     if graded and content.mapped_levels:
         level = content.mapped_levels[0]
-        shown = _map(content, content.estimates, indicator=indicator, level=level, show="quality")
+        shown = _map(content, indicator=indicator, level=level, show="quality")
     return Section(
-        join(
+        together(
             tag("h2", content.say("reliability.heading")),
             paragraph(
                 content.say("reliability.about") if graded else "",
@@ -204,9 +214,8 @@ def how_to_read(content: Content, indicator: str) -> Section:
             "interval": content.interval(row["lower"], row["upper"], indicator),
         }
         pairs += [explained("interval", **example), explained("cv"), explained("comparing")]
-    if omitted := content.estimates.provenance.get("se_omits"):
-        pairs.append(explained("limits", omitted=omitted.rstrip(".")))
-    return Section(join(tag("h2", content.say("reading.heading")), blocks.terms(pairs)))
+        pairs.append((content.say("reading.limits_term"), content.omissions()))
+    return Section(together(tag("h2", content.say("reading.heading")), blocks.terms(pairs)))
 
 
 def full_table(content: Content, indicator: str, level: str | None) -> Section:
@@ -219,7 +228,7 @@ def full_table(content: Content, indicator: str, level: str | None) -> Section:
         )
         for each in levels
     ]
-    csv = csv_text(content.estimates, names=content.names, name=content.name)
+    csv = csv_text(content.given, names=content.names, name=content.name)
     download = tag(
         "a",
         content.say("table.download"),

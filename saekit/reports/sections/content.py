@@ -13,6 +13,7 @@ from saekit.plot.classes import Colors
 from saekit.plot.names import Names, area_names
 from saekit.plot.shapes import mappable_levels
 from saekit.plot.shown import levels_above, released_table
+from saekit.reports.sections.counts import with_number_of_poor
 from saekit.reports.sections.wording import in_sentence, plural
 
 NATIONAL = "national"
@@ -24,7 +25,7 @@ TONES = {"caution": "sae-warn", "unreliable": "sae-bad"}
 class Content:
     """Everything that the sections draw on. All figures pass through `rows`."""
 
-    estimates: Estimates
+    given: Estimates
     direct: Estimates | None
     boundaries: Any
     names: Names
@@ -40,6 +41,11 @@ class Content:
             if pd.api.types.is_integer(value):
                 fields[name] = self.locale.number(value)
         return self.locale.say(key, **fields)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The estimates as given, with the number of poor if it follows from the leading rate."""
+        return with_number_of_poor(self.given, self.lead)
 
     @property
     def area(self) -> str:
@@ -161,6 +167,11 @@ class Content:
         return (
             self.say("map.no_data") if pd.isna(row.estimate) else self.locale.quality(row.quality)
         )
+
+    def omissions(self) -> str:
+        """A sentence on what the errors leave out; empty if the estimator does not say."""
+        omitted = str(self.estimates.provenance.get("se_omits") or "").rstrip(".")
+        return omitted and self.say("reading.limits", omitted=in_sentence(omitted, self.locale))
 
     def words(self, indicator: str, level: str) -> dict[str, str]:
         """The fields that sentences about this indicator and level have in common."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saekit.estimates import Estimates
+from saekit.estimates import KEYS, Estimates
 
 SIGNIFICANCE = 0.05
 
@@ -38,10 +38,26 @@ def p_values(estimates: Estimates, rows: pd.DataFrame, other: pd.Series) -> np.n
             known = np.isfinite(measured)
             se = np.where(known, measured, se)
             df = np.where(known, np.minimum(df, replicates.shape[1] - 1), df)
+        drift = omitted_drift(estimates)
+        others_drift = drift[other["position"]] if other["position"] >= 0 else 0
+        se = np.sqrt(se**2 + drift[rows["position"]] + others_drift)
         # An area that is the whole of its parent differs from it only by rounding.
         same = np.isclose(difference, 0, atol=1e-9 * abs(other["estimate"]))
         p = 2 * special.stdtr(df, -abs(difference) / se)
     return np.where(same & np.isfinite(se), 1.0, p)
+
+
+def omitted_drift(estimates: Estimates) -> np.ndarray:
+    """For each row of an update, the variance of local drift that its ``se`` leaves out.
+
+    Without it, a fall in the national rate would seem a proven fall in every area. It is NaN where
+    the survey could not measure it, and 0 for estimates that are not an update.
+    """
+    table, parts = estimates.table, estimates.details.get("variance")
+    if parts is None or "se_with_drift" not in parts:
+        return np.zeros(len(table))
+    table = table.merge(parts[[*KEYS, "se_with_drift"]], how="left", on=KEYS)
+    return np.maximum(table["se_with_drift"] ** 2 - table["se"] ** 2, 0).to_numpy()
 
 
 def _degrees_of_freedom(
@@ -51,8 +67,7 @@ def _degrees_of_freedom(
     df = np.full(len(estimates.table), np.inf)
     design = estimates.details.get("design")
     if design is not None and "df" in design:
-        keys = ["level", "area", "indicator"]
-        table = estimates.table.merge(design[[*keys, "df"]], how="left", on=keys)
+        table = estimates.table.merge(design[[*KEYS, "df"]], how="left", on=KEYS)
         stated = table["df"].to_numpy(dtype=float, na_value=np.nan)
         df = np.where((stated > 0) & (table["method"] == "direct"), stated, np.inf)
     return df[positions], df[other] if other >= 0 else np.inf

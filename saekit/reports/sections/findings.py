@@ -8,7 +8,7 @@ from saekit.reports.sections.content import USABLE, Content
 from saekit.reports.sections.evidence import apart_from, standing
 from saekit.reports.sections.wording import in_sentence, rounded, several
 
-MOST_NAMED = 4
+MOST_NAMED = 3
 
 
 def headline_card(content: Content, row: pd.Series, indicator: str) -> Markup:
@@ -60,7 +60,7 @@ def sentences(content: Content, indicator: str) -> list[str]:
             _spread(content, indicator, content.area),
             _against_nation(content, indicator, content.area),
             _concentration(content, indicator),
-            reliability_sentence(content, indicator),
+            _reliability(content, indicator),
         ]
     return [sentence for sentence in found if sentence]
 
@@ -83,7 +83,7 @@ def _national(content: Content, indicator: str) -> str:
         return ""
     key = "findings.national" if row["position"] >= 0 else "findings.national_direct"
     words = content.words(indicator, content.area)
-    return content.say(key, value=with_interval(content, row, indicator), **words)
+    return blocks.finding(content.say(key, value=with_interval(content, row, indicator), **words))
 
 
 def _named(content: Content, level: str, code: str) -> str:
@@ -126,7 +126,8 @@ def _spread(content: Content, indicator: str, level: str) -> str:
         verdict = "findings.spread_clear_top"
     else:
         verdict = "findings.spread_clear"
-    return f"{spread} {content.say(verdict, highest=_named(content, level, highest), **words)}"
+    claim = content.say(verdict, highest=_named(content, level, highest), **words)
+    return blocks.finding(claim, spread)
 
 
 def _against_nation(content: Content, indicator: str, level: str) -> str:
@@ -137,31 +138,43 @@ def _against_nation(content: Content, indicator: str, level: str) -> str:
     if len(side) < 2:
         return ""
     counts = {"above": int((side > 0).sum()), "below": int((side < 0).sum())}
-    key = "findings.against_nation" if any(counts.values()) else "findings.against_nation_none"
-    unclear = int((side == 0).sum())
     words = content.words(indicator, level)
-    return content.say(key, total=len(side), unclear=unclear, **counts, **words)
+    if not any(counts.values()):
+        return content.say("findings.against_nation_none", total=len(side), **words)
+    return blocks.finding(
+        content.say("findings.above_nation", total=len(side), **counts, **words),
+        content.say("findings.below_nation", unclear=int((side == 0).sum()), **counts),
+    )
 
 
 def _concentration(content: Content, indicator: str) -> str:
-    """Where most of the poor live, which is seldom where the rate is highest."""
+    """Where most of the poor live, which need not be where the rate is highest."""
     count = content.count_of(indicator)
     if count is None:
         return ""
     rows, national = content.rows(count, content.area), content.national(count)
     if national is None or national["estimate"] <= 0 or len(rows) < 3 * MOST_NAMED:
         return ""
-    largest = rows[rows["quality"].isin(USABLE)].nlargest(MOST_NAMED, "estimate")
-    if len(largest) < MOST_NAMED:
+    running = rows["estimate"].dropna().sort_values(ascending=False).cumsum()
+    needed = int((running < national["estimate"] / 2).sum()) + 1
+    if needed > len(running) or running.iloc[needed - 1] > 0.55 * national["estimate"]:
         return ""
-    names = [_named(content, content.area, code) for code in largest.index]
-    return content.say(
-        "findings.concentration",
-        names=several(names, content.locale),
-        count=rounded(largest["estimate"].sum(), content.locale),
-        share=content.locale.percent(largest["estimate"].sum() / national["estimate"], 0),
-        **content.words(count, content.area),
-    )
+    words = content.words(count, content.area)
+    claim = content.say("findings.half", count=needed, total=len(rows), **words)
+    largest = running.index[:MOST_NAMED]
+    if rows["withheld"].any() or not rows.loc[largest, "quality"].isin(USABLE).all():
+        return blocks.finding(claim)
+    names = several([_named(content, content.area, code) for code in largest], content.locale)
+    return blocks.finding(claim, content.say("findings.largest", names=names))
+
+
+def _reliability(content: Content, indicator: str) -> str:
+    rows, detail = content.rows(indicator, content.area), reliability_sentence(content, indicator)
+    usable = rows["quality"].isin(USABLE)
+    if not usable.any() or (rows["quality"] == "reliable").all():
+        return blocks.finding(detail)
+    key = "all_usable" if usable.all() else "most_usable" if usable.mean() > 0.5 else "few_usable"
+    return blocks.finding(content.say(f"findings.{key}"), detail)
 
 
 def reliability_sentence(content: Content, indicator: str) -> str:

@@ -99,11 +99,11 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
         Column(content.say("annex.value"), [number(value) for value in facts.values()], True),
     ]
     unconverged = paragraph(content.say("annex.not_converged"), kind="sae-bad")
-    return join(
+    fitted = blocks.together(
         tag("h3", content.say("annex.fitted")),
         tag("p", tag("code", summary.formula)),
         paragraph(content.say("annex.fitted_by", method=summary.method)),
         NOTHING if summary.converged else blocks.callout(unconverged),
         blocks.table(columns, content.say("annex.coefficients")),
-        blocks.table(fit, content.say("annex.fit")) if facts else NOTHING,
     )
+    return join(fitted, blocks.table(fit, content.say("annex.fit")) if facts else NOTHING)

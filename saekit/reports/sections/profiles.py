@@ -12,12 +12,13 @@ from saekit.plot.shapes import BaseMap, base_map
 from saekit.plot.shown import levels_above, select
 from saekit.reports.sections import blocks, findings, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
-from saekit.reports.sections.bulletin import release_rule
+from saekit.reports.sections.bulletin import overview, release_rule
 from saekit.reports.sections.content import Content
 from saekit.reports.sections.evidence import standing
 from saekit.reports.sections.tables import Columns
 
 MAP_SIZE, LOCATOR_SIZE = (316, 215), (150, 105)
+MOST_IN_OVERVIEW = 120
 STANDINGS = {1: "profiles.above", -1: "profiles.below", 0: "profiles.unclear"}
 
 
@@ -62,6 +63,7 @@ def profiles(content: Content, indicator: str, level: str) -> Section:
         paragraph(content.say("profiles.about", parent=parent, **words), kind="sae-lead"),
         paragraph(content.say("profiles.reading")),
         release_rule(content),
+        overview(content, indicator, level, MOST_IN_OVERVIEW),
     )
     return Section(join(opening, *pages))
 
@@ -96,7 +98,7 @@ def _page(
         _summary(content, indicator, level, code, name, reference),
         _maps(content, atlas, name, numbers) if atlas else NOTHING,
         blocks.table(columns),
-        blocks.note(tables.bars_note(content, reference, indicator)),
+        tables.bars_note(content, reference, indicator),
         kind="sae-page",
     )
 
@@ -136,6 +138,7 @@ def _maps(content: Content, atlas: _Atlas, name: str, numbers: pd.Series) -> Mar
         return NOTHING
     polygons, classes = base.shapes.flat[inside], layer.fill_of_area[inside]
     close = sketches.Sketch(polygons, *MAP_SIZE, padding=14)
+    close.add_frame()
     close.draw((base.borders or base.coast).flat, sketches.LAND, "white", 1)
     sketches.paint(close, polygons, layer.fills, classes)
     close.number(polygons, numbers[base.codes[inside]].tolist())

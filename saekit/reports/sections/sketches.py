@@ -16,7 +16,7 @@ from saekit.plot.static_map import scale_bar
 from saekit.reports.sections import blocks
 
 FONT = 'font-family="Noto Sans, Segoe UI, sans-serif"'
-LAND, OUTLINE = "#eef0f2", "#39434e"
+LAND, OUTLINE = "#e4e7ea", "#39434e"
 LABEL_RADIUS = 6.5
 
 
@@ -62,6 +62,10 @@ class Sketch:
                     f'<circle r="{LABEL_RADIUS}" fill="white" fill-opacity=".9"/><text y="2.7" '
                     f'text-anchor="middle" font-size="7.5" {FONT}>{escape(label)}</text></g>'
                 )
+
+    def add_frame(self) -> None:
+        """A pale ground, so that neighbours cut off at the edge look meant."""
+        self.parts.append('<rect width="100%" height="100%" fill="#f6f8fa"/>')
 
     def add_scale_bar(self, locale: Locale) -> None:
         """For coordinates in metres."""

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -32,7 +33,7 @@ class Columns:
     def code(self) -> Column | None:
         if self.level == NATIONAL or (self.rows["name"] == self.rows.index).all():
             return None
-        return Column(self.content.say("column.area"), self.rows.index.tolist())
+        return Column(self.content.say("column.area"), self.rows.index.tolist(), minor=True)
 
     def parent(self) -> Column | None:
         above = self.content.parent_level(self.level)
@@ -40,7 +41,7 @@ class Columns:
             return None
         codes = self.content.parents(self.level, above).reindex(self.rows.index)
         names = codes.map(self.content.area_names(above)).fillna("")
-        return Column(self.content.locale.level(above), names.tolist())
+        return Column(self.content.locale.level(above), names.tolist(), minor=True)
 
     def population(self) -> Column | None:
         return self._numbers("column.population", "population", self.content.locale.number)
@@ -57,7 +58,7 @@ class Columns:
 
     def count(self) -> Column | None:
         count = self.content.count_of(self.indicator)
-        return self.estimate(count) if count else None
+        return replace(self.estimate(count), minor=True) if count else None
 
     def interval(self) -> Column | None:
         if self.rows["lower"].isna().all():
@@ -68,7 +69,7 @@ class Columns:
 
     def bars(self, reference: pd.Series | None) -> Column:
         mark = None if reference is None else reference["estimate"]
-        return Column("", blocks.range_bars(self.rows, mark))
+        return Column("", blocks.range_bars(self.rows, mark), minor=True)
 
     def side(self, reference: pd.Series | None) -> Column | None:
         """Against the nation. The test is that of the whole level, whichever rows are shown."""
@@ -80,7 +81,7 @@ class Columns:
             return None
         cells = [self.content.say(SIDES.get(side, "number.blank")) for side in sides]
         tones = ["sae-muted" if side == 0 else "" for side in sides]
-        return Column(self.content.say("table.against_nation"), cells, tones=tones)
+        return Column(self.content.say("table.against_nation"), cells, tones=tones, minor=True)
 
     def grade(self) -> Column:
         rows = list(self.rows.itertuples())
@@ -95,7 +96,8 @@ class Columns:
         values = self.rows[column]
         if values.isna().all():
             return None
-        return Column(self.content.say(phrase), [show(v) for v in values], True, values.tolist())
+        cells = [show(value) for value in values]
+        return Column(self.content.say(phrase), cells, True, values.tolist(), minor=True)
 
 
 def reference_for(content: Content, indicator: str) -> pd.Series | None:
@@ -103,12 +105,12 @@ def reference_for(content: Content, indicator: str) -> pd.Series | None:
     return None if content.is_summed(indicator) else content.national(indicator)
 
 
-def bars_note(content: Content, reference: pd.Series | None, indicator: str) -> str:
+def bars_note(content: Content, reference: pd.Series | None, indicator: str) -> Markup:
     """The key to a column of drawn intervals."""
-    if reference is None:
-        return content.say("table.bars")
-    value = content.value(reference["estimate"], indicator)
-    return f"{content.say('table.bars')} {content.say('table.bars_line', value=value)}"
+    line = ""
+    if reference is not None:
+        line = content.say("table.bars_line", value=content.value(reference["estimate"], indicator))
+    return blocks.paragraph(content.say("table.bars"), line, kind="sae-note sae-minor")
 
 
 def caption(content: Content, indicator: str, level: str) -> str:
@@ -162,7 +164,7 @@ def explorer(content: Content, indicator: str, level: str) -> Markup:
 
 
 def _view(title: str, columns: Sequence[Column]) -> dict[str, Any]:
-    heads = [{"label": column.label, "number": column.number} for column in columns]
+    heads = [{"label": column.label, "kind": column.kind} for column in columns]
     rows = list(zip(*map(_sortable, columns), strict=True))
     return {"caption": title, "columns": heads, "rows": rows}
 

@@ -12,7 +12,7 @@ from saekit.plot.shown import select
 from saekit.reports.sections import blocks, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
 from saekit.reports.sections.content import NATIONAL, USABLE, Content
-from saekit.reports.sections.evidence import SIGNIFICANCE
+from saekit.reports.sections.evidence import SIGNIFICANCE, omitted_drift
 
 CHANGE = ["change", "se", "lower", "upper"]
 # Light and dark as well as orange and blue, so that they differ in grey.
@@ -26,18 +26,25 @@ def is_update(content: Content) -> bool:
 
 
 def changes(content: Content, indicator: str, level: str) -> pd.DataFrame:
-    """Each area's change and ``verdict``. The release rule applies to both dates."""
+    """Each area's change and ``verdict``. The release rule applies to both dates.
+
+    The interval always allows for local drift, whether or not the estimates' own errors do.
+    """
     now = content.rows(indicator, level)
     table = content.estimates.details["change"]
     table = table[(table["indicator"] == indicator) & (table["level"] == level)]
     rows = table.set_index("area").reindex(now.index)
     rows = rows.assign(name=now["name"], after=now["estimate"])
+    rows["se"] = np.sqrt(rows["se"] ** 2 + omitted_drift(content.estimates)[now["position"]])
+    rows["lower"], rows["upper"] = interval(
+        rows["change"].to_numpy(), rows["se"].to_numpy(), "value"
+    )
     earlier_quality = _earlier_quality(content, now, rows, indicator)
     hidden = now["withheld"].copy()
     if content.estimates.rule.withhold:
         hidden |= ~np.isin(earlier_quality, USABLE) & rows["before"].notna()
     rows.loc[hidden, ["before", "before_se", *CHANGE]] = np.nan
-    clear = rows["distinguishable"].fillna(False).astype(bool)
+    clear = (rows["lower"] > 0) | (rows["upper"] < 0)
     cases = [hidden, rows["se"].isna(), clear & (rows["change"] < 0), clear & (rows["change"] > 0)]
     rows["verdict"] = np.select(cases, ["withheld", "unknown", "fell", "rose"], "unclear")
     order = [*USABLE, "unreliable", "not estimable"]
@@ -63,7 +70,8 @@ def _earlier_quality(
 
 def sentences(content: Content, indicator: str) -> list[str]:
     """The change in the whole country, and a count of the clear changes at the finest level."""
-    found = []
+    found: list[str] = []
+    words = content.words(indicator, content.area)
     for row in changes(content, indicator, NATIONAL).itertuples():
         if row.verdict in VERDICT_FILLS:
             unit = "update.points" if content.kind(indicator) == "rate" else "update.amount"
@@ -72,23 +80,29 @@ def sentences(content: Content, indicator: str) -> list[str]:
                 change=content.difference(row.change, indicator),
                 interval=_limits(content, row.lower, row.upper, indicator),
             )
+            before, after = (content.value(value, indicator) for value in (row.before, row.after))
             found.append(
-                content.say(
-                    f"update.national_{row.verdict}",
-                    before=content.value(row.before, indicator),
-                    after=content.value(row.after, indicator),
-                    amount=amount,
-                    **content.words(indicator, content.area),
+                blocks.finding(
+                    content.say(f"update.national_{row.verdict}", **words),
+                    content.say("update.national", before=before, after=after, amount=amount),
                 )
             )
     verdicts = changes(content, indicator, content.area)["verdict"]
     counts = {verdict: int((verdicts == verdict).sum()) for verdict in VERDICT_FILLS}
-    if total := sum(counts.values()):
-        words = content.words(indicator, content.area)
-        counted = content.say("update.counts", total=total, **counts, **words)
+    total = sum(counts.values())
+    if total and total == counts["unclear"]:
+        found.append(blocks.finding(content.say("update.counts_none", total=total, **words)))
+    elif total:
         chance = round(SIGNIFICANCE * total)
-        warned = content.say("update.by_chance", count=chance) if chance else ""
-        found.append(f"{counted} {warned}".strip())
+        found.append(
+            blocks.finding(
+                content.say("update.counts", total=total, **counts, **words),
+                content.say("update.counts_unclear", **counts) if counts["unclear"] else "",
+                content.say("update.by_chance", count=chance) if chance else "",
+            )
+        )
+    if (omitted_drift(content.given) != 0)[content.given.table["se"].notna()].any():
+        found.append(blocks.finding(content.say("update.narrow"), content.say("update.narrow_why")))
     return found
 
 
@@ -114,35 +128,35 @@ def change(content: Content, indicator: str) -> Section:
         for level in content.levels[::-1]
         if len(content.rows(indicator, level)) <= MOST_IN_OVERVIEW
     ]
-    omitted = content.estimates.provenance.get("se_omits", "").rstrip(".")
     caution = join(
         tag("p", tag("strong", content.say("update.caution_heading"))),
         paragraph(
             content.say("update.caution"),
-            content.say("reading.limits", omitted=omitted) if omitted else "",
-            _drift(content, indicator),
+            _drift(content),
         ),
     )
     return Section(
         join(
-            tag("h2", content.say("update.heading")),
-            paragraph(content.say("update.about")),
-            blocks.callout(caution),
-            _map(content, indicator),
+            blocks.together(
+                tag("h2", content.say("update.heading")),
+                paragraph(content.say("update.about")),
+                blocks.callout(caution),
+                _map(content, indicator),
+            ),
             *(_table(content, indicator, level) for level in short[:1]),
         )
     )
 
 
-def _drift(content: Content, indicator: str) -> str:
+def _drift(content: Content) -> str:
     """Whether the new survey's own figures contradict the update."""
     drift = content.estimates.details.get("drift")
     if drift is None:
         return ""
-    p = drift.loc[drift["indicator"] == indicator, "p_value"].dropna()
-    if p.empty:
-        return ""
-    return content.say("update.drift" if p.min() < SIGNIFICANCE / len(p) else "update.no_drift")
+    verdicts = set(drift["verdict"])
+    if "drift found" in verdicts:
+        return content.say("update.drift")
+    return content.say("update.no_drift") if "no drift found" in verdicts else ""
 
 
 def change_table(content: Content, indicator: str, level: str) -> Section:
@@ -177,7 +191,7 @@ def _table(content: Content, indicator: str, level: str) -> Markup:
             [_limits(content, lower, upper, indicator) for lower, upper in limits],
             number=True,
         ),
-        Column("", blocks.range_bars(rows, 0.0, "change")),
+        Column("", blocks.range_bars(rows, 0.0, "change"), minor=True),
         Column(
             content.say("update.verdict"),
             [_verdict(content, verdict) for verdict in rows["verdict"]],
@@ -188,7 +202,8 @@ def _table(content: Content, indicator: str, level: str) -> Markup:
         None if (rows["quality"] == "reliable").all() else of.grade(),
     ]
     caption = content.say("update.caption", **content.words(indicator, level))
-    return join(blocks.table(columns, caption), blocks.note(content.say("update.bars")))
+    graded = content.say("update.graded") if columns[-1] else ""
+    return join(blocks.table(columns, caption), blocks.note(content.say("update.bars"), graded))
 
 
 def _verdict(content: Content, verdict: str) -> str:

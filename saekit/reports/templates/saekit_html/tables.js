@@ -44,8 +44,8 @@ for (const host of document.querySelectorAll(".sae-explorer")) {
     const shown = state.all ? found : found.slice(0, pageSize);
     table.tBodies[0].replaceChildren(...shown.map((row) => make("tr", {}, ...row.map((cell, index) => make(
       index ? "td" : "th",
-      index ? { className: columns[index].number ? "sae-number" : "" } : { scope: "row" },
-      make("span", { className: (Array.isArray(cell) && cell[2]) || "" }, textOf(cell)))))));
+      index ? { className: columns[index].kind } : { scope: "row" },
+      Array.isArray(cell) && cell[2] ? make("span", { className: cell[2] }, cell[0]) : textOf(cell))))));
     count.textContent = words.showing.replace("{shown}", shown.length).replace("{total}", rows.length);
     more.hidden = shown.length === found.length;
     [...table.tHead.rows[0].cells].forEach((head, index) => {
@@ -57,13 +57,13 @@ for (const host of document.querySelectorAll(".sae-explorer")) {
     const { caption, columns } = view();
     state.column = null;
     table.caption.textContent = caption;
-    table.tHead.rows[0].replaceChildren(...columns.map(({ label, number }, index) => {
+    table.tHead.rows[0].replaceChildren(...columns.map(({ label, kind }, index) => {
       const onclick = () => {
-        state.descending = state.column === index ? !state.descending : number;
+        state.descending = state.column === index ? !state.descending : kind.includes("sae-number");
         state.column = index;
         drawRows();
       };
-      return make("th", { scope: "col", className: number ? "sae-number" : "" }, make("button", { type: "button", onclick }, label));
+      return make("th", { scope: "col", className: kind }, make("button", { type: "button", onclick }, label));
     }));
     drawRows();
   };

@@ -2,16 +2,19 @@
 #let contents = {
   show outline.entry.where(level: 1): set block(above: 0.95em)
   set outline.entry(fill: repeat(gap: 0.25em, text(fill: grey.lighten(30%), ".")))
-  block(below: 12pt, text(size: 12pt, weight: "semibold", fill: accent, setup.contents))
   outline(title: none, indent: 1.2em)
 }
-#let contents-fit = setup.entries <= if setup.paper in ("a5", "iso-b5") { 6 } else { 12 }
+#let contents-title = block(below: 12pt, text(size: 12pt, weight: "semibold", fill: accent, setup.contents))
+#let cover-lines = if setup.paper in ("a5", "iso-b5") { 6 } else { 11 }
+// Short entries, such as the names of provinces, can stand in up to three columns.
+#let cover-columns = calc.max(1, calc.ceil(setup.entries / cover-lines))
+#let contents-fit = cover-columns == 1 or (cover-columns <= 3 and setup.longest-entry <= 20 and cover-lines > 6)
 
 #page(margin: 0pt, header: none, footer: none, grid(
   columns: 100%,
   rows: (11%, 52%, 1fr, auto),
   inset: (x: setup.margin),
-  grid.cell(align: horizon, grid(
+  grid.cell(align: horizon, fill: if setup.logo == none and setup.office == "" { accent }, grid(
     columns: (auto, 1fr),
     column-gutter: if setup.logo == none { 0pt } else { 14pt },
     if setup.logo != none {
@@ -22,7 +25,7 @@
     },
     text(size: 12pt, weight: "semibold", fill: accent, setup.office),
   )),
-  grid.cell(fill: accent, inset: (x: setup.margin, top: 40pt, bottom: 26pt), {
+  grid.cell(fill: accent, stroke: (top: 1pt + accent), inset: (x: setup.margin, top: 40pt, bottom: 26pt), {
     set text(fill: white)
     set par(leading: 0.5em, spacing: 16pt)
     grid(
@@ -32,7 +35,7 @@
       {
         par(text(size: 11pt, weight: "medium", setup.series))
         let size = if setup.title.clusters().len() > 80 { 20pt } else { 29pt }
-        par(text(size: size, weight: "semibold", setup.title))
+        par(leading: 0.5 * size, text(size: size, weight: "semibold", setup.title))
         if setup.subtitle != "" { par(text(size: 13pt, setup.subtitle)) }
       },
       grid(
@@ -46,11 +49,18 @@
       ),
     )
   }),
-  grid.cell(inset: (x: setup.margin, top: 30pt), if contents-fit and setup.entries > 1 { contents }),
+  grid.cell(inset: (x: setup.margin, top: 30pt), if contents-fit and setup.entries > 1 {
+    contents-title
+    let lines = calc.ceil(setup.entries / cover-columns)
+    if cover-columns == 1 { contents } else {
+      block(height: lines * 16.4pt, columns(cover-columns, gutter: 22pt, contents))
+    }
+  }),
   grid.cell(inset: (x: setup.margin, bottom: 32pt), text(size: 9pt, fill: grey, setup.notice)),
 ))
 
 #if not contents-fit {
+  contents-title
   if setup.entries > 40 { columns(2, gutter: 26pt, text(size: 9pt, contents)) } else { contents }
   pagebreak(weak: true)
 }

@@ -8,7 +8,7 @@
 #set document(title: setup.title, author: if setup.office == "" { () } else { setup.office })
 #set text(font: setup.fonts, size: 9.8pt, fill: ink, lang: setup.language, hyphenate: false)
 #set par(leading: 0.72em, spacing: 1.15em)
-#set list(marker: text(fill: accent, "•"), spacing: 0.95em, body-indent: 0.7em)
+#set list(marker: text(fill: accent, "•"), spacing: 1.05em, body-indent: 0.7em)
 #set enum(spacing: 0.95em, body-indent: 0.6em)
 #set page(
   paper: setup.paper,
@@ -46,13 +46,16 @@
 #let small(body) = text(size: 0.85em, body)
 #let muted(body) = text(fill: grey, body)
 #let good(body) = text(fill: rgb("#1c6b45"), weight: "semibold", body)
-#let wary(body) = text(fill: rgb("#8a5300"), weight: "semibold", body)
+#let wary(body) = text(fill: rgb("#8a5300"), body)
 #let bad(body) = text(fill: rgb("#a82a1e"), weight: "semibold", body)
-#let note(body) = block(above: 8pt, below: 13pt, text(size: 8pt, fill: grey, body))
+#let note(body) = block(above: 10pt, below: 13pt, text(size: 8pt, fill: grey, body))
 #let lead(body) = block(below: 14pt, text(size: 11pt, body))
 #let caption(body) = block(sticky: true, below: 8pt, text(weight: "semibold", body))
-#let together(body) = block(breakable: false, width: 100%, above: 16pt, below: 16pt, body)
-#let indented(body) = block(inset: (left: 0pt), above: 0pt, below: 12pt, body)
+#let together(body) = context {
+  let height = measure(body, width: page.width - 2 * setup.margin).height
+  block(breakable: height > page.height - 130pt, width: 100%, above: 22pt, below: 16pt, body)
+}
+#let indented(body) = block(above: 0pt, below: 14pt, body)
 #let rule() = line(length: 100%, stroke: hairline)
 #let jump(target, body) = link(target, text(fill: accent, body))
 #let own-page(body) = pagebreak(weak: true) + body
@@ -119,7 +122,12 @@
     table(
       columns: columns,
       align: (x, y) => aligns.at(x) + if y < heads { bottom } else { top },
-      inset: (x: 0.6em, y: 0.52em),
+      // Text keeps its distance from a column of numbers to its left.
+      inset: (x, y) => (
+        y: 0.52em,
+        right: 0.6em,
+        left: if x > 0 and aligns.slice(x - 1, x + 1) == (right, left) { 1.5em } else { 0.6em },
+      ),
       fill: (x, y) => if y < heads { tint },
       stroke: (x, y) => (bottom: if y == heads - 1 { 0.8pt + accent } else if y >= heads { hairline }),
       ..if heads > 0 { (table.header(..header),) },

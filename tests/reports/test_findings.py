@@ -1,0 +1,113 @@
+"""Key findings claim a difference only where the errors support it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from reports.report_kit import boundaries, estimates_of, towns, visible_text
+from scipy import stats
+
+import saekit as sae
+from saekit.reports.sections import evidence, update
+
+
+def findings(estimates, **options):
+    return visible_text(sae.Report(estimates, **options).key_findings())
+
+
+def rows_and_nation(estimates):
+    content = sae.Report(estimates)._content
+    return content.rows(content.lead, "town"), content.national(content.lead)
+
+
+def test_sentences_quote_the_results_and_leave_the_unreliable_out():
+    text = findings(towns(), names=boundaries())
+    assert "Overall, the poverty rate is 25.0% (24.2% to 25.8%)." in text
+    assert "The poverty rate clearly differs between towns. Among the 29" in text
+    assert "from 10.0% (8.2% to 12.1%) in Town 0 to 38.0% (36.1% to 40.0%) in Town 28" in text
+    assert "reliable in 29 and unreliable in 1" in text
+    assert "7,500" in text  # a quarter of 30,000 people
+    assert "87.6" not in text
+
+
+def test_no_claim_is_made_within_the_errors():
+    text = findings(estimates_of([0.28, 0.3, 0.33], 0.03, national=(0.3, 0.01)))
+    assert "between towns could be due to chance" in text
+    assert "In none of the 3 towns" in text
+
+
+def test_no_claim_is_made_without_errors():
+    text = findings(estimates_of([0.1, 0.5, 0.9], np.nan, national=(0.5, np.nan)))
+    assert "no difference between areas can be claimed" in text
+    assert "clearly" not in text
+
+
+def test_the_top_area_is_named_only_when_it_stands_apart():
+    assert "town 002 clearly has the highest" in findings(estimates_of([0.2, 0.21, 0.5], 0.01))
+    assert "has the highest" not in findings(estimates_of([0.2, 0.49, 0.5], 0.01))
+
+
+def test_totals_are_not_compared_with_the_national_total():
+    totals = estimates_of([10, 20, 30], 1, national=(60, 2), indicator="total", kind="total")
+    assert "overall figure" not in findings(totals)
+
+
+@pytest.mark.parametrize("correlation", [-0.5, 0.0, 0.9])
+def test_replicates_give_the_error_of_a_difference(correlation):
+    covariance = [[4, 2 * correlation], [2 * correlation, 1]]
+    draws = np.random.default_rng(0).multivariate_normal([13, 10], covariance, 20_000).T
+    estimates = estimates_of([13.0], 2, national=(10, 1), kind="value", replicates=draws)
+    z = stats.norm.isf(evidence.p_values(estimates, *rows_and_nation(estimates)) / 2)
+    assert z == pytest.approx(3 / np.sqrt(5 - 4 * correlation), rel=0.02)
+
+
+def test_without_replicates_intervals_that_touch_are_at_five_percent():
+    estimates = estimates_of([10 + 3 * 1.959964], 2, national=(10, 1), kind="value")
+    assert evidence.p_values(estimates, *rows_and_nation(estimates)) == pytest.approx(
+        0.05, rel=1e-4
+    )
+
+
+def test_equal_areas_are_seldom_said_to_differ():
+    rng, claims, naive = np.random.default_rng(1), np.zeros(2), 0
+    for _ in range(60):
+        values = np.append(100 + rng.normal(size=40), 100)
+        draws = values[:, None] + rng.normal(size=(41, 200)) * np.append(np.ones(40), 0.01)[:, None]
+        estimates = estimates_of(
+            values[:40], 1, national=(100, 0.01), kind="value", replicates=draws
+        )
+        rows, nation = rows_and_nation(estimates)
+        highest = rows.loc[rows["estimate"].idxmax()]
+        claims[0] += (evidence.standing(estimates, rows, nation) != 0).any()
+        claims[1] += evidence.apart_from(estimates, rows, highest).any()
+        naive += (abs(values - 100) > 1.96).any()
+    assert (claims <= 7).all()  # 3 are expected
+    assert naive > 45
+
+
+def an_update(drift_variance, before_se=0.01):
+    """Three towns fell by 3, 3 and 20 points, with an error of 1 before drift."""
+    keys = pd.DataFrame({"level": "town", "area": ["000", "001", "002"], "indicator": "headcount"})
+    change = np.array([-0.03, -0.03, -0.2])
+    details = {
+        "change": keys.assign(before=0.3 - change, before_se=before_se, change=change, se=0.01),
+        "variance": keys.assign(se_with_drift=np.sqrt(0.01**2 + drift_variance)),
+    }
+    return estimates_of([0.3] * 3, 0.01, details=details)
+
+
+@pytest.mark.parametrize(
+    ("drift", "verdicts"),
+    [(0, ["fell"] * 3), (0.05**2, ["unclear", "unclear", "fell"]), (np.nan, ["unknown"] * 3)],
+)
+def test_a_change_must_stand_out_from_local_drift(drift, verdicts):
+    report = sae.Report(an_update(drift))
+    assert update.changes(report._content, "headcount", "town")["verdict"].tolist() == verdicts
+    assert ("too narrow" in visible_text(report.key_findings())) == (drift != 0)
+
+
+def test_an_unreliable_earlier_value_is_withheld_with_its_change():
+    estimates = an_update(0, before_se=[0.01, 0.01, 0.3])
+    assert "50.0%" in visible_text(sae.Report(estimates).change_table())
+    text = visible_text(sae.Report(estimates.release(withhold=True)).change_table())
+    assert "Withheld" in text and "33.0%" in text
+    assert "50.0%" not in text and "20.0" not in text
