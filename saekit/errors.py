@@ -51,6 +51,14 @@ def warn(text: str) -> None:
     note(text)
 
 
+@contextmanager
+def silently() -> Iterator[None]:
+    """Drop the remarks of an inner step that would mislead, because the user did not ask for it."""
+    with collect_notes(isolated=True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", SaekitWarning)
+        yield
+
+
 def _user_stack_level() -> int:
     """How far up the stack the user's own line is, as seen from `warn`."""
     level, frame = 1, sys._getframe(1)

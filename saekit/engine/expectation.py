@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from saekit.engine.households import CLUSTER, Households
+from saekit.engine.laws import Parametric
 from saekit.engine.measures import Measures
 from saekit.engine.scenarios import Scenario
 from saekit.indicators import Line
@@ -43,17 +44,17 @@ class Units:
         cluster = households.integers(CLUSTER)
         return cls(households.x, households.z, size, households.lines, households.cell, cluster)
 
-    def binned(self, scenario: Scenario, index_width: float = INDEX_WIDTH) -> "Units":
+    def binned(self, scenario: Scenario) -> "Units":
         """Merge households that ``scenario`` treats alike, for use with scenarios near it.
 
         A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
         variance, which leaves an error of the third order in the width.
         """
         sd = scenario.spread.sd(self.x, self.z)[:, 0]
-        sampled = scenario.shrinkage.any(axis=1)[self.cluster]
+        sampled = np.count_nonzero(scenario.shrinkage, axis=1)[self.cluster] > 0
         keys = [
             np.where(sampled, self.cluster, -1),
-            self.x @ scenario.betas[:, 0] / (index_width * sd.min()),
+            self.x @ scenario.betas[:, 0] / (INDEX_WIDTH * sd.min()),
             np.log(sd) / SPREAD_WIDTH,
             *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
         ]
@@ -91,7 +92,8 @@ def expected_sums(
     if not len(measures):
         return sums
     within = 0.0
-    if units.covariance is not None:
+    # Residuals cannot take on extra variance; without it, rates are still within about 0.002.
+    if units.covariance is not None and isinstance(scenario.household_law, Parametric):
         within = (scenario.betas * (units.covariance @ scenario.betas)).sum(axis=0)
     location, location_variance = scenario.location(np.arange(len(scenario.shrinkage)))
     if (location_variance == location_variance[0]).all():

@@ -106,15 +106,12 @@ class Pool:
     Smearing is for untransformed or log welfare, and few distinct values of ``sd``.
     """
 
-    values: np.ndarray
+    values: np.ndarray  # ascending; or, with `rows`, several such pools
+    rows: np.ndarray | None = None  # the pool of each replicate
 
     @cached_property
     def _single(self) -> np.ndarray:
         return self.values.astype(np.float32)
-
-    @cached_property
-    def _sorted(self) -> np.ndarray:
-        return np.sort(self.values)
 
     @cached_property
     def _running_means(self) -> dict[tuple[float, bool], np.ndarray]:
@@ -123,20 +120,33 @@ class Pool:
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         count = math.prod(shape)
         bits = rng.bit_generator.random_raw(-(-count // 2)).view(np.uint32)[:count]
-        position = np.multiply(bits, len(self.values), dtype=np.int64)
+        position = np.multiply(bits, self.values.shape[-1], dtype=np.int64).reshape(shape)
         position >>= 32
-        return self._single.take(position, mode="wrap").reshape(shape)
+        return self._single.take(self._in_own_row(position, 0), mode="wrap")
+
+    def _in_own_row(self, position: np.ndarray, padding: int) -> np.ndarray:
+        """Positions in the flattened pools, for positions in each replicate's own."""
+        if self.rows is None:
+            return position
+        return position + self.rows * (self.values.shape[-1] + padding)
+
+    def _count_below(self, limits: np.ndarray) -> np.ndarray:
+        if self.rows is None:
+            return np.searchsorted(self.values, limits)
+        pairs = zip(self.rows, limits.T, strict=True)
+        return np.column_stack([self.values[row].searchsorted(own) for row, own in pairs])
 
     def _running(self, sd: float, log: bool) -> np.ndarray:
         """Rows r = 0, 1, 2: the mean of ``error ** r`` over the k lowest errors, for every k."""
         if (sd, log) not in self._running_means:
-            errors = np.exp(sd * self._sorted) if log else sd * self._sorted
-            powers = np.pad(errors ** np.arange(3)[:, None], ((0, 0), (1, 0)))
-            self._running_means[sd, log] = np.cumsum(powers, axis=1) / len(errors)
+            errors = np.exp(sd * self.values) if log else sd * self.values
+            powers = np.array([np.ones_like(errors), errors, errors**2]) / errors.shape[-1]
+            running = np.cumulative_sum(powers, axis=-1, include_initial=True)
+            self._running_means[sd, log] = running.reshape(3, -1)
         return self._running_means[sd, log]
 
     def _tails(self, below: np.ndarray, sd: np.ndarray, log: bool, order: int) -> np.ndarray:
-        distinct = np.unique(sd)
+        distinct, below = np.unique(sd), self._in_own_row(below, 1)
         if len(distinct) == 1:
             return self._running(float(distinct[0]), log)[: order + 1].take(below, axis=1)
         tails = np.empty((order + 1, *below.shape))
@@ -150,7 +160,7 @@ class Pool:
     ) -> list[np.ndarray]:
         room = transform.forward(line) - mu
         log = transform.kind == "log"
-        tails = self._tails(np.searchsorted(self._sorted, room / sd), sd, log, order)
+        tails = self._tails(self._count_below(room / sd), sd, log, order)
         if log:
             ratio = np.exp(-np.maximum(room, -30.0))
             moments = [tail * ratio**r for r, tail in enumerate(tails)]
@@ -163,7 +173,7 @@ class Pool:
 
     def mean(self, mu: np.ndarray, sd: np.ndarray, transform: Transform) -> np.ndarray:
         log = transform.kind == "log"
-        factor = self._tails(np.full(sd.shape, len(self.values)), sd, log, 1)[1]
+        factor = self._tails(np.full((len(sd), mu.shape[1]), self.values.shape[-1]), sd, log, 1)[1]
         return np.exp(mu) * factor - transform.shift if log else mu + factor
 
 

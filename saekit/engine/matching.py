@@ -8,6 +8,7 @@ import pandas as pd
 from saekit.engine.grouping import SOURCE, GroupedCensus
 from saekit.errors import SaekitError, counted, listing, note, warn
 from saekit.inputs.codes import code_keys, match_codes
+from saekit.inputs.columns import find_column
 from saekit.models.sample import Sample
 
 # Unrelated numberings share a few codes by chance; the same numbering shares nearly all.
@@ -117,8 +118,24 @@ def match_clusters(
     return in_survey
 
 
-def check_links(sample: Sample, census: GroupedCensus, areas: AreaMatch, codes: pd.Series) -> None:
+def household_keys(survey: pd.DataFrame, link: str) -> pd.Index:
+    """The keys by which the survey's rows are looked for in the census."""
+    keys = pd.Index(code_keys(survey, link, "the survey"))
+    if keys.has_duplicates:
+        repeated = survey[find_column(survey.columns, link, "the survey")][keys.duplicated()]
+        raise SaekitError(
+            f"Column '{link}' of the survey repeats {counted(repeated.nunique(), 'identifier')}: "
+            f"{listing(repeated.unique().tolist())}. link needs a code that no two households "
+            "share; join the cluster code and the household number into one column."
+        )
+    return keys
+
+
+def check_links(
+    sample: Sample, census: GroupedCensus, areas: AreaMatch, survey: pd.DataFrame
+) -> None:
     """Each surveyed household must be in the census once, in the same area."""
+    codes = survey[find_column(survey.columns, str(census.reading.link), "the survey")]
     expected_area = areas.in_census[sample.area]
     times = np.bincount(census.linked_rows, minlength=len(expected_area))
     moved = np.zeros(len(times), dtype=bool)

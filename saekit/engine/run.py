@@ -17,7 +17,7 @@ from saekit.engine.levels import Levels
 from saekit.engine.measures import Measures
 from saekit.engine.scenarios import Scenario
 from saekit.engine.simulation import random_stream
-from saekit.errors import SaekitError, counted
+from saekit.errors import SaekitError, counted, warn
 from saekit.indicators import Indicator
 from saekit.models.transforms import Transform
 from saekit.progress import progress_bar
@@ -138,9 +138,14 @@ def open_run(
             for count in census.read(chunks):
                 bar.update(count)
         measures = Measures.needed_for(indicators, transform)
-        lowest = dict(zip(reading.encoding.line_columns, census.lowest_lines, strict=True))
+        lowest: dict[Any, float] = dict(
+            zip(reading.encoding.line_columns, census.lowest_lines, strict=True)
+        )
         for line in measures.orders:
-            if transform.kind != "identity" and lowest.get(line, line) + transform.shift <= 0:
+            if (
+                transform.kind != "identity"
+                and float(lowest.get(line, line)) + transform.shift <= 0
+            ):
                 raise SaekitError(
                     f"The poverty line ({line}) plus the model's shift ({transform.shift:g}) is "
                     "not positive, so the model can place nobody below it. Check the line's unit, "
@@ -149,8 +154,8 @@ def open_run(
         yield Run(census, Levels(census), tuple(indicators), measures, workers, seed, progress)
 
 
-def refit_all(refit: Callable[[int], T], count: int, progress: bool) -> tuple[list[T], str | None]:
-    """The bootstrap refits that succeed, and a sentence about those that do not."""
+def refit_all(refit: Callable[[int], T], count: int, progress: bool) -> list[T]:
+    """The bootstrap refits that succeed. Those that do not are counted and reported."""
     fits, failures = [], []
     with progress_bar(count, "Refitting the model", progress) as bar:
         for replicate in range(count):
@@ -159,9 +164,9 @@ def refit_all(refit: Callable[[int], T], count: int, progress: bool) -> tuple[li
             except (SaekitError, np.linalg.LinAlgError) as error:
                 failures.append(str(error))
             bar.update()
-    if not failures:
-        return fits, None
-    report = f"{len(failures):,} of {counted(count, 'bootstrap refit')} failed. {failures[0]}"
-    if len(fits) < count / 2:
-        raise SaekitError(f"{report} Simplify the model, or fit it by another method.")
-    return fits, f"{report} The errors come from the other {len(fits):,}."
+    if failures:
+        report = f"{len(failures):,} of {counted(count, 'bootstrap refit')} failed. {failures[0]}"
+        if len(fits) < max(count / 2, 2):
+            raise SaekitError(f"{report} Simplify the model, or fit it by another method.")
+        warn(f"{report} The errors come from the other {len(fits):,}.")
+    return fits

@@ -6,11 +6,11 @@ conditions the effects on the sample. A bootstrap's truth fixes the effects that
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from saekit.engine.laws import NORMAL, Donors, Law
+from saekit.engine.laws import NORMAL, Donors, Law, Pool
 from saekit.models.effects import Effects
 from saekit.models.nested_fit import NestedFit
 
@@ -104,12 +104,15 @@ class Scenario:
 
     def replicates(self, chosen: np.ndarray) -> Self:
         """The same for the chosen replicates."""
-        arrays = {
+        arrays: dict[str, Any] = {
             name: value[..., chosen]
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray)
         }
-        return replace(self, spread=self.spread.replicates(chosen), **arrays)
+        law = self.household_law
+        if isinstance(law, Pool) and law.rows is not None:
+            law = Pool(law.values, law.rows[chosen])
+        return replace(self, spread=self.spread.replicates(chosen), household_law=law, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +125,7 @@ class Scenarios:
     cluster_variance: np.ndarray
     sampled: Effects | None = None
     observed: np.ndarray | None = None
-    errors: dict[str, object] = field(default_factory=dict)  # further fields of `Scenario`
+    errors: dict[str, Any] = field(default_factory=dict)  # further fields of `Scenario`
 
     @classmethod
     def from_fits(
@@ -164,5 +167,5 @@ class Scenarios:
             shrinkage,
             residual,
             None if self.observed is None else self.observed[rows],
-            **self.errors,  # type: ignore[arg-type]
+            **self.errors,
         )

@@ -104,6 +104,15 @@ def simulate_populations(
     )
 
 
+def mean_and_errors(values: Values) -> tuple[Values, Values]:
+    """Means over the simulations, and departures from them whose mean square is the variance."""
+    means = {name: rows.mean(axis=1) for name, rows in values.items()}
+    return means, {
+        name: (means[name][:, None] - rows) / np.sqrt(1 - 1 / rows.shape[1])
+        for name, rows in values.items()
+    }
+
+
 def _simulate_area(
     records: Records,
     scenario: Scenario,

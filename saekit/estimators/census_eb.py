@@ -1,13 +1,15 @@
 """Census EB (Corral, Molina and Nguyen 2021), with area and cluster effects."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from saekit.engine.bootstrap import draw_worlds
 from saekit.engine.empirical_best import empirical_best
 from saekit.engine.matching import match_clusters as find_clusters
-from saekit.errors import SaekitError, choose, warn, whole_number
+from saekit.errors import SaekitError, choose, warn
 from saekit.estimates import Estimates
 from saekit.estimators.census_steps import (
     Mapped,
@@ -15,13 +17,12 @@ from saekit.estimators.census_steps import (
     counted_indicator,
     mapping,
     replicate_count,
+    simulation_count,
 )
 from saekit.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
 from saekit.inputs.census import Census, as_census
 from saekit.models.nested_model import NestedErrorModel, require_model
 from saekit.provenance import recorded
-
-DEFAULT_SIMULATIONS = 100
 
 
 @recorded
@@ -33,6 +34,7 @@ def census_eb(
     indicators: IndicatorNames = None,
     levels: str | Sequence[str] | None = None,
     n_bootstrap: int = 200,
+    draws: str | None = None,
     n_simulations: int | None = None,
     pseudo_census: str | Sequence[str] | None = None,
     match_clusters: bool | None = None,
@@ -45,7 +47,7 @@ def census_eb(
     """Estimate poverty in every area of a census. This is the recommended poverty map.
 
     Each census household gets its expected poverty, given its covariates and what the survey saw
-    in its area and cluster. A parametric bootstrap gives the errors.
+    in its area and cluster. A bootstrap gives the errors.
 
     Parameters
     ----------
@@ -63,6 +65,9 @@ def census_eb(
         Further census columns to estimate by, such as province, or urban and rural.
     n_bootstrap : int
         Bootstrap replicates. 0 gives point estimates only.
+    draws : {"semi_parametric", "parametric"}, optional
+        The bootstrap's household errors. By default they are the survey's residuals, so that the
+        MSE includes any bias from skewed or unequal errors. "parametric" draws normal ones.
     n_simulations : int, optional
         Simulated populations (100) for a Gini, median, own function or pseudo-census. The other
         indicators need none.
@@ -104,29 +109,17 @@ def census_eb(
         progress=progress,
         **cluster_reading(census, model.effects != "area", simulates, households_per_cluster),
     ) as mapped:
-        return predict(mapped, "census_eb", match_clusters, n_bootstrap, simulations, count_poor)
-
-
-def simulation_count(
-    n_simulations: int | None, indicators: Sequence[Indicator], count_poor: Indicator | None = None
-) -> int:
-    """How many populations the point estimates need: none where closed forms serve."""
-    if count_poor or not all(indicator.additive for indicator in indicators):
-        chosen = DEFAULT_SIMULATIONS if n_simulations is None else n_simulations
-        return whole_number("n_simulations", chosen, 2)
-    if n_simulations is not None:
-        raise SaekitError(
-            "n_simulations would have no effect: these indicators are worked out exactly. It is "
-            "for a Gini, a median or your own function. The errors come from n_bootstrap."
+        return best_estimates(
+            mapped, "census_eb", match_clusters, n_bootstrap, draws, simulations, count_poor
         )
-    return 0
 
 
-def predict(
+def best_estimates(
     mapped: Mapped,
     method: str,
     match_clusters: bool | None,
     n_bootstrap: int,
+    draws: str | None,
     n_simulations: int,
     count_poor: Indicator | None = None,
     exact: np.ndarray | None = None,
@@ -134,31 +127,42 @@ def predict(
     """The empirical best estimates for a census that has been read."""
     model, clusters = mapped.model, None
     choose("match_clusters", match_clusters, (None, True, False))
+    resample = choose("draws", draws, (None, "semi_parametric", "parametric")) != "parametric"
+    if draws and not n_bootstrap:
+        raise SaekitError(
+            "draws is for the bootstrap, which n_bootstrap=0 turns off. Leave it out."
+        )
     if model.effects != "area":
         clusters = find_clusters(model.sample, mapped.run.census, mapped.areas, match_clusters)
     elif match_clusters is not None:
         raise SaekitError("match_clusters is for a model with cluster effects. Leave it out.")
-    omits = "Error in the model itself: omitted covariates, errors that are not normal, and any "
-    omits += "difference in date or definitions between survey and census."
+    includes = (
+        f"Unknown {model.effects.replace('_', ' and ')} effects, household errors, and the "
+        "estimation of coefficients and variances, by bootstrap."
+    )
+    omits = (
+        "A wrong form of the model, and any difference in date or definitions between survey and "
+        "census."
+    )
+    skew = " Bias from household errors that are skewed or unequal."
+    includes, omits = (includes + skew, omits) if resample else (includes, omits + skew)
     if model.effects == "cluster":
         omits += " Differences between areas that the covariates do not explain."
         warn(
             "The model has no area effect, so these errors assume that areas differ only through "
             "their covariates, and are too small otherwise. Refit with the default effects."
         )
+    run, locate, boot = mapped.run, partial(mapped.locate, clusters=clusters), None
+    if n_bootstrap:
+        boot = draw_worlds(run, model, mapped.areas, locate, n_bootstrap, resample)
     prediction = empirical_best(
-        mapped.run,
+        run,
         model,
-        lambda scenarios: mapped.locate(scenarios, clusters),
-        n_bootstrap=n_bootstrap,
+        locate,
+        boot,
         n_simulations=n_simulations,
         count_poor=count_poor,
     )
     return mapped.estimates(
-        prediction,
-        method=method,
-        se_includes=f"Unknown {model.effects.replace('_', ' and ')} effects, household errors, "
-        "and the estimation of coefficients and variances (parametric bootstrap).",
-        se_omits=omits,
-        exact=exact,
+        prediction, method=method, se_includes=includes, se_omits=omits, exact=exact
     )

@@ -14,7 +14,7 @@ from saekit.engine.matching import AreaMatch, match_areas
 from saekit.engine.run import Prediction, Run, ScenarioOf, open_run
 from saekit.engine.scenarios import Scenario, Scenarios
 from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
-from saekit.estimates import Estimates, ModelSummary, assemble, interval
+from saekit.estimates import Estimates, ModelSummary, assemble
 from saekit.indicators import Indicator
 from saekit.inputs.census import Census, as_census
 from saekit.inputs.codes import NATIONAL, factorize, match_codes
@@ -23,7 +23,9 @@ from saekit.models.nested_model import NestedErrorModel
 from saekit.provenance import with_provenance
 from saekit.pseudo_census import PseudoCensus
 
+DEFAULT_SIMULATIONS = 100
 FEWEST_FINAL_REPLICATES = 100
+_NORMAL_95 = 1.959963984540054
 
 
 def replicate_count(option: str, value: object, *, may_be_zero: bool = False) -> int:
@@ -39,6 +41,21 @@ def replicate_count(option: str, value: object, *, may_be_zero: bool = False) ->
             f"about {np.sqrt(0.5 / count):.0%}. Use 200 or more before you publish."
         )
     return count
+
+
+def simulation_count(
+    n_simulations: int | None, indicators: Sequence[Indicator], count_poor: Indicator | None = None
+) -> int:
+    """How many populations the point estimates need: none where closed forms serve."""
+    if count_poor or not all(indicator.additive for indicator in indicators):
+        chosen = DEFAULT_SIMULATIONS if n_simulations is None else n_simulations
+        return whole_number("n_simulations", chosen, 2)
+    if n_simulations is not None:
+        raise SaekitError(
+            "n_simulations would have no effect: these indicators are worked out exactly. It is "
+            "for a Gini, a median or your own function. The errors come from n_bootstrap."
+        )
+    return 0
 
 
 def counted_indicator(
@@ -103,14 +120,14 @@ class Mapped:
             errors[rows["exact"]] = 0
             rows["se"] = se = np.sqrt(np.mean(errors**2, axis=1))
             replicates = estimate[:, None] - errors
-            if limits is None:
-                # The number of poor is the headcount in other units, so it shares that interval.
-                people = rows["population"].to_numpy()
-                is_count = np.tile([one.kind == "count" for one in indicators], len(groups))
-                ends = np.array(interval(estimate / people, se / people, "rate")) * people
-                rows["lower"], rows["upper"] = np.where(is_count, ends, np.nan)
-            else:
-                rows["lower"], rows["upper"] = by_row(limits[one.name] for one in indicators).T
+            # The MSE is an average over areas like this one, and so goes with a plain interval:
+            # on the logit scale, intervals for gap and severity cover less often than they should.
+            ends = estimate[:, None] + np.outer(se, [-_NORMAL_95, _NORMAL_95])
+            if limits is not None:
+                ends = by_row(limits[indicator.name] for indicator in indicators)
+            is_count = np.tile([one.kind == "count" for one in indicators], len(groups))
+            rows["lower"] = ends[:, 0]
+            rows["upper"] = np.minimum(ends[:, 1], np.where(is_count, rows["population"], np.inf))
         result = assemble(
             rows,
             method=method,
@@ -143,7 +160,7 @@ class Mapped:
         levels, in_census = self.run.levels, self.areas.in_census[self.model.sample.area]
         by_area = np.bincount(in_census[in_census >= 0], minlength=len(self.run.census.areas))
         survey = self.model.survey.data[in_census >= 0]
-        counts = []
+        counts: list[Any] = []
         for level, codes in levels.groups.groupby("level", sort=False)["area"]:
             if level == NATIONAL:
                 counts.append([by_area.sum()])
@@ -171,8 +188,14 @@ def _count_in_groups(survey: pd.DataFrame, level: str, codes: list[str]) -> np.n
     if not has_column(survey.columns, level):
         return np.full(len(codes), np.nan)
     index, own = factorize(survey, level, "the survey")
-    where = {"column": level, "source": "the survey", "reference_source": "the census"}
-    position = match_codes(own, codes, labels=value_labels(survey, level), **where)
+    position = match_codes(
+        own,
+        codes,
+        column=level,
+        source="the survey",
+        reference_source="the census",
+        labels=value_labels(survey, level),
+    )
     return np.bincount(position[index], minlength=len(codes))
 
 

@@ -8,14 +8,20 @@ import numpy as np
 import pandas as pd
 
 from saekit.engine.grouping import SOURCE, Reading
-from saekit.engine.matching import check_links
+from saekit.engine.matching import check_links, household_keys
 from saekit.errors import SaekitError, counted, listing, note
 from saekit.estimates import Estimates
-from saekit.estimators.census_eb import predict, simulation_count
-from saekit.estimators.census_steps import Mapped, cluster_reading, mapping, replicate_count
+from saekit.estimators.census_eb import best_estimates
+from saekit.estimators.census_steps import (
+    Mapped,
+    cluster_reading,
+    mapping,
+    replicate_count,
+    simulation_count,
+)
 from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
 from saekit.inputs.census import Census, as_census
-from saekit.inputs.codes import code_keys, distinct_codes, factorize, match_codes
+from saekit.inputs.codes import distinct_codes, factorize, match_codes
 from saekit.inputs.columns import find_column, has_column, value_labels
 from saekit.models.nested_model import NestedErrorModel, require_model
 from saekit.provenance import recorded
@@ -34,6 +40,7 @@ def ebp(
     indicators: IndicatorNames = None,
     levels: str | Sequence[str] | None = None,
     n_bootstrap: int = 200,
+    draws: str | None = None,
     n_simulations: int | None = None,
     match_clusters: bool | None = None,
     households_per_cluster: int | None = None,
@@ -56,7 +63,7 @@ def ebp(
     add_survey : bool
         Instead of ``link``: the census lists only households outside the survey, so add the
         survey's to it.
-    poverty_line, indicators, levels, n_bootstrap, n_simulations, match_clusters, \
+    poverty_line, indicators, levels, n_bootstrap, draws, n_simulations, match_clusters, \
 households_per_cluster, survey_only_areas, seed, executor, progress
         As in `census_eb`.
     """
@@ -84,26 +91,15 @@ households_per_cluster, survey_only_areas, seed, executor, progress
         executor=executor,
         progress=progress,
         link=link,
-        link_keys=_household_keys(survey, link),
+        link_keys=household_keys(survey, link),
         more_rows=partial(_with_survey_rows, survey) if add_survey else None,
         **cluster_reading(census, model.effects != "area", simulates, households_per_cluster),
     ) as mapped:
-        identifiers = survey[find_column(survey.columns, link, "the survey")]
-        check_links(model.sample, mapped.run.census, mapped.areas, identifiers)
+        check_links(model.sample, mapped.run.census, mapped.areas, survey)
         exact = _fully_surveyed(mapped)
-        return predict(mapped, "ebp", match_clusters, n_bootstrap, simulations, exact=exact)
-
-
-def _household_keys(survey: pd.DataFrame, link: str) -> pd.Index:
-    keys = pd.Index(code_keys(survey, link, "the survey"))
-    if keys.has_duplicates:
-        repeated = survey[find_column(survey.columns, link, "the survey")][keys.duplicated()]
-        raise SaekitError(
-            f"Column '{link}' of the survey repeats {counted(repeated.nunique(), 'identifier')}: "
-            f"{listing(repeated.unique().tolist())}. link needs a code that no two households "
-            "share; join the cluster code and the household number into one column."
+        return best_estimates(
+            mapped, "ebp", match_clusters, n_bootstrap, draws, simulations, exact=exact
         )
-    return keys
 
 
 def _with_survey_rows(

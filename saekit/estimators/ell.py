@@ -13,6 +13,7 @@ from saekit.engine.run import Prediction, ScenarioOf
 from saekit.engine.scenarios import HouseholdSpread, Scenario, Scenarios
 from saekit.engine.simulation import random_stream
 from saekit.engine.synthetic_populations import (
+    mean_and_errors,
     parametric_scenarios,
     resampling,
     simulate_populations,
@@ -141,24 +142,18 @@ seed, executor, progress
         first = simulate_populations(
             mapped.run, scenario_of, count, smear=smear, count_poor=count_poor
         )
-        estimates = {
-            name: rows.mean(axis=1) for name, rows in (first.values | first.smeared).items()
-        }
-        spread, details = first.values, describe_parts(parts) if by else model.details
+        estimates = mean_and_errors(first.values | first.smeared)[0]
+        spread, details = first.values, describe_parts(parts) if by else {}
         if adjustment and three_level:
             widened, table = _widen(mapped, scenario_of, three_level, adjustment, size_strata)
             spread = simulate_populations(mapped.run, widened, count).values
-            details = details | {"adjustment": table}
-        deviations = {
-            name: (rows.mean(axis=1, keepdims=True) - rows) * np.sqrt(count / (count - 1))
-            for name, rows in spread.items()
-        }
+            details["adjustment"] = table
         limits = None
         if interval == "percentile":
             limits = {name: np.quantile(v, [0.025, 0.975], axis=1).T for name, v in spread.items()}
         includes, omits = _describe_errors(list(parts.values()), adjustment)
         return mapped.estimates(
-            Prediction(estimates, deviations, first.covariate_sums, first.poor),
+            Prediction(estimates, mean_and_errors(spread)[1], first.covariate_sums, first.poor),
             method="ell",
             se_includes=includes,
             se_omits=omits,
@@ -293,7 +288,10 @@ def _widen(
 
 def _describe_errors(models: list[NestedErrorModel], adjustment: str | None) -> tuple[str, str]:
     includes = "The model's random effects, household errors and the estimation of coefficients."
-    omits = "The estimation of the variances, and error in the model itself."
+    omits = (
+        "The estimation of the variances, a wrong form of the model, and any likeness between "
+        "neighbouring areas, which makes the errors of higher levels too small."
+    )
     if adjustment in ("optimistic", "mell1"):
         warn(
             f"adjustment='{adjustment}' restores little of the area effect, so these errors are "

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.errors import SaekitError, collect_notes, listing, note, warn
+from saekit.errors import SaekitError, listing, note, silently, warn
 from saekit.estimators.census_steps import Mapped
 from saekit.inputs.codes import code_text, factorize, loose_key, match_codes
 from saekit.inputs.columns import value_labels
@@ -32,7 +32,7 @@ def split_model(
     parts: Parts = {}
     for position, name in enumerate(classes):
         try:
-            with collect_notes(isolated=True):
+            with silently():
                 parts[name] = model.variant(effects.get(loose_key(name)), index == position)
         except SaekitError as error:
             raise SaekitError(f"In the model for {by} = {name}: {error}") from None

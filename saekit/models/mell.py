@@ -34,7 +34,7 @@ def adjusted_variances(
         sampled_people = np.bincount(sample.cluster, sample.sizes)
         multiplier = nothing + effective_clusters(sample.cluster_area, sampled_people).mean()
     else:
-        shares = np.arange(1, strata) / strata if adjustment == "mell3" else []
+        shares = np.arange(1, strata if adjustment == "mell3" else 1) / strata
         stratum = np.searchsorted(np.quantile(population, shares), population)
         totals, counts = np.bincount(stratum, census_clusters), np.bincount(stratum)
         multiplier = totals[stratum] / counts[stratum]
