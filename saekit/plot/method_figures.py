@@ -75,7 +75,7 @@ def against_truth(
 
 def compare(table: pd.DataFrame, *, title: str = "Methods side by side") -> Figure:
     """Draw the summary that `saekit.compare` gives: grades, median error and any true RMSE."""
-    if isinstance(table, pd.DataFrame) and "area" in table:
+    if isinstance(table, pd.DataFrame) and "area" in table and "method" not in table:
         raise SaekitError("This figure draws the summary. Call sae.compare without by_area=True.")
     table = require_table(table, "compare", ["method", "level", "indicator", "median_se", *_GRADES])
     figure, (left, right) = new_figure(

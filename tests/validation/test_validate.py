@@ -1,0 +1,240 @@
+"""`validate` passes sound maps, names planted faults, and says why it skips a check."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import saekit as sae
+
+pytestmark = pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
+
+LEVELS = ["province", "region"]
+AREA_OPTIONS = {"levels": LEVELS, "population": "population"}
+
+
+def checked(*results, **options):
+    return sae.validate(*results, **options).table.set_index("check")
+
+
+def assert_says(table, check, verdict, *words):
+    row = table.loc[check]
+    assert row["verdict"] == verdict, row["detail"]
+    assert all(word in row["detail"] for word in words), row["detail"]
+
+
+@pytest.fixture(scope="module")
+def later(demo):
+    survey = sae.Survey(sae.datasets.survey(2025), **sae.datasets.DESIGN)
+    return survey, demo.direct_of(survey)
+
+
+@pytest.fixture(scope="module")
+def area_level(demo):
+    formula = "headcount ~ schooling + urban + electricity + roof_thatch"
+    return sae.fay_herriot(formula, sae.datasets.areas(), direct=demo.direct, **AREA_OPTIONS)
+
+
+def test_a_sound_map_passes_every_check(demo):
+    outcome = sae.validate(demo.poverty, demo.direct, boundaries=demo.boundaries)
+    assert list(outcome.table.columns) == ["check", "verdict", "detail"]
+    assert set(outcome.table["verdict"]) == {"pass"}
+    assert outcome.verdict == "pass"
+    assert_says(outcome.table.set_index("check"), "coverage", "pass", "weak evidence")
+
+
+def test_a_census_covariate_on_another_scale(demo):
+    homes = demo.homes.assign(schooling=12 * demo.homes["schooling"])
+    table = checked(demo.map_of(demo.model, homes))
+    assert_says(table, "survey and census", "fail", "'schooling' seems to be on another scale")
+
+
+def test_two_categories_swapped_in_one_municipality(demo):
+    roof, here = demo.homes["roof"].astype("str"), demo.homes["municipality"] == "0101"
+    roof = roof.mask(here, roof.replace({"thatch": "tile", "tile": "thatch"}))
+    poverty = demo.map_of(demo.model, demo.homes.assign(roof=roof))
+    table = checked(poverty)
+    assert_says(table, "unusual areas", "warn", "In 1 area", "'roof' in '0101'")
+    assert table.loc["survey and census", "verdict"] == "pass"
+    found = sae.diagnostics.influence(poverty, within="province").nlargest(1, "surprise")
+    assert found[["area", "term"]].to_numpy().tolist() == [["0101", "roof[tile]"]]
+
+
+def test_an_omitted_area_effect(demo):
+    model = demo.fit(demo.survey, effects="cluster")
+    census = sae.Census(demo.homes, cluster="ea", size="members")
+    options = {"poverty_line": "poverty_line", "levels": LEVELS, "n_simulations": 20}
+    table = checked(sae.ell(model, census, progress=False, **options), demo.direct)
+    assert_says(table, "area effect", "fail", "no area effect", "errors are too small")
+    assert table.loc["goodness of fit", "verdict"] in ("warn", "fail")
+    assert_says(table, "precision", "warn", "n_simulations=20", "draft")
+    adjusted = sae.ell(demo.model, census, adjustment="mell3", progress=False, **options)
+    assert_says(checked(adjusted), "area effect", "pass", "mell3")
+
+
+def test_a_wrong_poverty_line_in_the_call(demo):
+    poverty = demo.map_of(demo.model, demo.homes, poverty_line=12_500)
+    table = checked(poverty, sae.direct(demo.survey, "income", poverty_line=12_000))
+    assert_says(table, "poverty line", "fail", "12,500", "12,000")
+    assert_says(checked(poverty, demo.direct), "poverty line", "warn", "column 'poverty_line'")
+
+
+def test_a_wrong_poverty_line_in_the_census(demo):
+    homes = demo.homes.assign(poverty_line=1.15 * demo.homes["poverty_line"])
+    table = checked(demo.map_of(demo.model, homes), demo.direct)
+    assert_says(table, "national figure", "fail", "The mean does agree", "poverty line")
+    assert_says(table, "other indicators", "warn", "'gap'")
+
+
+def test_a_monthly_line_with_yearly_incomes(demo):
+    table = checked(demo.map_of(demo.model, demo.homes, poverty_line=1_000))
+    assert_says(table, "poverty line", "fail", "almost nobody is poor")
+
+
+def test_a_stale_census(demo, later):
+    survey, direct = later
+    table = checked(demo.map_of(demo.fit(survey), demo.homes), direct)
+    assert_says(table, "survey and census", "fail", "out of date", "'electricity'", "espree")
+
+
+def test_point_estimates_and_a_forgotten_transform(demo):
+    model = demo.fit(demo.survey, transform=None)
+    table = checked(demo.map_of(model, demo.homes), demo.direct)
+    assert_says(table, "residuals", "warn", "far from normal")
+    assert_says(table, "precision", "fail", "No area has a standard error")
+    assert_says(table, "goodness of fit", "skipped", "no standard errors")
+
+
+def test_a_census_of_one_region_is_not_held_to_national_figures(demo):
+    homes = demo.homes[demo.homes["region"] == "02"]
+    table = checked(demo.map_of(demo.model, homes, survey_only_areas="fit"), demo.direct)
+    assert_says(table, "survey and census", "skipped", "only some of the areas")
+    assert_says(table, "national figure", "skipped", "only some of the areas")
+
+
+def test_an_update_is_asked_about_drift(demo, later):
+    survey, direct = later
+    base = demo.map_of(demo.model, demo.homes, pseudo_census=["roof"], n_simulations=10)
+    options = {"poverty_line": "poverty_line", "progress": False}
+    table = checked(sae.espree(base, survey, "income", **options))
+    assert_says(table, "area effect", "fail", "drift=True")
+    assert table.loc["goodness of fit", "verdict"] != "skipped"
+    table = checked(sae.espree(base, survey, "income", drift=True, **options), direct)
+    assert table.loc["area effect", "verdict"] == "pass"
+    assert_says(table, "national figure", "pass", "forces")
+
+
+def test_fay_herriot_needs_no_second_argument(demo, area_level):
+    alone, together = checked(area_level), checked(area_level, demo.direct)
+    assert alone.loc["bias"].equals(together.loc["bias"])
+    assert_says(alone, "national figure", "skipped", "direct estimates")
+    assert not together["verdict"].isin(["warn", "fail"]).any()
+
+
+def test_fay_herriot_outliers_zero_variance_and_convergence():
+    milk = sae.datasets.milk()
+
+    def fit(table):
+        return sae.fay_herriot("estimate ~ C(major_area)", table, area="area", se="se")
+
+    assert checked(fit(milk)).loc["residuals", "verdict"] == "pass"
+    slipped = milk.assign(estimate=milk["estimate"].mask(milk.index == 5, 10 * milk["estimate"]))
+    assert_says(checked(fit(slipped)), "residuals", "warn", f"'{milk.loc[5, 'area']}'")
+    assert_says(checked(fit(milk.assign(se=5 * milk["se"]))), "area effect", "warn", "adjusted")
+    stuck = replace(fit(milk), _model=replace(fit(milk).model, converged=False))
+    assert_says(checked(stuck), "convergence", "fail")
+
+
+def test_a_broad_area_rate_is_too_weak_to_publish(demo):
+    options = {"area": "municipality", "broad_area": "region", "poverty_line": "poverty_line"}
+    areas = sae.datasets.areas()
+    table = checked(sae.bare(demo.survey, "income", areas, **options, **AREA_OPTIONS), demo.direct)
+    assert table.loc["precision", "verdict"] in ("warn", "fail")
+    assert_says(table, "discrimination", "warn", "do not rank")
+    assert_says(table, "area effect", "pass", "bias")
+    unplaced = sae.Survey(demo.survey.data.drop(columns="municipality"), **sae.datasets.DESIGN)
+    blind = sae.bare(unplaced, "income", areas, population="population", **options)
+    assert_says(checked(blind), "area effect", "warn", "leave out the bias")
+
+
+def test_direct_estimates_of_small_areas_fail_on_precision(demo):
+    table = checked(demo.direct)
+    assert_says(table, "precision", "fail", "use a model")
+    assert_says(table, "bias", "skipped", "direct estimates themselves")
+
+
+def test_benchmarking_is_seen_through(demo):
+    table = checked(sae.benchmark(demo.poverty, demo.direct, level="region"), demo.direct)
+    assert_says(table, "calibration", "pass", "benchmarking forces")
+    assert_says(table, "poverty line", "pass", "Both results")
+    assert table.loc["bias", "verdict"] == "pass"
+
+
+@pytest.mark.parametrize(
+    ("stretch", "shift", "words"),
+    [(1, 0.5, "run higher"), (0.5, 0, "differ too little"), (2, 0, "differ more")],
+)
+def test_the_kind_of_bias_is_named(result, stretch, shift, words):
+    rng = np.random.default_rng(1)
+    truth = rng.normal(size=200)
+    direct = result(truth + 0.5 * rng.normal(size=200), 0.5, "direct")
+    table = checked(result(stretch * truth + shift, 0.1), direct)
+    assert_says(table, "bias", "fail", words)
+    assert table.loc["goodness of fit", "verdict"] == table.loc["coverage", "verdict"] == "fail"
+
+
+def test_impossible_values_and_no_gain(result):
+    rates = np.linspace(-0.01, 0.5, 12)
+    table = checked(result(rates, 0.05, kind="rate"), result(rates + 0.01, 0.04, "direct"))
+    assert_says(table, "possible values", "fail", "'1'")
+    assert_says(table, "gain in precision", "warn", "125%")
+    assert_says(checked(result([1, 2, np.nan], 0.1)), "possible values", "warn", "'3'")
+
+
+def test_a_regional_error_shows_in_calibration_and_on_the_map(demo):
+    table, nesting = demo.poverty.table, demo.poverty.hierarchy
+    inside = nesting[nesting["region"] == "01"]
+    for level in nesting:
+        rows = (table["level"] == level) & table["area"].isin(inside[level])
+        table.loc[rows & (table["indicator"] == "headcount"), "estimate"] += 0.3
+    found = checked(replace(demo.poverty, _table=table), demo.direct, boundaries=demo.boundaries)
+    assert_says(found, "calibration", "fail", "region '01'", "C(region)")
+    assert_says(found, "spatial pattern", "warn", "same direction")
+
+
+def test_what_cannot_be_checked_is_skipped_with_a_reason(demo):
+    table = checked(demo.poverty)
+    assert_says(table, "bias", "skipped", "sae.validate(estimates, direct)")
+    assert_says(checked(demo.poverty, demo.direct), "spatial pattern", "skipped", "boundaries=")
+    means = sae.direct(demo.survey, "income", area="municipality")
+    assert_says(checked(demo.poverty, means), "bias", "skipped", "not 'headcount'")
+    table = checked(demo.poverty, means, indicator="mean")
+    assert_says(table, "calibration", "skipped", "higher level")
+    assert table.loc["bias", "verdict"] == "pass"
+
+
+def test_saved_and_withheld_results(demo, tmp_path):
+    reopened = sae.load(demo.poverty.save(tmp_path / "poverty.zip"))
+    assert checked(reopened, demo.direct).equals(checked(demo.poverty, demo.direct))
+    outcome = sae.validate(demo.poverty.release(withhold=True), demo.direct)
+    assert outcome.verdict == "pass"
+    assert "Withheld" in outcome.notes[0]
+
+
+def test_the_display_puts_the_worst_first_and_escapes_text(result):
+    outcome = sae.validate(result([-0.1, 0.2, 0.4], 0.01, kind="rate", areas=["<b>", "x", "y"]))
+    assert repr(outcome).splitlines()[0].startswith("Do not publish yet.")
+    assert repr(outcome).splitlines()[2].startswith("fail    possible values")
+    assert "&lt;b&gt;" in outcome._repr_html_()
+    assert "most checks could not be made" in sae.validate(result([1, 2, 4], 0.01)).summary
+
+
+def test_wrong_arguments(demo):
+    with pytest.raises(sae.SaekitError, match="result of an estimator"):
+        sae.validate(demo.poverty.table)
+    with pytest.raises(sae.SaekitError, match="second argument"):
+        sae.validate(demo.direct, demo.poverty)
+    with pytest.raises(sae.SaekitError, match="Did you mean 'headcount'"):
+        sae.validate(demo.poverty, indicator="head_count")
+    with pytest.raises(sae.SaekitError, match="read_boundaries"):
+        sae.validate(demo.poverty, boundaries="map.shp")
