@@ -1,5 +1,6 @@
 """Reading a table of areas, and the direct estimates that go with it, into checked arrays."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from saekit.errors import SaekitError, choose, counted, listing, note, suggest, warn
 from saekit.estimates import RANGES, Estimates
 from saekit.indicators import FGT_ORDER
-from saekit.inputs.codes import hierarchy, match_codes, natural_order, unique_codes
+from saekit.inputs.codes import NATIONAL, hierarchy, match_codes, natural_order, unique_codes
 from saekit.inputs.columns import as_list, find_column, numbers
 from saekit.inputs.formula import Design, Formula, check_rank
 from saekit.inputs.tables import as_frame
@@ -81,6 +82,11 @@ def read_areas(
     """Check the codes, the levels above them and the populations."""
     if area is None:
         raise SaekitError('Name the column of area codes, such as area="municipality".')
+    if area == NATIONAL:
+        raise SaekitError(
+            "These methods work on many areas, and 'national' is the whole country. Give area= "
+            "the column of area codes, both here and in sae.direct."
+        )
     if isinstance(areas, Estimates):
         raise SaekitError(
             "areas must be a table with a row for each area. Pass direct estimates as direct=."
@@ -91,7 +97,7 @@ def read_areas(
     codes = unique_codes(frame, area, SOURCE)
     order = natural_order(codes)
     frame, codes, above = frame.take(order), codes[order], as_list(levels)
-    if above or area == "national":
+    if above:
         nesting = hierarchy(frame, area, above, SOURCE)
     else:
         nesting = pd.DataFrame({area: codes}, dtype="str")
@@ -156,6 +162,11 @@ def _from_columns(
         raise SaekitError("Give variance= or se=, not both: one is the square of the other.")
     estimate = table.column(response)
     sampled = ~np.isnan(estimate)
+    if not sampled.any():
+        raise SaekitError(
+            f"Column '{response}' of {SOURCE} is blank in every row. If it came from a merge, "
+            "check that the area codes matched."
+        )
     psi = table.column(variance or se, sign="non-negative") ** (1 if se is None else 2)
     if variance or se:
         # Software writes a variance it cannot estimate as a blank, a zero or rounding error.
@@ -173,9 +184,10 @@ def _from_columns(
     if (sizes["n"] % 1 > 0).any():
         raise SaekitError(f"Column '{n}' of {SOURCE} must count sampled rows, in whole numbers.")
     psi = np.where(sampled, np.where(sizes["df"] == 0, 0, psi), np.nan)
+    kind = _kind_of(table, response, estimate, kind)
     return DirectValues(
         response,
-        _kind_of(table, response, estimate, kind),
+        kind,
         estimate,
         psi,
         chi_square_noise(psi, sizes["df"]),
@@ -185,6 +197,7 @@ def _from_columns(
         sizes["n_effective"],
         estimate,
         np.zeros(len(psi), dtype=bool),
+        _can_be_added(response, kind),
     )
 
 
@@ -268,9 +281,13 @@ def find_level(estimates: Estimates, level: str) -> str:
         ) from None
 
 
+def _can_be_added(indicator: str, kind: str) -> bool:
+    return kind != "index" and not {"median", "gini"} & set(re.split(r"[\W_]", indicator.lower()))
+
+
 def is_additive(estimates: Estimates, indicator: str) -> bool:
     """Whether a larger area's value is the sum or population-weighted mean of its parts."""
-    if estimates.kinds[indicator] == "index" or indicator == "median":
+    if not _can_be_added(indicator, estimates.kinds[indicator]):
         return False
     if indicator == "mean" or indicator.partition("_")[0] in FGT_ORDER:
         return True

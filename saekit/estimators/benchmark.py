@@ -125,8 +125,13 @@ def benchmark(
     )
     if left := [name for name in estimates.indicators if name not in adjustments]:
         note(f"Not benchmarked, and so unchanged: {listing(left, 12)}.")
+    if estimates.provenance.get("method") == "spree":
+        note("Each category was benchmarked on its own, so an area's shares may not add up to 1.")
     if estimates.pseudo_census is not None:
         note("The pseudo-census is not benchmarked; it stays with the original estimates.")
+    details = estimates.details | {"benchmark": pd.concat(reports, ignore_index=True)}
+    if details.pop("change", None) is not None:
+        note("The table of changes over time is not benchmarked; it stays with the original.")
     provenance = estimates.provenance
     result = assemble(
         _with_intervals(rows, before),
@@ -137,7 +142,7 @@ def benchmark(
         se_omits=provenance["se_omits"]
         + ("" if wanted.have_errors else "; and any error in the benchmarks"),
         model=estimates.model,
-        details=estimates.details | {"benchmark": pd.concat(reports, ignore_index=True)},
+        details=details,
         replicates=None if replicates is None else _carried(replicates.to_numpy(), rows, before),
         hierarchy=estimates.hierarchy,
     )

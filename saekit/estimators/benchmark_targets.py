@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, note, warn
-from saekit.estimates import RANGES, Estimates
+from saekit.estimates import COLUMNS, RANGES, Estimates
 from saekit.estimators.area_table import SUMMED, is_additive
 from saekit.inputs.codes import NATIONAL, match_codes, unique_codes
 from saekit.inputs.columns import as_list, has_column, numbers
@@ -51,8 +51,12 @@ class Targets:
 def partner_of(estimates: Estimates, indicator: str) -> str | None:
     """The estimates' count that goes with a rate, or rate with a count."""
     base, separator, line = indicator.partition("_")
-    partner = PARTNERS.get(base, "") + separator + line
-    return partner if base in PARTNERS and partner in estimates.indicators else None
+    candidates = [f"{indicator}_count", indicator.removesuffix("_count")]
+    if base in PARTNERS:
+        candidates.append(PARTNERS[base] + separator + line)
+    kinds = estimates.kinds
+    opposite = [name for name in kinds if (kinds[name] in SUMMED) != (kinds[indicator] in SUMMED)]
+    return next((name for name in candidates if name in opposite), None)
 
 
 def read_targets(
@@ -131,7 +135,7 @@ def _from_table(
         table = as_frame(targets)
     if level is None:
         found = [name for name in _levels_above(estimates, areas) if has_column(table, name)]
-        found = [name for name in found if name not in (*estimates.indicators, "target", "se")]
+        found = [name for name in found if name not in (*estimates.indicators, *COLUMNS, "target")]
         level = found[0] if len(found) == 1 else NATIONAL
     if level == NATIONAL and len(table) != 1:
         raise SaekitError(

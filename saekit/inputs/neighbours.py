@@ -1,7 +1,7 @@
 """Which areas border on which, from boundaries or from the user's own list."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from saekit.inputs.columns import find_column, numbers
 # Digitised borders leave slivers. A gap under this share of a typical area's width is no gap.
 GAP_TOLERANCE = 1e-3
 
-Neighbours = pd.DataFrame | Mapping[Any, Sequence[Any]]
+Neighbours: TypeAlias = pd.DataFrame | Mapping[Any, Sequence[Any]]
 
 
 def neighbour_matrix(

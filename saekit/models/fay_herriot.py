@@ -111,7 +111,7 @@ def weighted_least_squares(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and a square root of the inverse of X'WX."""
     p = x.shape[1]
-    triangle = np.linalg.qr(np.column_stack([x, y]) * np.sqrt(w)[:, None], mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([x, y]) * np.sqrt(w)[:, None], mode="r"))
     root = np.linalg.inv(triangle[:p, :p])
     return root @ triangle[:p, p], root
 
