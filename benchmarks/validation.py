@@ -17,7 +17,7 @@ import pandas as pd
 
 import saekit as sae
 
-SOUND_RUNS, FAULT_RUNS, SWAPS, RANK_RUNS = 50, 20, 200, 20
+SOUND_RUNS, FAULT_RUNS, SWAPS, RANK_RUNS = 50, 20, 120, 20
 LEVELS = ["province", "region"]
 AREA_FORMULA = "headcount ~ schooling + roof_thatch + urban + electricity + motorbike"
 ROOFS = ("thatch", "metal", "tile", "concrete")
@@ -82,14 +82,17 @@ def faults() -> None:
     planted = {
         "schooling in months": (2020, {"census": months}, "survey and census", "another scale"),
         "no area effect": (2020, {"effects": "cluster"}, "area effect", "no area effect"),
-        "census line 15% high": (2020, {"census": dearer}, "national figure", "poverty line"),
+        "census line 15% high": (2020, {"census": dearer}, "national figure", "mean does agree"),
         "census 5 years old": (2025, {}, "survey and census", "out of date"),
     }
     for fault, (year, options, check, words) in planted.items():
         verdicts: Counter[str] = Counter()
         for seed in range(101, 101 + FAULT_RUNS):
             survey = draw(seed, year)
-            table = sae.validate(poverty_map(survey, **options), direct(survey)).table
+            # Of these checks only the national one uses the estimates' errors.
+            replicates = 100 if check == "national figure" else 0
+            poverty = poverty_map(survey, n_bootstrap=replicates, **options)
+            table = sae.validate(poverty, direct(survey)).table
             row = table.set_index("check").loc[check]
             verdicts[f"{row['verdict']}, {'named' if words in row['detail'] else 'not named'}"] += 1
         print(f"{fault}, of {FAULT_RUNS}:", dict(verdicts), flush=True)
@@ -116,7 +119,7 @@ def swaps() -> None:
         rows.append((harm, f"'roof' in '{code}'" in detail))
     table = pd.DataFrame(rows, columns=["points of poverty", "named"])
     bands = pd.cut(table["points of poverty"], [0, 1, 2, 5, 100], right=False)
-    print(table.groupby(bands)["named"].agg(["size", "sum"]))
+    print(table.groupby(bands)["named"].agg(["size", "sum"]), flush=True)
 
 
 def ranks() -> None:

@@ -149,6 +149,7 @@ def bias(paired: pd.DataFrame, estimates: Estimates, indicator: str) -> dict[str
         "se": np.sqrt(covariance[1, 1]),
         "expected": 1 + expected,
         "p_value": p_value,
+        "departure": np.abs(departure).max(),
         "shift_z": -fitted[0] / np.sqrt(covariance[0, 0] + 1e-18),
         "slope_z": departure[1] / np.sqrt(covariance[1, 1] + 1e-18),
     }

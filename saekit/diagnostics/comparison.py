@@ -167,7 +167,7 @@ def _summary(rows: pd.DataFrame, reference: pd.Series, national: float) -> dict[
 def _by_area(
     rows: dict[str, pd.DataFrame], codes: pd.Index, level: str, indicator: str
 ) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for name, table in rows.items():
         columns |= {name: table["estimate"], f"{name} se": table["se"]}
     if values := [table["value"] for table in rows.values() if "value" in table]:

@@ -24,6 +24,9 @@ from saekit.inputs.codes import NATIONAL
 NATIONAL_WARN, NATIONAL_FAIL = 2.0, 3.0
 # A gap this small, relative to the figure, is not worth a failure however large the survey.
 TRIFLING_GAP = 0.02
+# Of the slope, or of the mean gap in standard deviations of the estimates.
+GRAVE_DEPARTURE = 0.15
+GRAVE_MEAN_SQUARED_Z = 1.5
 NOTABLE_MORAN = 0.2
 FEWEST_AREAS = 3
 
@@ -111,7 +114,7 @@ def bias(case: Case) -> Finding:
         )
     if np.isnan(test["p_value"]):
         raise CannotCheck("Some estimates have no standard error.")
-    verdict = by_p_value(test["p_value"])
+    verdict = by_p_value(test["p_value"], grave=test["departure"] >= GRAVE_DEPARTURE)
     figures = (
         f"slope {test['value']:.2f} over {test['areas']:,} areas, where {test['expected']:.2f} is "
         f"expected; {p_text(test['p_value'])}"
@@ -138,7 +141,7 @@ def goodness_of_fit(case: Case) -> Finding:
     level = case.sound_level
     paired = case.sound_pairs(level, FEWEST_AREAS)
     test = agreement.goodness_of_fit(paired)
-    verdict = by_p_value(test["p_value"])
+    verdict = by_p_value(test["p_value"], grave=test["value"] >= GRAVE_MEAN_SQUARED_Z)
     figures = f"mean squared z {test['value']:.1f} over {len(paired):,} areas, "
     figures += p_text(test["p_value"])
     if verdict == "pass":
@@ -169,7 +172,8 @@ def coverage(case: Case) -> Finding:
         f"By {level} the estimate and the direct one clearly differ in {len(apart):,} of "
         f"{counted(len(paired), 'area')}, where chance alone gives {0.05 * len(paired):.1f}"
     )
-    verdict = by_p_value(test["p_value"])
+    # These are the Z scores of goodness_of_fit again, so failing is left to that finer test.
+    verdict = by_p_value(test["p_value"], grave=False)
     if verdict == "pass":
         return Finding("pass", f"{summary}.{case.weakness}")
     return Finding(
@@ -203,7 +207,7 @@ def calibration(case: Case) -> Finding:
     elif case.estimates.model is None:
         remedy = "Borrow from smaller broad areas, or benchmark to that level."
     return Finding(
-        by_p_value(p_value),
+        by_p_value(p_value, grave=not abs(worst["value"] - 1) < TRIFLING_GAP),
         f"In {level} '{worst['area']}' the estimates add up to {worst['value']:.2f} times the "
         f"survey's figure ({p_text(p_value)}). {remedy}",
     )

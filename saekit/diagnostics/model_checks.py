@@ -17,7 +17,6 @@ MANY_UNRELIABLE, MOST_UNRELIABLE = 0.5, 0.75
 LEAST_EXPLAINED = 0.5
 
 _FULL_ADJUSTMENTS = ("mell2", "mell3", "conservative")
-_REFIT = "Refit with nested_error's default effects, and use census_eb."
 
 
 def convergence(case: Case) -> Finding:
@@ -35,6 +34,12 @@ def area_effect(case: Case) -> Finding:
         return _bias_in_errors(case)
     if case.method in ("spree", "espree"):
         return _drift(case)
+    if case.method == "m_quantile":
+        return Finding(
+            "warn",
+            "M-quantile errors leave out the clustering of households, and differences between "
+            "areas that the lines miss. Treat them as a lower limit, and compare with census_eb.",
+        )
     variances, statistics = case.model.variances, case.model.statistics
     if statistics.get("effects") == "cluster" or "part_variances" in case.details:
         return _without_area_effect(case)
@@ -84,7 +89,7 @@ def _without_area_effect(case: Case) -> Finding:
     return Finding(
         "fail" if p_value < WARN_BELOW else "warn",
         f"The model has no area effect, but the survey shows one ({p_text(p_value)}), so the "
-        f"errors are too small and the intervals too narrow. {_REFIT}",
+        "errors are too small and the intervals too narrow. Fit again with the default effects.",
     )
 
 
@@ -203,8 +208,8 @@ def precision(case: Case) -> Finding:
         )
     rejected = grades.isin(["unreliable", "not estimable"]).mean()
     summary = (
-        f"By the release rule {(grades == 'reliable').mean():.0%} of the {len(grades):,} estimates "
-        f"by {area} are reliable, {(grades == 'caution').mean():.0%} need caution and "
+        f"By the release rule {(grades == 'reliable').mean():.0%} of the estimates "
+        f"at the level '{area}' are reliable, {(grades == 'caution').mean():.0%} need caution and "
         f"{rejected:.0%} are unreliable or have no error."
     )
     if rejected > MANY_UNRELIABLE:
@@ -212,7 +217,7 @@ def precision(case: Case) -> Finding:
         verdict = "fail" if rejected > MOST_UNRELIABLE else "warn"
         low = " For low rates, see release(reliable_width=)." if case.kind == "rate" else ""
         return Finding(verdict, f"{summary} Publish at a higher level, or {better}.{low}")
-    option = "n_simulations" if case.method == "ell" else "n_bootstrap"
+    option = "n_simulations" if case.method in ("ell", "undernutrition") else "n_bootstrap"
     count = case.options.get(option) or 0
     if 0 < count < FEWEST_FINAL_REPLICATES:
         return Finding(

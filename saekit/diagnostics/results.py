@@ -9,12 +9,13 @@ import pandas as pd
 from saekit.errors import SaekitError, choose, counted, listing, warn
 from saekit.estimates import Estimates
 from saekit.inputs.codes import NATIONAL, match_codes
+from saekit.inputs.columns import fold
 
 # With fewer degrees of freedom a direct variance is too noisy to judge a model by.
 SOUND_DF = 4
 SOUND_SHARE = 0.8
 
-_BLEND_IN_THE_DIRECT = {"composite", "fay_herriot", "eblup", "census_eb", "ebp", "undernutrition"}
+_BLEND_IN_THE_DIRECT = {"composite", "fay_herriot", "eblup", "census_eb", "ebp", "m_quantile"}
 
 
 def require_estimates(value: object, role: str = "estimates") -> Estimates:
@@ -60,13 +61,22 @@ def parent_level(estimates: Estimates) -> str | None:
     return None if groups.empty else str(groups.idxmax())
 
 
+def direct_name(direct: Estimates, indicator: str) -> str:
+    """What the direct estimates call an indicator: 'stunting' may be the mean of that column."""
+    outcome = origin(direct).get("options", {}).get("outcome", "")
+    return (
+        "mean"
+        if indicator not in direct.indicators and fold(outcome) == fold(indicator)
+        else indicator
+    )
+
+
 def shared_levels(estimates: Estimates, direct: Estimates, indicator: str) -> list[str]:
     """The levels at which both have this indicator, from the most areas to the fewest."""
-    mine, theirs = (
-        table[table["indicator"] == indicator] for table in (estimates.table, direct.table)
-    )
-    areas = mine["level"].value_counts()
-    levels = [level for level in mine["level"].unique() if (theirs["level"] == level).any()]
+    mine, theirs = estimates.table, direct.table
+    areas = mine.loc[mine["indicator"] == indicator, "level"].value_counts(sort=False)
+    known = set(theirs.loc[theirs["indicator"] == direct_name(direct, indicator), "level"])
+    levels = [str(level) for level in areas.index if level in known]
     return sorted(levels, key=lambda level: (level == NATIONAL, -areas[level]))
 
 
@@ -79,7 +89,8 @@ def shared_indicator(estimates: Estimates, direct: Estimates, indicator: str | N
         raise SaekitError(
             f"The direct estimates have {listing(direct.indicators)} by {listing(direct.levels)}, "
             f"which cannot be set against '{indicator}' by {listing(estimates.levels)}. Make them "
-            "with the same indicator, area and levels."
+            "with the same indicator, area and levels, or as the mean of a survey column called "
+            f"'{indicator}'."
         )
     return indicator
 
@@ -91,11 +102,12 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     that variance with its small-sample shortfall undone.
     """
     choose("level", level, shared_levels(estimates, direct, indicator))
-    model, survey = estimates.select(indicator, level), direct.select(indicator, level)
+    name = direct_name(direct, indicator)
+    model, survey = estimates.select(indicator, level), direct.select(name, level)
     design = pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=survey.index)
     stated = direct.details.get("design")
     if stated is not None and "smoothing" not in direct.details:
-        mine = (stated["level"] == level) & (stated["indicator"] == indicator)
+        mine = (stated["level"] == level) & (stated["indicator"] == name)
         design = stated[mine].set_index("area").reindex(survey.index)
     positions = match_codes(
         survey.index,

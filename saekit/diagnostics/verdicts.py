@@ -14,9 +14,10 @@ from saekit.diagnostics.results import (
     origin,
     pairs,
     reliable_level,
+    shared_indicator,
     shared_levels,
 )
-from saekit.errors import SaekitError, listing
+from saekit.errors import SaekitError
 from saekit.estimates import Estimates, ModelSummary
 from saekit.inputs.codes import NATIONAL
 
@@ -34,9 +35,11 @@ class CannotCheck(SaekitError):
     """The check is skipped, for the reason in the message."""
 
 
-def by_p_value(p_value: float) -> str:
-    """The verdict of a test."""
-    return "fail" if p_value < FAIL_BELOW else "warn" if p_value < WARN_BELOW else "pass"
+def by_p_value(p_value: float, *, grave: bool) -> str:
+    """The verdict of a test. A large survey detects trifles, so only a grave gap can fail."""
+    if p_value < FAIL_BELOW and grave:
+        return "fail"
+    return "warn" if p_value < WARN_BELOW else "pass"
 
 
 def p_text(p_value: float) -> str:
@@ -95,11 +98,7 @@ class Case:
         direct = self.given_direct
         if direct is None:
             raise CannotCheck("It needs direct estimates: sae.validate(estimates, direct).")
-        if not shared_levels(self.estimates, direct, self.indicator):
-            raise CannotCheck(
-                f"The direct estimates have {listing(direct.indicators)} by "
-                f"{listing(direct.levels)}, not '{self.indicator}' by '{self.estimates.area}'."
-            )
+        shared_indicator(self.estimates, direct, self.indicator)
         return direct
 
     @cached_property

@@ -124,6 +124,17 @@ def test_an_update_is_asked_about_drift(demo, later):
     assert_says(table, "national figure", "pass", "forces")
 
 
+def test_a_direct_mean_is_matched_by_the_name_of_its_column(demo):
+    children = sae.datasets.children("survey").assign(stunting=lambda rows: 1 * (rows["haz"] < -2))
+    survey = sae.Survey(children, weight="weight", strata="stratum", cluster="ea")
+    census = sae.Census(sae.datasets.children("census"), cluster="ea")
+    options = {"area": "municipality", "household": "household", "n_simulations": 20}
+    rates = sae.undernutrition("haz ~ schooling", survey, census, progress=False, **options)
+    table = checked(rates, sae.direct(survey, "stunting", area="municipality"))
+    assert_says(table, "national figure", "pass", "'stunting'")
+    assert_says(table, "other indicators", "skipped", "no other indicator")
+
+
 def test_fay_herriot_needs_no_second_argument(demo, area_level):
     alone, together = checked(area_level), checked(area_level, demo.direct)
     assert alone.loc["bias"].equals(together.loc["bias"])
@@ -180,7 +191,14 @@ def test_the_kind_of_bias_is_named(result, stretch, shift, words):
     direct = result(truth + 0.5 * rng.normal(size=200), 0.5, "direct")
     table = checked(result(stretch * truth + shift, 0.1), direct)
     assert_says(table, "bias", "fail", words)
-    assert table.loc["goodness of fit", "verdict"] == table.loc["coverage", "verdict"] == "fail"
+    assert table.loc[["goodness of fit", "coverage"], "verdict"].tolist() == ["fail", "warn"]
+
+
+def test_a_trifling_bias_among_many_areas_only_warns(result):
+    rng = np.random.default_rng(1)
+    truth = rng.normal(size=5000)
+    direct = result(truth + 0.5 * rng.normal(size=5000), 0.5, "direct")
+    assert_says(checked(result(truth + 0.06, 0.1), direct), "bias", "warn", "p < 0.001")
 
 
 def test_impossible_values_and_no_gain(result):
@@ -207,7 +225,7 @@ def test_what_cannot_be_checked_is_skipped_with_a_reason(demo):
     assert_says(table, "bias", "skipped", "sae.validate(estimates, direct)")
     assert_says(checked(demo.poverty, demo.direct), "spatial pattern", "skipped", "boundaries=")
     means = sae.direct(demo.survey, "income", area="municipality")
-    assert_says(checked(demo.poverty, means), "bias", "skipped", "not 'headcount'")
+    assert_says(checked(demo.poverty, means), "bias", "skipped", "against 'headcount'")
     table = checked(demo.poverty, means, indicator="mean")
     assert_says(table, "calibration", "skipped", "higher level")
     assert table.loc["bias", "verdict"] == "pass"
