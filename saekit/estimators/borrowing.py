@@ -234,7 +234,7 @@ class SyntheticModel:
             if inputs.samples is not None and not whole.all():
                 sample = inputs.samples[depth]
                 direct, noise = self.sampling.ratios(
-                    values, inputs.survey.sizes, sample.index, len(sample)
+                    values, inputs.survey.sizes, sample.index, len(sample), first_order=True
                 )
                 same = sparse.eye_array(len(sample), format="csr")
                 gap_variance = variance - 2 * cross_variance(loadings, errors, noise, same)

@@ -130,7 +130,9 @@ def _direct_part(
         totals, errors = model.sampling.totals(by_group(values, sample.index, len(sample)))
         mean, errors, scale = totals * inverse, errors.scaled(inverse), sample.size * inverse
     else:
-        mean, errors = model.sampling.ratios(values, survey.sizes, sample.index, len(sample))
+        mean, errors = model.sampling.ratios(
+            values, survey.sizes, sample.index, len(sample), first_order=True
+        )
         scale = np.ones(len(sample))
     if not (sample.df_mean > 0).any():
         raise SaekitError(
@@ -160,7 +162,7 @@ def _blend(
     added = direct.variance - direct.errors.variance()
     overlap = np.nan_to_num(quotient(sample.size, model.broad_sample.size[model.broad.of_area]))
     # The design's own variance is too small with few clusters, which the interval allows for.
-    unseen = direct.variance * (quotient(1.0, sample.variance_share) - 1)
+    unseen = direct.variance * (quotient(1.0, sample.linearised_share) - 1)
     unseen = np.where(direct.smoothed | (model.divide_by == "known"), 0.0, unseen)
 
     blocks = []

@@ -102,8 +102,7 @@ def reallocate(
             "every area's totals. Each area's donors were raked to its totals separately, so a "
             "row's shares do not add up to its weight."
         )
-    own_sample = _Summary(inputs, np.arange(len(home)), home)
-    direct = np.array([own_sample.of(weights * survey.sizes) for weights in weight_sets])
+    direct = _direct_draws(inputs, home, weight_sets)
     blocks = _error_rows(inputs, donors, pools, draws, direct, coefficients)
     details = _describe_weights(inputs, donors, home, solution)
     return inputs.finish(blocks, "reallocate", details, replicate_scheme(survey).describe())
@@ -131,17 +130,27 @@ class _Summary:
                 ends = np.cumsum(np.bincount(group, minlength=len(level.codes)))
                 self.members += np.split(np.lexsort((self.welfare, group)), ends[:-1])
 
+    def totals(self, values: Floats) -> Floats:
+        return self.groups @ np.bincount(self.area, values, self.count)
+
     def of(self, weights: Floats) -> Floats:
         """Indicators by groups."""
-        sizes, results = self.groups @ np.bincount(self.area, weights, self.count), []
+        sizes, results = self.totals(weights), []
         for each in self.indicators:
             if each.additive:
-                totals = np.bincount(self.area, weights * self.values[each.name], self.count)
-                results.append(quotient(self.groups @ totals, sizes))
+                results.append(quotient(self.totals(weights * self.values[each.name]), sizes))
             else:
                 values = [statistic_of(each, self.welfare[i], weights[i]) for i in self.members]
                 results.append(np.array(values))
         return np.array(results)
+
+
+def _direct_draws(inputs: Inputs, home: Ints, weight_sets: list[Floats]) -> Floats:
+    """Direct estimates under each set of weights, to first order as in `Sampling.ratios`."""
+    summary, sizes = _Summary(inputs, np.arange(len(home)), home), inputs.survey.sizes
+    draws = np.array([summary.of(weights * sizes) for weights in weight_sets])
+    people = np.array([summary.totals(weights * sizes) for weights in weight_sets])
+    return draws[0] + (draws - draws[0]) * quotient(people, people[0])[:, None, :]
 
 
 def _solve_each(
@@ -214,7 +223,7 @@ def _describe_weights(
 ) -> dict[str, pd.DataFrame]:
     counts, weights = inputs.counts, solution.weights
 
-    def per_area(values: Any) -> Floats:
+    def per_area(values: Floats | None) -> np.ndarray:
         return np.bincount(donors.area, values, len(counts.codes))
 
     factors = np.bincount(donors.row, weights) / (inputs.survey.weights * inputs.survey.sizes)

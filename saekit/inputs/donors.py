@@ -61,7 +61,7 @@ class Donors:
         if (alone := inhabited & (donors == 0)).any():
             raise SaekitError(
                 f"There is no sample in or around {counted(alone.sum(), 'area')}: "
-                f"{listing(counts.codes[alone])}. Give them more neighbours."
+                f"{listing(counts.codes[alone])}. Let them borrow more widely, with neighbours=."
             )
         links = sparse.csr_array((np.ones(len(row)), (home[row], area)), shape=(count, count))
         pool = connected_components(links, directed=False)[1].astype(np.intp)

@@ -85,20 +85,26 @@ class Sampling:
             return estimate, self._linearised(sparse.csr_array(values))
         return estimate, self.from_replicates((values.T @ self.replicates.weights).T, estimate)
 
-    def ratios(self, top: Floats, bottom: Floats, group: Ints, count: int) -> tuple[Floats, Errors]:
-        """The ratio of two weighted totals in each group."""
+    def ratios(
+        self, top: Floats, bottom: Floats, group: Ints, count: int, *, first_order: bool = False
+    ) -> tuple[Floats, Errors]:
+        """The ratio of two weighted totals in each group.
+
+        With ``first_order``, replicates are applied to the linearised ratio. Dropping one of a
+        group's few clusters overstates its variance, which matters where that is subtracted.
+        """
         weights = self.survey.weights
         tops, bottoms = by_group(top, group, count).T, by_group(bottom, group, count).T
         size = bottoms @ weights
         estimate = quotient(tops @ weights, size)
-        if self.replicated:
+        if self.replicated and not first_order:
             replicates = self.replicates.weights
             draws = quotient(tops @ replicates, bottoms @ replicates)
             return estimate, self.from_replicates(draws.T, estimate)
         residual = top - estimate[group] * bottom
         residual[np.abs(residual) <= ROUNDING * np.abs(top)] = 0
         influence = np.nan_to_num(quotient(residual, size[group]))
-        return estimate, self._linearised(by_group(influence, group, count))
+        return estimate, self.totals(by_group(influence, group, count))[1]
 
     def from_replicates(
         self, draws: Floats, estimate: Floats, coefficients: Floats | None = None

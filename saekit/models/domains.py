@@ -25,7 +25,8 @@ class Domains:
     concentration: Floats  # sum of the clusters' squared shares of the weight
     df_mean: Floats
     df_total: Floats
-    variance_share: Floats  # of a mean's true variance that the formula is expected to find
+    linearised_share: Floats  # of a mean's true variance that linearisation is expected to find
+    variance_share: Floats  # the same for the survey's own scheme
 
     @classmethod
     def of(cls, survey: Survey, index: Ints, count: int) -> "Domains":
@@ -43,7 +44,7 @@ class Domains:
         sampled[block] = stage.sampled[stratum]
         random[block] = ((stage.sampled > 1) & (stage.fraction < 1))[stratum]
 
-        def per_domain(values: Floats) -> Floats:
+        def per_domain(values: np.ndarray) -> Floats:
             return np.bincount(block_domain, values * random, count).astype(np.float64)
 
         pieces, s1, s2, s3 = (np.bincount(block, share**power) for power in range(4))
@@ -55,8 +56,7 @@ class Domains:
         expected = per_domain((squares - centring) * sampled / np.maximum(sampled - 1, 1))
         found = np.clip(np.nan_to_num(quotient(expected, true), nan=1.0), 0, 1)
         clusters = np.bincount(domain, minlength=count)
-        if survey.scheme.method in JACKKNIVES:
-            found = np.where(clusters > 1, 1.0, found)  # dropping a PSU errs on the large side
+        generous = survey.scheme.method in JACKKNIVES  # dropping a PSU errs on the large side
         most = _replicate_df(survey)
         return cls(
             index,
@@ -67,6 +67,7 @@ class Domains:
             np.where(clusters > 1, np.clip(draws - np.maximum(whole_strata, 1), 1, most), 0),
             np.where(clusters > 0, np.clip(draws - whole_strata, 1, most), 0),
             found,
+            np.where(generous & (clusters > 1), 1.0, found),
         )
 
     def __len__(self) -> int:
@@ -118,7 +119,7 @@ def fit_ratio(sampling: Sampling, domains: Domains, top: Floats, bottom: Floats)
 
 def _simple_variance(survey: Survey, domains: Domains, top: Floats, bottom: Floats) -> Floats:
     def total(values: Floats) -> Floats:
-        return np.bincount(domains.index, survey.weights * values, len(domains))
+        return np.bincount(domains.index, survey.weights * values, len(domains)).astype(float)
 
     whole = total(bottom)
     residual = top - quotient(total(top), whole)[domains.index] * bottom

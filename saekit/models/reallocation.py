@@ -7,6 +7,7 @@ whose gradient is the gap to the controls.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -130,7 +131,7 @@ class Allocation:
     def _factorise(self, shares: list[Floats], scale: Floats) -> Callable[[Floats], Floats]:
         """A function that applies the inverse of the Hessian."""
         places = np.arange(scale.size).reshape(scale.shape)
-        parts = [(RIDGE * scale, places, places)]
+        parts: list[tuple[Any, Any, Any]] = [(RIDGE * scale, places, places)]
         for block, share in zip(self.blocks, shares, strict=True):
             mine, weighted = places[block.areas], share[:, None, :] * block.x.T
             parts.append((weighted @ block.x, mine[:, :, None], mine[:, None, :]))

@@ -171,7 +171,8 @@ def hadamard(order: int) -> Floats:
     if order == 1:
         return np.ones((1, 1))
     if not _is_paley_order(order):
-        return np.kron([[1.0, 1.0], [1.0, -1.0]], hadamard(order // 2))
+        half = hadamard(order // 2)
+        return np.block([[half, half], [half, -half]])
     prime = order - 1
     residues = np.arange(prime)
     character = np.full(prime, -1.0)

@@ -134,9 +134,9 @@ def explain_bias(name: str, squared_bias: float, compared: int) -> None:
 
 
 def smoothed_variance(variance: Floats, domains: Domains, scale: Floats) -> Floats:
-    """Direct variances from one variance between clusters, pooled over the areas."""
+    """Smooth linearised direct variances by pooling the variance between clusters."""
     spread = domains.concentration * scale**2
     pooled = domains.df_mean > 0
-    expected = domains.df_mean[pooled] @ domains.variance_share[pooled]
+    expected = domains.df_mean[pooled] @ domains.linearised_share[pooled]
     found = domains.df_mean[pooled] @ (variance[pooled] / spread[pooled])
     return spread * quotient(found, expected)

@@ -193,3 +193,13 @@ def test_a_class_with_no_sample_is_named(country):
     survey = sae.Survey(country.sample().query("province != 2 | old == 0"), weight="w")
     with pytest.raises(sae.SaekitError, match="no sample in '1 in province 2'"):
         sae.synthetic(survey, "y", country.areas, **BROAD, **AGES)
+
+
+@pytest.mark.parametrize("estimator", [sae.bare, sae.composite, sae.reallocate])
+def test_a_jackknife_of_few_clusters_does_not_hide_the_bias(country, estimator):
+    data = country.sample().assign(psu=lambda d: 2 * d["area"] + d.index % 2)
+    design = {"weight": "w", "strata": "province", "cluster": "psu"}
+    linearised = sae.composite if estimator is sae.composite else sae.bare
+    expected = linearised(sae.Survey(data, **design), "y", country.areas, **KEYS)
+    result = estimator(sae.Survey(data, **design, variance="jackknife"), "y", country.areas, **KEYS)
+    assert_allclose(result.table["se"], expected.table["se"], rtol=0.02)
