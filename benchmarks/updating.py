@@ -81,7 +81,9 @@ def main() -> None:
     for old_seed in range(OLD_SURVEYS):
         for method, result in updates(census, old_seed):
             rates.append(score(result.table, "estimate", later).assign(method=method))
-            if "change" in (details := result.details):
+            # Changes and the drift check are the same with and without the drift option.
+            if method.endswith("drift"):
+                details = result.details
                 changes.append(score(details["change"], "change", change).assign(method=method))
                 alarms.append((method, "drift found" in set(details["drift"]["verdict"])))
     print("Rates in 2025", summarise(rates), "\nChange since 2020", summarise(changes), sep="\n")

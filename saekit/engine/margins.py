@@ -204,7 +204,7 @@ class MarginPlan:
             )
         totals = np.full(categories.rows, np.nan)
         totals[position[position >= 0]] = given.totals[position >= 0]
-        if len(lacking := np.flatnonzero(np.isnan(totals) & (margin.matrix @ self.seed > 0))):
+        if lacking := np.flatnonzero(np.isnan(totals) & (margin.matrix @ self.seed > 0)).tolist():
             raise SaekitError(
                 f"There is no total in {source} for {listing(margin.labels[j] for j in lacking)}, "
                 f"where {categories.source} has counts. Add a row for each, with a total of 0 if "

@@ -101,7 +101,8 @@ def espree(
     areas, population : DataFrame and str, optional
         A row per area, and its column of current populations. They are rescaled to the survey.
     drift : bool
-        Include local drift in the errors and intervals. It does not move the estimates.
+        Include local drift in the errors and intervals. It does not move the estimates. The
+        errors of the changes always include it.
     fill_zeros : float
         A count for the poor, or the others, of a cell in which no simulation found any.
     seed : int
@@ -125,6 +126,9 @@ def espree(
     variables = [stored.area, *stored.levels, *stored.covariates]
     reported = stored.levels if levels is None else as_list(levels)
     places = [stored.area, *(find_column(variables, name, PSEUDO_CENSUS) for name in reported)]
+    # Drift is measured at every level that was kept, so the errors do not depend on `levels`.
+    unreported = [name for name in stored.levels if name not in places]
+    places += unreported
     within = [] if by is None else [find_column(variables, by, PSEUDO_CENSUS)]
     if margins is None:
         margins = stored.covariates
@@ -157,6 +161,7 @@ def espree(
         totals=SurveyTotals(sampling, plan.survey_values(sample, survey.sizes, {})),
         pseudo_census=simulation,
         n_pseudo_censuses=len(stored.poor),
+        unreported=unreported,
     )
     return run_update(update, method="espree", drift=drift, seed=seed, progress=progress)
 

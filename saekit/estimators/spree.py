@@ -108,6 +108,8 @@ def spree(
     population = find_column(frame.columns, population, AREAS)
     variables, outcome = _variables(frame, population, outcome, method)
     places = [find_column(variables, name, AREAS) for name in [area, *as_list(levels)]]
+    if outcome in places:
+        raise SaekitError(f"'{outcome}' is the outcome, so it cannot also be the area or a level.")
     terms, given = _read_margins(margins, variables, outcome, survey)
     if area_totals is not None:
         given.append(_area_totals(frame, places[0], area_totals))

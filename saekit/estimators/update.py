@@ -60,6 +60,7 @@ class Update:
     totals: SurveyTotals | None = None
     pseudo_census: Callable[[int], np.ndarray] | None = None
     n_pseudo_censuses: int = 0
+    unreported: Sequence[str] = ()  # places that serve only to measure drift
 
 
 def chosen_indicators(indicators: str | Sequence[str], allowed: Sequence[str]) -> list[str]:
@@ -120,6 +121,9 @@ def run_update(
         for output in update.outputs
     ]
     figures = pd.concat([block[0] for block in blocks], ignore_index=True)
+    shown = ~figures["level"].isin(update.unreported).to_numpy()
+    figures = figures[shown].reset_index(drop=True)
+    comparison = comparison[~comparison["level"].isin(update.unreported)].reset_index(drop=True)
     parts = ["survey", "pseudo_census", "drift", "se_without_drift", "se_with_drift"]
     details = {
         "variance": figures[[*KEYS, *parts]],
@@ -140,8 +144,8 @@ def run_update(
         se_omits=omits,
         model=model,
         details=details,
-        replicates=np.vstack([block[1] for block in blocks]) if survey or drift else None,
-        hierarchy=nesting,
+        replicates=np.vstack([block[1] for block in blocks])[shown] if survey or drift else None,
+        hierarchy=nesting.drop(columns=list(update.unreported), errors="ignore"),
     )
 
 
@@ -255,9 +259,8 @@ def _indicator_rows(
         np.sqrt(survey_part + census_part + part) for part in (added, 0, drift_part)
     )
     # Both dates rest on the same pseudo-census, so most of its error cancels in the change.
-    change_variance = survey_part + _variance(deviations - before)
-    if drift:
-        change_variance += drift_part + 2 * (1 - PERSISTENCE) * census_part
+    passed_down = survey_part + _variance(deviations - before)
+    local = drift_part + 2 * (1 - PERSISTENCE) * census_part
     figures = rows.assign(
         indicator=output.name,
         estimate=estimate,
@@ -269,7 +272,8 @@ def _indicator_rows(
         se_with_drift=_unless_zero(se_with_drift, estimate),
         before=output.of(totals.before),
         before_se=np.sqrt(_variance(before)),
-        change_se=np.sqrt(change_variance),
+        change_se=np.sqrt(passed_down + local),
+        change_se_without_drift=np.sqrt(passed_down),
     )
     count = len(deviations) or DRAWS_WITHOUT_PSEUDO_CENSUS
     draws = estimate + rng.standard_normal((count, len(loadings))) @ loadings
@@ -284,6 +288,7 @@ def _unless_zero(se: np.ndarray, estimate: np.ndarray) -> np.ndarray:
 
 
 def _change_table(figures: pd.DataFrame) -> pd.DataFrame:
+    """Its error always has the drift: without it, every area would seem to follow the trend."""
     after, before = figures["estimate"].to_numpy(), figures["before"].to_numpy()
     change, se = after - before, _unless_zero(figures["change_se"].to_numpy(), after)
     half = special.ndtri(0.975) * se
@@ -297,6 +302,7 @@ def _change_table(figures: pd.DataFrame) -> pd.DataFrame:
         lower=change - half,
         upper=change + half,
         distinguishable=np.abs(change) > half,
+        se_without_drift=_unless_zero(figures["change_se_without_drift"].to_numpy(), after),
     )
 
 
@@ -312,6 +318,8 @@ def _report_drift(summaries: pd.DataFrame, drift: bool, update: Update) -> None:
         return
     if len(blind):
         effect = "so their errors are blank" if drift else "so any drift there is unseen"
+        if update.pseudo_census is not None and not drift:
+            effect += " and their changes have no error"
         warn(f"The update could not be checked for the areas of {levels}, {effect}. {needs}")
     found = summaries[verdict == update_check.FOUND].groupby("level", sort=False)["drift_sd"].max()
     sizes = ", ".join(f"{100 * sd:.1f} points by {level}" for level, sd in found.items())
@@ -320,8 +328,8 @@ def _report_drift(summaries: pd.DataFrame, drift: bool, update: Update) -> None:
         note(f"{evidence} The errors include it." if len(found) else f"The errors include {DRIFT}.")
     elif len(found):
         warn(
-            f"{evidence} The errors leave this out, so the intervals are too narrow, for rates "
-            "and for changes alike. Use drift=True to include it."
+            f"{evidence} The errors leave this out, so the intervals are too narrow. "
+            "Use drift=True to include it."
         )
     elif (verdict[summaries["level"] == area] != update_check.FIXED).any():
         note(f"The errors leave out {DRIFT}. Use drift=True to include it.")

@@ -73,8 +73,8 @@ def check_sample_covers(
             )
     for margin, target in zip(plan.margins, plan.surveyed_targets(totals), strict=False):
         census = margin.matrix @ plan.seed
-        emptied = np.flatnonzero((target == 0) & (census > 0))
-        if margin.score is None and len(emptied):
+        emptied = np.flatnonzero((target == 0) & (census > 0)).tolist()
+        if margin.score is None and emptied:
             warn(
                 f"The survey has nobody in {listing(margin.labels[i] for i in emptied)} of the "
                 f"margin '{margin.name}', so the update leaves out the "

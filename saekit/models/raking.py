@@ -158,8 +158,8 @@ def _side_by_side(seeds: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarra
 
 
 def _require_occupied(margin: Margin, current: np.ndarray, target: np.ndarray) -> None:
-    empty = np.flatnonzero(((current <= 0) & (target > 0)).any(axis=1))
-    if len(empty):
+    empty = np.flatnonzero(((current <= 0) & (target > 0)).any(axis=1)).tolist()
+    if empty:
         raise SaekitError(
             f"The margin '{margin.name}' has a positive total for "
             f"{listing(margin.labels[i] for i in empty)}, but every cell there is empty, either "

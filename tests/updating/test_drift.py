@@ -61,6 +61,13 @@ def test_an_area_drifts_at_least_as_much_as_its_province(make_country):
     assert by_level["area"] > by_level["province"] > by_level["region"] > by_level["national"] == 0
 
 
+def test_the_errors_do_not_depend_on_the_levels_reported(country):
+    alone = country.update(drift=True, levels=[])
+    assert alone.levels == ["area", "national"]
+    assert len(alone.replicates) == len(alone.details["change"]) == 61
+    pd.testing.assert_frame_equal(alone.select(), country.update(drift=True).select())
+
+
 def test_the_pooled_excess_is_unbiased_with_two_clusters_an_area():
     rng = np.random.default_rng(0)
     rate = rng.uniform(0.1, 0.5, 40_000)
@@ -92,6 +99,7 @@ def test_a_survey_without_area_codes_updates_but_cannot_show_drift(country):
     survey = country.survey(data=data, strata="stratum")
     with pytest.warns(sae.SaekitWarning, match="could not be checked"):
         result = country.update(survey)
+    assert not result.details["change"].query("level == 'area'")["distinguishable"].any()
     columns = ["estimate", "se"]
     pd.testing.assert_frame_equal(result.table[columns], country.update().table[columns])
     with pytest.raises(sae.SaekitError, match="drift=True needs direct estimates"):

@@ -110,12 +110,17 @@ def test_the_change_shares_its_pseudo_census(country):
     np.testing.assert_allclose(change["before"], poor.mean(axis=0))
     np.testing.assert_allclose(change["before_se"], poor.std(axis=0, ddof=1))
     np.testing.assert_allclose(change["change"], change["after"] - change["before"])
-    assert (change["se"] < 0.5 * np.hypot(change["before_se"], change["after_se"])).all()
-    widened = part(country.update(drift=True), "change")
-    assert (widened["se"] > 2 * change["se"]).all()
-    for table in (change, widened):
-        assert table["distinguishable"].equals((table["lower"] > 0) | (table["upper"] < 0))
-    assert widened["distinguishable"].sum() < change["distinguishable"].sum()
+    unrelated = np.hypot(change["before_se"], change["after_se"])
+    assert (change["se_without_drift"] < 0.5 * unrelated).all()
+    assert change["distinguishable"].equals((change["lower"] > 0) | (change["upper"] < 0))
+
+
+def test_the_error_of_the_change_always_includes_drift(country):
+    result = country.update()
+    change, parts = part(result, "change"), part(result, "variance")
+    expected = change["se_without_drift"] ** 2 + parts["drift"] + parts["pseudo_census"]
+    np.testing.assert_allclose(change["se"] ** 2, expected)
+    assert part(country.update(drift=True), "change")["se"].equals(change["se"])
 
 
 def test_a_saved_file_is_all_that_is_needed(country, tmp_path):

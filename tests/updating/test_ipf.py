@@ -172,5 +172,5 @@ def test_margins_that_the_zeros_put_out_of_reach():
     table = pd.DataFrame({"row": [1, 1, 2], "column": [1, 2, 2], "count": [5, 5, 5]})
     rows = pd.DataFrame({"row": [1, 2], "total": [2, 8]})
     columns = pd.DataFrame({"column": [1, 2], "total": [6, 4]})
-    with pytest.raises(sae.SaekitError, match="not converge in 50 cycles.*'row'.*at '1'"):
+    with pytest.raises(sae.SaekitError, match="not converge in 50 cycles.*'column'.*at '1'"):
         sae.ipf(table, [rows, columns], max_cycles=50)
