@@ -100,7 +100,7 @@ def report(
     map_colors
         A matplotlib colour map's name, one colour to make shades of, or a list of colours.
     paper
-        "a4", "a5", "b5", "letter" or "legal".
+        "a4", "letter" or "legal".
     decimal_mark, thousands_mark
         The number format, such as "," and ".".
     phrases

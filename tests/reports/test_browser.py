@@ -97,6 +97,12 @@ def test_the_csv_downloads(visit):
     assert "'=1+1" in set(table["name"])
 
 
+def test_a_page_carries_fonts_only_for_the_scripts_that_it_uses(visit):
+    loaded = "document.fonts.ready.then(fonts => [...fonts].map(font => font.status))"
+    assert visit("sample").evaluate(loaded) == ["loaded"] * 3
+    assert visit("annex").evaluate(loaded) == []
+
+
 def test_the_keyboard_skips_to_the_text_and_unfolds_a_solution(visit):
     page = visit("sample")
     page.keyboard.press("Tab")

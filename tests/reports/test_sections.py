@@ -171,13 +171,13 @@ def test_the_office_sets_logo_colour_and_paper(tmp_path):
         office="Our Office",
         logo=tmp_path / "logo.png",
         color="#500050",
-        paper="a5",
+        paper="legal",
         notice="Synthetic data",
     )
     notebook = executed(report, "bulletin")
     assert "--accent: #500050" in to_html(notebook)
     pdf = to_pdf(notebook)
-    assert round(pdf.pages[0].mediabox.width) == 420 and pdf.pages[0].images
+    assert pdf.pages[0].mediabox.height == 1008 and pdf.pages[0].images
     for page in pdf.pages:
         assert "Our Office" in page.extract_text() and "Synthetic data" in page.extract_text()
 
@@ -200,6 +200,13 @@ def test_the_office_sets_logo_colour_and_paper(tmp_path):
 def test_a_bad_option_is_refused(options, message):
     with pytest.raises(sae.SaekitError, match=message):
         sae.Report(towns(), **options)
+
+
+def test_a_fixed_poverty_line_is_stated():
+    survey = sae.Survey(sae.datasets.survey(), **sae.datasets.DESIGN)
+    estimates = sae.direct(survey, "income", poverty_line={"food": 8000.5, "full": "poverty_line"})
+    text = visible_text(sae.Report(estimates).how_to_read())
+    assert text.count("The line is") == 1 and "The line is 8,000.5." in text
 
 
 def test_change_needs_an_update():

@@ -47,6 +47,16 @@ def read_notebook(
     renderer = CellRenderer(printed, include, language, settings.words["interactive"])
     folder = Path(about.get("path") or ".")
 
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    if (
+        code
+        and not include["input"]
+        and not any(cell.outputs or cell.execution_count for cell in code)
+    ):
+        warn(
+            "This notebook has not been run, so its export has no results. Run all cells and "
+            "save it first, or give nbconvert the option --execute."
+        )
     body = BeautifulSoup("", "html.parser")
     for cell in notebook.cells:
         html = renderer.render(cell)

@@ -5,6 +5,7 @@ import tempfile
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Final
 
 import typst
 
@@ -12,7 +13,7 @@ from saekit.errors import SaekitError, listing
 from saekit.plot.fonts import font_folders
 
 # An ordinary PDF would print a missing character as a box in silence; PDF/A refuses to.
-STANDARD = "a-2b"
+STANDARD: Final = "a-2b"
 MISSING_GLYPH = re.compile(r'the text `?"(.+?)"`? could not be displayed')
 
 

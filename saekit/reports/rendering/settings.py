@@ -15,8 +15,6 @@ from saekit.reports.rendering.cells import SETTINGS
 #: Typst's name for each paper size, and its width in points.
 PAPERS = {
     "a4": ("a4", 595.3),
-    "a5": ("a5", 419.5),
-    "b5": ("iso-b5", 498.9),
     "letter": ("us-letter", 612.0),
     "legal": ("us-legal", 612.0),
 }

@@ -43,6 +43,7 @@ BY_CLASS = {
     "sae-card": "card",
     "sae-card-value": "card-value",
     "sae-note": "note",
+    "sae-title": "caption",
     "sae-lead": "lead",
     "sae-page": "own-page",
     "sae-together": "together",
@@ -162,7 +163,9 @@ class Typesetter:
         return self._inside(tag)
 
     def _opens_chapter(self, heading: Tag) -> bool:
-        at_top = heading.parent is not None and "sae-cell" in heading.parent.get("class", [])
+        at_top = heading.parent is not None and "sae-cell" in heading.parent.get_attribute_list(
+            "class"
+        )
         return self.document.settings.chapters and heading.name == "h2" and at_top
 
     def _text(self, node: NavigableString) -> str:

@@ -19,7 +19,7 @@ from saekit.plot import precision as charts
 from saekit.plot.shapes import base_map
 from saekit.plot.shown import select
 from saekit.reports.sections import blocks, tables
-from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
+from saekit.reports.sections.blocks import NOTHING, Column, Section, paragraph, tag
 from saekit.reports.sections.bulletin import release_rule
 from saekit.reports.sections.content import NATIONAL, Content
 from saekit.reports.sections.wording import significant
@@ -30,7 +30,7 @@ LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels")
 
 
 def _section(content: Content, topic: str, *parts: str) -> Section:
-    return Section(join(tag("h2", content.say(f"annex.{topic}")), *parts))
+    return Section(blocks.together(tag("h2", content.say(f"annex.{topic}")), *parts))
 
 
 def _per_level(content: Content, indicator: str) -> dict[str, pd.DataFrame]:
@@ -207,10 +207,10 @@ def precision(content: Content, indicator: str) -> Section:
         drawn = charts.cv_distribution(
             content.estimates, direct, indicator=indicator, locale=content.locale
         )
-        chart = blocks.figure(drawn, _without_withheld(content))
+        caution = content.say("annex.direct_cvs") if direct else ""
+        chart = blocks.figure(drawn, caution, _without_withheld(content))
     table = blocks.table(columns, content.locale.indicator(indicator))
-    heading = tag("h2", content.say("annex.precision"))
-    return Section(blocks.together(heading, release_rule(content), table) + chart)
+    return _section(content, "precision", release_rule(content), table, chart)
 
 
 def errors(content: Content) -> Section:

@@ -70,9 +70,9 @@ def terms(pairs: Iterable[tuple[str, str]]) -> Markup:
     return tag("dl", *listed, kind="sae-terms")
 
 
-def callout(*parts: object) -> Markup:
+def callout(title: str, *sentences: str) -> Markup:
     """Something that must not be missed."""
-    return tag("div", *parts, kind="sae-callout")
+    return tag("div", tag("p", title, kind="sae-title"), paragraph(*sentences), kind="sae-callout")
 
 
 def together(*parts: object) -> Markup:
@@ -97,9 +97,9 @@ def card(value: str, label: str, detail: str = "") -> Markup:
     return tag("div", *lines, paragraph(detail, kind="sae-muted"), kind="sae-card")
 
 
-def drawing(svg: str, alt: str, **attributes: object) -> Markup:
+def drawing(svg: str, alt: str) -> Markup:
     """An SVG drawing as a picture."""
-    return tag("img", src=data_address(svg.encode(), "image/svg+xml"), alt=alt, **attributes)
+    return tag("img", src=data_address(svg.encode(), "image/svg+xml"), alt=alt)
 
 
 def figure(chart: Any, *notes: str) -> Markup:
@@ -108,7 +108,7 @@ def figure(chart: Any, *notes: str) -> Markup:
     if len(svg) <= LARGEST_SVG:
         picture = drawing(svg, chart.alt)
     else:
-        picture = tag("img", src=data_address(chart.png(dpi=250), "image/png"), alt=chart.alt)
+        picture = tag("img", src=data_address(chart.png(dpi=200), "image/png"), alt=chart.alt)
     return tag("figure", picture, note(*notes), kind="sae-figure")
 
 

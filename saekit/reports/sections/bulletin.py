@@ -7,6 +7,7 @@ from markupsafe import Markup
 
 from saekit.plot import static_map
 from saekit.plot.ranking import intervals
+from saekit.plot.style import exact_decimals
 from saekit.reports.data_release import csv_text
 from saekit.reports.interactive_map import interactive_map
 from saekit.reports.rendering.images import data_address
@@ -170,7 +171,7 @@ def ranking(content: Content, indicator: str, level: str, count: int) -> Section
 def release_rule(content: Content) -> Markup:
     """The rule in a box, as every report prints it."""
     rule = describe_rule(content.estimates, content.locale)
-    return blocks.callout(tag("p", tag("strong", content.say("workbook.rule"))), paragraph(rule))
+    return blocks.callout(content.say("workbook.rule"), rule)
 
 
 def reliability(content: Content, indicator: str) -> Section:
@@ -202,7 +203,9 @@ def how_to_read(content: Content, indicator: str) -> Section:
     for name in content.estimates.indicators:
         base = name.partition("_")[0]
         if base in ("headcount", "gap", "severity", "gini"):
-            pairs.append((content.locale.indicator(name), content.say(f"reading.{base}")))
+            line = _poverty_line(content, name) if base == "headcount" else ""
+            meaning = f"{content.say(f'reading.{base}')} {line}".strip()
+            pairs.append((content.locale.indicator(name), meaning))
     rows = content.rows(indicator, content.area).dropna(subset="lower")
     if len(rows):
         usable = rows[rows["quality"].isin(USABLE)]
@@ -216,6 +219,21 @@ def how_to_read(content: Content, indicator: str) -> Section:
         pairs += [explained("interval", **example), explained("cv"), explained("comparing")]
         pairs.append((content.say("reading.limits_term"), content.omissions()))
     return Section(together(tag("h2", content.say("reading.heading")), blocks.terms(pairs)))
+
+
+def _poverty_line(content: Content, indicator: str) -> str:
+    """A sentence giving the line, where it is one known number."""
+    provenance = content.estimates.provenance
+    while provenance and "poverty_line" not in provenance.get("options", {}):
+        sources = provenance.get("input_options", {})
+        provenance = sources.get("estimates") or sources.get("direct") or {}
+    line = provenance.get("options", {}).get("poverty_line")
+    if isinstance(line, dict):
+        line = line.get(indicator.partition("_")[2])
+    if not isinstance(line, int | float):
+        return ""
+    shown = content.locale.number(line, exact_decimals([line], "value"))
+    return content.say("reading.line", line=shown)
 
 
 def full_table(content: Content, indicator: str, level: str | None) -> Section:

@@ -88,22 +88,23 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
         ratios = [content.locale.number(ratio, 1) for ratio in terms["estimate"] / terms["se"]]
         columns.append(Column(content.say("annex.ratio"), ratios, number=True))
 
-    facts = {content.say("annex.variance", component=k): v for k, v in summary.variances.items()}
+    facts: dict[str, Any] = {
+        content.say("annex.variance", component=k): v for k, v in summary.variances.items()
+    }
     for name in STATISTICS.split():
-        if (value := summary.statistics.get(name)) is not None:
-            if name.endswith("p_value") and value < 0.001:
-                value = "< " + content.locale.number(0.001, 3)
-            facts[content.say(f"statistics.{name}")] = value
+        if (fact := summary.statistics.get(name)) is not None:
+            if name.endswith("p_value") and fact < 0.001:
+                fact = "< " + content.locale.number(0.001, 3)
+            facts[content.say(f"statistics.{name}")] = fact
     fit = [
         Column(content.say("annex.statistic"), list(facts)),
         Column(content.say("annex.value"), [number(value) for value in facts.values()], True),
     ]
-    unconverged = paragraph(content.say("annex.not_converged"), kind="sae-bad")
     fitted = blocks.together(
         tag("h3", content.say("annex.fitted")),
         tag("p", tag("code", summary.formula)),
         paragraph(content.say("annex.fitted_by", method=summary.method)),
-        NOTHING if summary.converged else blocks.callout(unconverged),
+        NOTHING if summary.converged else blocks.callout(content.say("annex.not_converged")),
         blocks.table(columns, content.say("annex.coefficients")),
     )
     return join(fitted, blocks.table(fit, content.say("annex.fit")) if facts else NOTHING)

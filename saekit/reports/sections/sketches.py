@@ -48,7 +48,7 @@ class Sketch:
             paint = f'fill="{fill}" stroke="{stroke}" stroke-width="{width}"'
             self.parts.append(f'<path d="{outline}" {paint} stroke-linejoin="round"/>')
 
-    def number(self, polygons: Sequence[Any], labels: Sequence[str]) -> None:
+    def number(self, polygons: Iterable[Any], labels: Sequence[str]) -> None:
         """Put a number in each polygon, unless it would cover one that is there already."""
         taken: list[np.ndarray] = []
         for polygon, label in zip(polygons, labels, strict=True):
@@ -79,7 +79,7 @@ class Sketch:
 
     def svg(self) -> str:
         """The finished drawing."""
-        return _svg(*self.size, "".join(self.parts))
+        return _svg(self.size[0], self.size[1], "".join(self.parts))
 
 
 def _svg(width: float, height: float, body: str) -> str:

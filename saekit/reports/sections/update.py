@@ -128,19 +128,15 @@ def change(content: Content, indicator: str) -> Section:
         for level in content.levels[::-1]
         if len(content.rows(indicator, level)) <= MOST_IN_OVERVIEW
     ]
-    caution = join(
-        tag("p", tag("strong", content.say("update.caution_heading"))),
-        paragraph(
-            content.say("update.caution"),
-            _drift(content),
-        ),
+    caution = blocks.callout(
+        content.say("update.caution_heading"), content.say("update.caution"), _drift(content)
     )
     return Section(
         join(
             blocks.together(
                 tag("h2", content.say("update.heading")),
                 paragraph(content.say("update.about")),
-                blocks.callout(caution),
+                caution,
                 _map(content, indicator),
             ),
             *(_table(content, indicator, level) for level in short[:1]),

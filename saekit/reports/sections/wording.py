@@ -10,7 +10,7 @@ from saekit.locale import Locale
 def in_sentence(label: str, locale: Locale) -> str:
     """A label without the capital that it has at the head of a column."""
     first = label.partition(" ")[0]
-    ordinary = first.isalpha() and first.istitle() and len(first) > 1
+    ordinary = first.isalpha() and first.istitle() and (len(first) > 1 or first == "A")
     if locale.say("grammar.lower_case_labels") != "yes" or not ordinary:
         return label
     if first in locale.say("grammar.always_capitalised").split():

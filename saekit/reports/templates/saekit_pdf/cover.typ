@@ -5,10 +5,10 @@
   outline(title: none, indent: 1.2em)
 }
 #let contents-title = block(below: 12pt, text(size: 12pt, weight: "semibold", fill: accent, setup.contents))
-#let cover-lines = if setup.paper in ("a5", "iso-b5") { 6 } else { 11 }
+#let cover-lines = 11
 // Short entries, such as the names of provinces, can stand in up to three columns.
 #let cover-columns = calc.max(1, calc.ceil(setup.entries / cover-lines))
-#let contents-fit = cover-columns == 1 or (cover-columns <= 3 and setup.longest-entry <= 20 and cover-lines > 6)
+#let contents-fit = cover-columns == 1 or (cover-columns <= 3 and setup.longest-entry <= 20)
 
 #page(margin: 0pt, header: none, footer: none, grid(
   columns: 100%,
