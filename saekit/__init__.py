@@ -43,8 +43,11 @@ __getattr__, __dir__, __all__ = lazy_names(
         "vital_rates": "estimators.vital_rates",
         "validate": "diagnostics.validation",
         "compare": "diagnostics.comparison",
+        "field_forms": "reports.field_forms",
         "report": "reports.publish",
         "Report": "reports.report_sections",
+        "check_study": "study.running",
+        "run_study": "study.running",
     },
     namespaces=("datasets", "diagnostics", "explore", "plot"),
 )

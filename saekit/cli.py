@@ -1,0 +1,253 @@
+"""The ``saekit`` command. Each command imports what it needs, so that the help is instant."""
+
+import argparse
+import io
+import os
+import shutil
+import signal
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+from saekit import __version__, workspace
+from saekit.errors import SaekitError, SaekitWarning, collect_notes, counted, suggest
+from saekit.files import bundled
+from saekit.study.document import in_study_words
+
+BAD_INPUT, OWN_FAULT, INTERRUPTED = 2, 1, 130
+COMMANDS = {
+    "demo": "run the bundled study of a fictional country",
+    "lab": "copy the lessons and data to your folder, and open JupyterLab",
+    "handbook": "write the course as a book to print",
+    "new": "start a study: a study file, a report notebook and the phrase file",
+    "check": "list every problem of a study, before any long run",
+    "run": "make a study's estimates and write its release",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return the exit status. By default the arguments are the process's."""
+    owns_process = arguments is None
+    _tolerate_any_console()
+    if owns_process:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+    try:
+        options = _parse(list(sys.argv[1:] if arguments is None else arguments))
+        with _plain_warnings():
+            options.command(options)
+        return 0
+    except KeyboardInterrupt:
+        _complain("\nStopped. No file was left half written.")
+        if owns_process:
+            os._exit(INTERRUPTED)  # an ordinary exit would wait for the worker threads
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("SAEKIT_TRACEBACK"):
+            raise
+        return _report_failure(error)
+
+
+def _report_failure(error: Exception) -> int:
+    if isinstance(error, SaekitError | OSError):
+        _complain(f"Error: {error}")
+    elif isinstance(error, MemoryError):
+        _complain(
+            "Error: The computer ran out of memory. Close other programs, or ask for fewer "
+            "indicators or replicates."
+        )
+    else:
+        _complain(
+            f"Error: saekit failed in a way that it should not ({type(error).__name__}: {error}). "
+            "Please report it. With the environment variable SAEKIT_TRACEBACK set to 1, the same "
+            "command shows where."
+        )
+        return OWN_FAULT
+    return BAD_INPUT
+
+
+def _demo(options: argparse.Namespace) -> None:
+    _say("The demonstration maps poverty in Kelamora, a fictional country with synthetic data.")
+    _run(argparse.Namespace(study=bundled("data") / "study.toml", out=options.out))
+    _say(f"To open the lessons: {_program()} lab")
+    _say(f"To start with your own data: {_program()} new my-study")
+
+
+def _run(options: argparse.Namespace) -> None:
+    from saekit.study.running import run
+
+    files = run(options.study, options.out, _say)
+    folder = next(iter(files.values())).parent.resolve()
+    _say(f"\nWrote to {folder}:\n  {', '.join(files)}")
+    if "report.html" in files:
+        _say(f"\nOpen the report in a browser:\n  {folder / 'report.html'}\n")
+
+
+def _check(options: argparse.Namespace) -> None:
+    from saekit.study.rehearsal import rehearse
+    from saekit.study.running import require_sound
+
+    with collect_notes():
+        checked = rehearse(options.study)
+    estimates = require_sound(checked).estimates
+    rows = estimates.select()
+    sampled = f", {(rows['n'] > 0).sum():,} of them with a sample" if rows["n"].any() else ""
+    _say(
+        f"No problem found. The study will estimate {', '.join(estimates.indicators)} for "
+        f"{counted(len(rows), 'area')} of '{estimates.area}'{sampled}."
+    )
+    _say(f"Next: {_program()} run {_quoted(options.study)}")
+
+
+def _new(options: argparse.Namespace) -> None:
+    files = workspace.study_files(_folder(options.folder))
+    fresh = workspace.copy_missing(files)
+    if not fresh:
+        raise SaekitError(f"{options.folder} already holds a study. Choose another folder.")
+    for path in files:
+        _say(f"Wrote {path}" if path in fresh else f"Kept your {path}")
+    _say("Put your file and column names in study.toml, with Notepad or any text editor.")
+    _say(f"Next: {_program()} check {_quoted(options.folder / 'study.toml')}")
+
+
+def _lab(options: argparse.Namespace) -> None:
+    folder = _folder(options.folder)
+    files = workspace.course_files(folder)
+    fresh = workspace.copy_missing(files)
+    _say(f"Your lessons are in {folder.resolve() / 'lessons'}")
+    if len(fresh) < len(files):
+        _say("Files that were there have been kept. To start one afresh, delete it and run again.")
+    _say("Starting JupyterLab. Keep this window open; Ctrl-C here stops it.")
+    command = workspace.lab_command(folder, options.port, options.browser, options.further)
+    workspace.run_lab(command)
+
+
+def _handbook(options: argparse.Namespace) -> None:
+    from saekit.reports.handbook import write_handbook
+
+    _say("Running the lessons for the handbook. This takes a few minutes...")
+    for path in write_handbook(options.out):
+        _say(f"Wrote {path.resolve()}")
+
+
+def _folder(path: Path) -> Path:
+    if path.exists() and not path.is_dir():
+        raise SaekitError(f"{path} is a file, and a folder is needed. Choose another name.")
+    return path
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if "unrecognized arguments" in message:
+            message += '. Put a path that has spaces in "quotes"'
+        raise SaekitError(f"{message[0].upper()}{message[1:]}.\n{self.format_usage().strip()}")
+
+
+def _path(text: str) -> Path:
+    # cmd.exe expands no ~, and turns the \" that ends "my folder\" into a quote.
+    return Path(os.path.expanduser(text.rstrip('"')))  # noqa: PTH111
+
+
+def _port(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**16):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a port, such as 8888")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="saekit", description="Learn, produce and publish small area estimates.")
+    parser.add_argument("--version", action="version", version=f"saekit {__version__}")
+    parser.set_defaults(command=lambda options: parser.print_help())
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+
+    def add(name: str, command: Any) -> argparse.ArgumentParser:
+        about = COMMANDS[name]
+        added = commands.add_parser(name, help=about, description=f"{about[0].upper()}{about[1:]}.")
+        added.set_defaults(command=command)
+        return added
+
+    folder: dict[str, Any] = {"type": _path, "metavar": "DIR"}
+    default = "the folder to write to (default: %(default)s)"
+    add("demo", _demo).add_argument("--out", default="saekit-demo", help=default, **folder)
+    lab = add("lab", _lab)
+    lab.add_argument("folder", nargs="?", default="saekit-course", help=default, **folder)
+    lab.add_argument("--port", type=_port, help="the port to serve on (default: 8888, if free)")
+    lab.add_argument("--no-browser", dest="browser", action="store_false", help="open no browser")
+    lab.epilog = "Anything after -- is passed on to JupyterLab."
+    handbook = add("handbook", _handbook)
+    handbook.add_argument("--out", default="saekit-handbook", help=default, **folder)
+    add("new", _new).add_argument("folder", help="the study's folder", **folder)
+    check, run = add("check", _check), add("run", _run)
+    for each in (check, run):
+        each.add_argument("study", type=_path, metavar="STUDY", help="a study file, or its folder")
+    beside = "the folder to write to (default: study-release, beside study.toml)"
+    run.add_argument("--out", help=beside, **folder)
+    return parser
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    first = next(iter(arguments), "-")
+    if not first.startswith("-") and first not in COMMANDS:
+        advice = f" Did you mean 'run {first}'?" if first.endswith(".toml") else ""
+        raise SaekitError(
+            f"There is no command '{first}'.{advice or suggest(first, COMMANDS)} "
+            f"The commands are {', '.join(COMMANDS)}."
+        )
+    end = arguments.index("--") if first == "lab" and "--" in arguments else len(arguments)
+    return _parser().parse_args(arguments[:end], argparse.Namespace(further=arguments[end + 1 :]))
+
+
+def _program() -> str:
+    """How to call saekit again, on a computer where its command may not be on the PATH."""
+    return "saekit" if shutil.which("saekit") else f"{_quoted(Path(sys.executable))} -m saekit"
+
+
+def _quoted(path: Path) -> str:
+    return f'"{path}"' if " " in str(path) else str(path)
+
+
+def _tolerate_any_console() -> None:
+    """A letter that the console's code page lacks must not end a run."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each of saekit's warnings once, as a sentence. Other libraries' mean nothing here."""
+    shown: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, SaekitWarning) and str(message) not in shown:
+            shown.add(str(message))
+            _complain(f"Warning: {in_study_words(str(message))}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SaekitWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _wrapped(text: str, stream: Any) -> str:
+    """Fitted to a terminal. In a log, each message stays on one line that can be searched."""
+    if not stream.isatty():
+        return text
+    wrapper = textwrap.TextWrapper(
+        width=min(shutil.get_terminal_size().columns - 1, 100),
+        subsequent_indent="   ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return "\n".join(map(wrapper.fill, text.split("\n")))
+
+
+def _say(text: str) -> None:
+    print(_wrapped(text, sys.stdout), flush=True)
+
+
+def _complain(text: str) -> None:
+    print(_wrapped(text, sys.stderr), file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""The study file: a whole estimation and its release, described in TOML."""

@@ -1,0 +1,203 @@
+"""Calling a study's estimator, and the steps before and after it, by their parameters' names."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+import saekit
+from saekit.errors import SaekitError, choose, collect_notes, silently, warn
+from saekit.estimates import Estimates
+from saekit.indicators import KINDS
+from saekit.inputs.columns import as_list, fold, has_column
+from saekit.inputs.formula import parse_formula
+from saekit.inputs.survey import Survey
+from saekit.pseudo_census import PseudoCensus
+from saekit.study.comparison import direct_for_comparison
+from saekit.study.document import Study
+from saekit.study.inputs import Inputs
+from saekit.study.keys import TABLE_COLUMN_KEYS
+from saekit.study.methods import DIRECT_KEYS, TABLE_PARAMETERS, Method, parameters
+
+FEWEST_REPLICATES = 2
+
+
+class StepError(SaekitError):
+    """A refusal, with the section of the study whose step made it."""
+
+    def __init__(self, section: str, message: str) -> None:
+        super().__init__(message)
+        self.section = section
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A study's estimates before the release rule, and what goes with them."""
+
+    estimates: Estimates
+    direct: Estimates | None
+    pseudo_census: PseudoCensus | None
+
+
+@contextmanager
+def _step(section: str) -> Iterator[None]:
+    try:
+        yield
+    except StepError:
+        raise
+    except SaekitError as error:
+        raise StepError(section, str(error)) from error
+
+
+def shortcuts(study: Study, method: Method) -> dict[str, int]:
+    """The options that make a rehearsal quick. It meets every refusal that the full run would."""
+    options = {name: each.default for name, each in method.own.items()} | study["estimate"]
+    counts = {"n_bootstrap": options.get("n_bootstrap")}
+    if method.takes("census"):
+        simulated = {"gini", "median"} & set(map(str, as_list(options.get("indicators"))))
+        is_implied = simulated or options.get("pseudo_census") is not None
+        counts["n_simulations"] = options["n_simulations"] or (100 if is_implied else 0)
+    return {
+        name: FEWEST_REPLICATES
+        for name, count in counts.items()
+        if count and count > FEWEST_REPLICATES
+    }
+
+
+def estimate(
+    study: Study, method: Method, inputs: Inputs, changes: Mapping[str, int] | None = None
+) -> Outcome:
+    """Run the study up to its estimates. ``changes`` replace options of [estimate]."""
+    options = {**study["estimate"], **(changes or {})}
+    survey, direct = inputs.survey, None
+    if survey is not None and "calibrate" in study:
+        with _step("calibrate"):
+            survey = saekit.calibrate(survey, **study["calibrate"])
+    with _step("estimate"):
+        arguments = _arguments(study, method, replace(inputs, survey=survey), options)
+        if method.takes("direct"):
+            direct = None if survey is None else _direct_to_model(study, survey, options)
+            arguments["direct"] = direct
+            if "smooth_variances" in study:
+                arguments["direct"] = _smoothed(study, direct, inputs.table, arguments)
+        estimates: Estimates = method.function(**arguments)
+    if fold(study["areas"].get("area", estimates.area)) != fold(estimates.area):
+        raise StepError("areas", f"area must be '{estimates.area}', as in the pseudo-census.")
+    pseudo_census, remarks = estimates.pseudo_census, []
+    if method.name == "direct":
+        if "smooth_variances" in study:
+            estimates = _smoothed(study, estimates, inputs.table, {})
+    elif survey is not None and direct is None:
+        with collect_notes() as remarks:
+            direct = _comparison(method, survey, estimates, options)
+    if "benchmark" in study:
+        with _step("benchmark"):
+            estimates = _benchmarked(study, estimates, direct, inputs.table, remarks)
+    notes = tuple(dict.fromkeys([*estimates.notes, *remarks]))
+    return Outcome(replace(estimates, _notes=notes), direct, pseudo_census)
+
+
+def _arguments(
+    study: Study, method: Method, inputs: Inputs, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The estimator's arguments: the study's inputs under the names that it takes them by."""
+    wants_map = options.get("boundaries", options.get("spatial") and "neighbours" not in options)
+    offered = {
+        **options,
+        "method": options.get("fit_method"),
+        "survey": inputs.survey,
+        "census": inputs.census,
+        **dict.fromkeys(TABLE_PARAMETERS, inputs.table),
+        "area": study["areas"].get("area"),
+        "levels": study["areas"].get("levels"),
+        # To an estimator, boundaries mean borrowing from neighbours; maps alone must not ask that.
+        "boundaries": inputs.boundaries if wants_map else None,
+    }
+    if method.takes("model"):
+        offered["model"], offered["method"] = _fit(method, offered)
+    return _those_taken(method.own, offered)
+
+
+def _those_taken(taken: Mapping[str, Any], offered: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: offered[name] for name in taken if offered.get(name) is not None}
+
+
+def _fit(method: Method, offered: dict[str, Any]) -> tuple[Any, str | None]:
+    """The nested error model, and the ``fit_method`` if that is the estimator's and not its."""
+    from saekit.estimators.nested_error import METHOD_NAMES
+
+    arguments, own_method = _those_taken(parameters(saekit.nested_error), offered), None
+    if method.takes("method") and offered["method"] not in METHOD_NAMES:
+        own_method = arguments.pop("method", None)
+    if arguments.get("transform") == "none":  # TOML has no None
+        del arguments["transform"]
+    return saekit.nested_error(**arguments), own_method
+
+
+def _direct_to_model(study: Study, survey: Survey, options: dict[str, Any]) -> Estimates:
+    """The direct estimates of the indicator that an area-level formula has as its response."""
+    response = parse_formula(options["formula"]).response
+    indicator = response.partition("_")[0]
+    levels = as_list(study["areas"].get("levels"))
+    with silently():  # the estimator takes over its notes, and mends what they warn of
+        return saekit.direct(
+            survey,
+            area=study["areas"]["area"],
+            levels=[level for level in levels if has_column(survey.data.columns, level)],
+            indicators=[indicator] if indicator in KINDS else None,
+            **_those_taken(dict.fromkeys(DIRECT_KEYS), options),
+        )
+
+
+def _smoothed(
+    study: Study, direct: Estimates | None, table: pd.DataFrame | None, arguments: dict[str, Any]
+) -> Estimates:
+    """Smooth the variances of ``direct``, or else those in the columns that ``arguments`` name."""
+    options = study["smooth_variances"]
+    with _step("smooth_variances"):
+        if direct is not None:
+            uses_table = "predictors" in options or "synthetic" in options
+            return saekit.smooth_variances(direct, table if uses_table else None, **options)
+        columns = {name: arguments.pop(name) for name in TABLE_COLUMN_KEYS if name in arguments}
+        outcome = parse_formula(arguments["formula"]).response
+        area = arguments["area"]
+        return saekit.smooth_variances(table, area=area, outcome=outcome, **columns, **options)
+
+
+def _comparison(
+    method: Method, survey: Survey, estimates: Estimates, options: dict[str, Any]
+) -> Estimates | None:
+    try:
+        with silently():  # its notes reach the annex with it
+            return direct_for_comparison(method, survey, estimates, options)
+    except SaekitError as reason:
+        warn(f"The estimates are not compared with direct ones, which could not be made. {reason}")
+        return None
+
+
+def _benchmarked(
+    study: Study,
+    estimates: Estimates,
+    direct: Estimates | None,
+    table: pd.DataFrame | None,
+    remarks: list[str],
+) -> Estimates:
+    options = dict(study["benchmark"])
+    targets = options.pop("targets", "direct")
+    if isinstance(targets, str):
+        if targets.lower().endswith((".csv", ".xlsx")):
+            raise SaekitError(f'targets takes a file as targets = {{ file = "{targets}" }}.')
+        choose("targets", targets, ("direct",))
+        if direct is None:
+            raise SaekitError(
+                "There are no direct estimates to serve as targets. Give targets as a national "
+                f'figure, as figures by code, or as {{ file = "..." }}. {" ".join(remarks)}'.strip()
+            )
+        targets = direct
+    level = options.get("level")
+    lacks_level = level is not None and level not in [*estimates.levels, *estimates.hierarchy]
+    if table is not None and ("population" in options or lacks_level):
+        options["areas"] = table
+    return saekit.benchmark(estimates, targets, **options)

@@ -1,0 +1,166 @@
+"""Finding every problem of a study before the long run, by running it with few replicates.
+
+The estimators stay the judges of their own options and data. Only when one refuses are the data
+gone through piece by piece, to list whatever else it would refuse next.
+"""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import saekit
+from saekit.errors import SaekitWarning, collect_notes, warn
+from saekit.estimates import Estimates, assemble
+from saekit.release import ReleaseRule
+from saekit.study.data_checks import list_data_faults
+from saekit.study.document import Study
+from saekit.study.estimation import FEWEST_REPLICATES, Outcome, StepError, estimate, shortcuts
+from saekit.study.inputs import Inputs, input_files, read_inputs
+from saekit.study.keys import method_of, open_study
+from saekit.study.methods import Method
+
+_ONE_OPTION = re.compile(r"\w+=.* is not available\.|\w+ must be a whole number")
+_DRAFT = re.compile(rf"\bn_(bootstrap|simulations)={FEWEST_REPLICATES}\b")
+# These can be judged only against the estimates.
+_LATE_REPORT_KEYS = ("indicator", "labels", "profile_level", "map_colors", "parts", "notebooks")
+_MARKS = ("decimal_mark", "thousands_mark")
+_MAP_KEYS = {("areas", "boundaries"), ("areas", "names"), ("areas", "name")}
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """A study that has been checked. Without problems it has an ``outcome``."""
+
+    study: Study
+    inputs: Inputs
+    files: list[Path]
+    outcome: Outcome | None = None
+
+
+def rehearse(path: str | PathLike[str]) -> Rehearsal:
+    """Check a study file and everything that it names."""
+    study = open_study(path)
+    files = input_files(study.sections)
+    inputs, method, outcome = read_inputs(study), method_of(study), None
+    _check_release_alone(study)
+    if method is not None:
+        outcome, refusal = _try_estimator(study, method, inputs) if study.complete else (None, None)
+        if outcome is None:
+            list_data_faults(study, method, inputs)
+        else:
+            _check_release_with(study, inputs, outcome)
+        # After other faults, the estimator's refusal only repeats one or follows from one.
+        causes = {place for place in study.faulty if place[0] not in ("", "release", "report")}
+        if refusal is not None and not causes - _MAP_KEYS:
+            _record(study, refusal)
+    return Rehearsal(study, inputs, files, None if study.problems else outcome)
+
+
+def report_options(study: Study, inputs: Inputs, outcome: Outcome) -> dict[str, Any]:
+    """The study's arguments for `saekit.report`."""
+    return {
+        "title": study[""].get("title"),
+        "boundaries": inputs.boundaries,
+        "names": inputs.names,
+        "name": study["areas"].get("name") if _has_names(study, inputs) else None,
+        "direct": outcome.direct,
+        **study["report"],
+    }
+
+
+def _has_names(study: Study, inputs: Inputs) -> bool:
+    is_unread = ("areas", "names") in study.faulty
+    return inputs.names is not None or (inputs.boundaries is not None and not is_unread)
+
+
+def _record(study: Study, refusal: StepError) -> str:
+    key = study.key_named(refusal.section, str(refusal))
+    study.fault(refusal.section, key, str(refusal))
+    return key
+
+
+def _try_estimator(
+    study: Study, method: Method, inputs: Inputs
+) -> tuple[Outcome | None, StepError | None]:
+    """The outcome or the refusal. A mistyped choice is recorded and left out, to reach the next."""
+    while True:
+        quick = shortcuts(study, method)
+        try:
+            with _without_draft_warnings(bool(quick)):
+                return estimate(study, method, inputs, quick), None
+        except StepError as refusal:
+            key = study.key_named(refusal.section, str(refusal))
+            if not (key and _ONE_OPTION.match(str(refusal))):
+                return None, refusal
+            del study[refusal.section][_record(study, refusal)]
+
+
+@contextmanager
+def _without_draft_warnings(is_shortened: bool) -> Iterator[None]:
+    """Pass on the block's warnings, except those about the rehearsal's own few replicates."""
+    with collect_notes(isolated=True), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SaekitWarning)
+        yield
+    for warning in caught:
+        text = str(warning.message)
+        if warning.category is SaekitWarning and not (is_shortened and _DRAFT.search(text)):
+            warn(text)
+
+
+def _check_release_alone(study: Study) -> None:
+    """The release rule and the report's style, which need no estimates."""
+    with study.noting("release"):
+        ReleaseRule(**study["release"])
+    style = {name: v for name, v in study["report"].items() if name not in _LATE_REPORT_KEYS}
+    groups = [[name] for name in style if name not in _MARKS]
+    for group in filter(None, [*groups, [name for name in style if name in _MARKS]]):
+        with study.noting("report", group[0]):
+            saekit.Report(_stand_in(), **{name: style[name] for name in group})
+        if ("report", group[0]) in study.faulty:
+            for name in group:
+                del study["report"][name]
+
+
+def _stand_in() -> Estimates:
+    row = {"level": "area", "area": "1", "indicator": "mean", "estimate": 1.0, "se": 1.0}
+    about: dict[str, Any] = {"kinds": {"mean": "value"}, "se_includes": "", "se_omits": ""}
+    return assemble(pd.DataFrame([row]), method="direct", area="area", **about)
+
+
+def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> None:
+    """All that `saekit.report` would refuse, short of running its notebooks."""
+    from saekit.plot.shapes import mappable_levels, polygons_and_codes, report_unmatched
+    from saekit.reports.notebooks import read_notebook
+    from saekit.reports.publish import _chosen_parts, _notebook_paths
+
+    estimates = outcome.estimates
+    if not any(section == "release" for section, _ in study.faulty):
+        with study.noting("release"):
+            estimates.release(**study["release"])
+    options = report_options(study, inputs, outcome)
+    if inputs.boundaries is not None:
+        with study.noting("areas", "boundaries"):
+            level = mappable_levels(estimates, inputs.boundaries)[0]
+            codes = polygons_and_codes(estimates, inputs.boundaries, level)[1]
+            report_unmatched(codes, estimates.select(level=level).index, level)
+    if ("areas", "boundaries") in study.faulty:
+        options |= {"boundaries": None, "map_colors": None, "name": None}
+    while True:
+        known = len(study.problems)
+        with study.noting("report"):
+            taken = {f.name: options[f.name] for f in fields(saekit.Report) if f.name in options}
+            sections = saekit.Report(estimates, **taken)
+            parts = _chosen_parts(sections, options.get("parts"))
+            for path in _notebook_paths(sections, parts, options.get("notebooks", {})).values():
+                read_notebook(path)
+        refused = [name for name in options if ("report", name) in study.faulty]
+        if len(study.problems) == known or not refused:
+            return
+        options = {name: value for name, value in options.items() if name not in refused}

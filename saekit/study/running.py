@@ -1,0 +1,149 @@
+"""`check_study` and `run_study`."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+
+import saekit
+from saekit.errors import SaekitError, collect_notes, counted, warn
+from saekit.files import write_failure
+from saekit.reports.publish import FILES, _warn_of_leftovers
+from saekit.reports.staging import staged
+from saekit.study.document import Study, in_study_words
+from saekit.study.estimation import Outcome, estimate, shortcuts
+from saekit.study.methods import Method
+from saekit.study.rehearsal import Rehearsal, rehearse, report_options
+
+RESULT_FILE = "estimates.saekit"
+PSEUDO_CENSUS_FILE = "pseudo_census.saekit"
+
+
+def check_study(path: str | PathLike[str]) -> list[str]:
+    """List every problem of a study file and of the data that it names. Nothing is written.
+
+    Parameters
+    ----------
+    path : str or Path
+        The study file, or a folder that holds ``study.toml``.
+
+    Returns
+    -------
+    list of str
+        Each problem with its place in the file and its remedy; empty if the study can run.
+        What deserves a look but does not stop the run is given as a warning.
+
+    Examples
+    --------
+    >>> sae.check_study(sae.datasets.path("study.toml"))
+    []
+    """
+    with collect_notes():  # so that each warning is given once
+        return rehearse(path).study.problems
+
+
+def run_study(path: str | PathLike[str], out: str | PathLike[str] | None = None) -> dict[str, Path]:
+    """Check a study, make its estimates and write its release.
+
+    Nothing in ``out`` changes unless everything succeeds.
+
+    Parameters
+    ----------
+    path : str or Path
+        The study file, or a folder that holds ``study.toml``.
+    out : str or Path, optional
+        The folder to write to. For ``study.toml`` the default is ``study-release`` beside it.
+
+    Returns
+    -------
+    dict
+        The path of each file that was written, by its name. They are the files of `report`, and
+        ``estimates.saekit``, which `load` opens.
+
+    Examples
+    --------
+    >>> files = sae.run_study("study.toml", out="release")
+    >>> poverty = sae.load(files["estimates.saekit"])
+    """
+    return run(path, out, say=lambda text: None)
+
+
+def run(
+    path: str | PathLike[str], out: str | PathLike[str] | None, say: Callable[[str], None]
+) -> dict[str, Path]:
+    """`run_study`, telling ``say`` how it is getting on."""
+    with collect_notes():
+        say("Checking the study and its data...")
+        checked = rehearse(path)
+        study, outcome = checked.study, require_sound(checked)
+        folder = study.path.with_name(f"{study.path.stem}-release") if out is None else Path(out)
+        _check_folder(folder, checked, outcome)
+        method = Method(study["estimate"]["method"])
+        if shortcuts(study, method):
+            say(f"Estimating by {method.name}...")
+            outcome = estimate(study, method, checked.inputs)
+        say("Writing the release...")
+        return _publish(checked, outcome, folder, say)
+
+
+def require_sound(checked: Rehearsal) -> Outcome:
+    """The rehearsal's outcome, or one refusal that lists all the problems."""
+    if checked.outcome is not None:
+        return checked.outcome
+    problems = checked.study.problems
+    numbered = [f"{number}. {text}" for number, text in enumerate(problems, start=1)]
+    heading = f"{counted(len(problems), 'problem')} with {checked.study.path.name}:"
+    raise SaekitError("\n\n".join([heading, *numbered]))
+
+
+def _file_names(study: Study, outcome: Outcome) -> list[str]:
+    parts = study["report"].get("parts", FILES)
+    names = [name for part in FILES if part in parts for name in FILES[part]]
+    return [*names, RESULT_FILE, *([PSEUDO_CENSUS_FILE] if outcome.pseudo_census else [])]
+
+
+def _check_folder(folder: Path, checked: Rehearsal, outcome: Outcome) -> None:
+    """Find out now, not after the run, that the release cannot be written."""
+    with staged(folder):
+        pass
+    for target in (folder / name for name in _file_names(checked.study, outcome)):
+        if not target.is_file():
+            continue
+        if any(target.samefile(file) for file in checked.files):
+            raise SaekitError(
+                f"{target} is an input of the study, and the release would replace it. "
+                "Write the release to another folder."
+            )
+        try:
+            target.open("r+b").close()  # Windows refuses this while Excel has the file
+        except OSError as error:
+            raise write_failure(target, error) from error
+
+
+def _publish(
+    checked: Rehearsal, outcome: Outcome, folder: Path, say: Callable[[str], None]
+) -> dict[str, Path]:
+    rule, options = checked.study["release"], report_options(checked.study, checked.inputs, outcome)
+    released = outcome.estimates.release(**rule)
+    validation = saekit.validate(
+        outcome.estimates.release(**rule | {"withhold": False}),
+        outcome.direct,
+        boundaries=options["boundaries"],
+        indicator=options.get("indicator"),
+    )
+    with staged(folder) as stage:
+        try:
+            written = list(saekit.report(released, out=stage, validation=validation, **options))
+            written.append(released.save(stage / RESULT_FILE).name)
+            if outcome.pseudo_census is not None:
+                written.append(outcome.pseudo_census.save(stage / PSEUDO_CENSUS_FILE).name)
+        except SaekitError as error:
+            message = str(error).replace(str(stage), str(folder))
+            raise SaekitError(in_study_words(message)) from error
+    _warn_of_leftovers(folder, written)
+    if released.rule.withhold and (folder / PSEUDO_CENSUS_FILE).exists():
+        warn(
+            f"Withheld values can be worked out from {PSEUDO_CENSUS_FILE}. Keep it for a later "
+            "update, but take it out of the folder that you publish."
+        )
+    say(f"Validation: {validation.summary}")
+    return {name: folder / name for name in written}
