@@ -205,6 +205,8 @@ class Estimates:
         if replicates is not None:
             replicates = np.where(hidden[:, None], np.nan, replicates)
         details = {name: _without(rows, table[hidden]) for name, rows in self._details.items()}
+        # These are census facts, not estimates, and the checks of a release need them whole.
+        details |= {name: self._details[name] for name in {"covariate_means"} & set(details)}
         return replace(
             self,
             _table=table,

@@ -53,18 +53,14 @@ def draw_worlds(
         fit = fit if fit.variance_model else _with_banded_variances(model)
         pools = residual_pools(sample, fit, model.effects, source="gls")
         household_law = Pool(np.sort(pools.household))
-    shared = _variances_of_levels(run, model, areas)
+    shared = variances_of_levels(run, model, areas)
     index = sample.x @ fit.beta
     sd = np.sqrt(fit.household_variances(index, sample.z))
     rank = np.argsort(sample.canonical_order())
     own_variance = fit.area_variance - sum(shared.values())
     in_census = areas.in_census >= 0
     area_sd = np.sqrt(np.where(in_census, own_variance, fit.area_variance))
-    common = np.zeros((len(run.census.areas), count))
-    for level, variance in shared.items():
-        group, codes = pd.factorize(run.levels.hierarchy[level])
-        draws = random_stream(run.seed, "shared", level).standard_normal((count, len(codes)))
-        common += np.sqrt(variance) * draws.T[group]
+    common = draw_shared_effects(run, shared, count, "bootstrap")
 
     def replicate(number: int) -> tuple[int, NestedFit, np.ndarray, Effects]:
         rng = random_stream(run.seed, "bootstrap survey", number)
@@ -107,7 +103,7 @@ def _with_banded_variances(model: NestedErrorModel) -> NestedFit:
     return replace(fit, variance_model=variances)
 
 
-def _variances_of_levels(run: Run, model: NestedErrorModel, areas: AreaMatch) -> dict[str, float]:
+def variances_of_levels(run: Run, model: NestedErrorModel, areas: AreaMatch) -> dict[str, float]:
     """The part of the area variance that each level above the area accounts for, where any."""
     hierarchy, found = run.levels.hierarchy, areas.in_census >= 0
     names = sorted(hierarchy.columns[1:])
@@ -121,3 +117,13 @@ def _variances_of_levels(run: Run, model: NestedErrorModel, areas: AreaMatch) ->
             f"those of the same {' or '.join(shared)}. The errors allow for it."
         )
     return shared
+
+
+def draw_shared_effects(run: Run, shared: dict[str, float], count: int, purpose: str) -> np.ndarray:
+    """Census areas by replicates: the part of each area's effect that it shares with others."""
+    common = np.zeros((len(run.census.areas), count))
+    for level, variance in shared.items():
+        group, codes = pd.factorize(run.levels.hierarchy[level])
+        draws = random_stream(run.seed, purpose, level).standard_normal((count, len(codes)))
+        common += np.sqrt(variance) * draws.T[group]
+    return common

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from saekit.engine.bootstrap import Bootstrap
+from saekit.engine.bootstrap import Bootstrap, draw_shared_effects, variances_of_levels
 from saekit.engine.grouping import Block
 from saekit.engine.households import Records
+from saekit.engine.matching import AreaMatch
 from saekit.engine.measures import Measures
 from saekit.engine.prediction import Worlds, predict
 from saekit.engine.run import Prediction, Run, ScenarioOf
@@ -23,6 +24,7 @@ from saekit.models.nested_model import NestedErrorModel
 def empirical_best(
     run: Run,
     model: NestedErrorModel,
+    areas: AreaMatch,
     locate: Callable[[Scenarios], ScenarioOf],
     boot: Bootstrap | None,
     *,
@@ -44,7 +46,21 @@ def empirical_best(
     # Pseudo-censuses carry the doubt about beta too, as ELL's do.
     betas = draw_coefficients(model.fit, n_simulations, random_stream(run.seed, "coefficients"))
     posterior = given([replace(model.fit, beta=b) for b in betas.T], [sample.y] * n_simulations)
-    return replace(prediction, poor=_pseudo_censuses(run, posterior, count_poor, n_simulations))
+    shared = variances_of_levels(run, model, areas)
+    common = draw_shared_effects(run, shared, n_simulations, "pseudo-census")
+
+    def with_shared_effects(block: Block) -> Scenario:
+        """Of what the sample leaves unknown about an area, some is common to its province."""
+        scenario = posterior(block)
+        unknown = scenario.area_variance / (model.fit.area_variance or 1)
+        return replace(
+            scenario,
+            area_mean=scenario.area_mean + unknown * common[block.area],
+            area_variance=scenario.area_variance - unknown**2 * sum(shared.values()),
+        )
+
+    poor = _pseudo_censuses(run, with_shared_effects, count_poor, n_simulations)
+    return replace(prediction, poor=poor)
 
 
 def _pseudo_censuses(

@@ -13,9 +13,8 @@ from saekit.engine.measures import Measures
 from saekit.engine.scenarios import Scenario
 from saekit.indicators import Line
 
-# Bin widths: x'beta in household standard deviations; the logs of that deviation and of the line.
-INDEX_WIDTH = 0.12
-SPREAD_WIDTH = 0.05
+# Bin widths: x'beta in household standard deviations, and the log of the poverty line.
+INDEX_WIDTH = 0.2
 LINE_WIDTH = 0.01
 _TILE = 2**16
 
@@ -35,7 +34,7 @@ class Units:
     lines: Mapping[Line, np.ndarray]
     cell: np.ndarray
     cluster: np.ndarray
-    covariance: np.ndarray | None = None  # of x inside the bins
+    within: np.ndarray | None = None  # the variance of x'beta inside each bin, by replicate
 
     @classmethod
     def each(cls, households: Households) -> "Units":
@@ -44,18 +43,19 @@ class Units:
         cluster = households.integers(CLUSTER)
         return cls(households.x, households.z, size, households.lines, households.cell, cluster)
 
-    def binned(self, scenario: Scenario) -> "Units":
-        """Merge households that ``scenario`` treats alike, for use with scenarios near it.
+    def binned(self, scenario: Scenario, betas: np.ndarray) -> "Units":
+        """Merge households that ``scenario`` treats alike, for use with ``betas`` near its own.
 
         A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
         variance, which leaves an error of the third order in the width.
         """
-        sd = scenario.spread.sd(self.x, self.z)[:, 0]
+        # A refitted variance model would part a bin, and residuals cannot take on its variance.
+        if scenario.spread.constant is None or not isinstance(scenario.household_law, Parametric):
+            return self
         sampled = np.count_nonzero(scenario.shrinkage, axis=1)[self.cluster] > 0
         keys = [
             np.where(sampled, self.cluster, -1),
-            self.x @ scenario.betas[:, 0] / (INDEX_WIDTH * sd.min()),
-            np.log(sd) / SPREAD_WIDTH,
+            self.x @ scenario.betas[:, 0] / (INDEX_WIDTH * scenario.spread.constant.item()),
             *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
         ]
         key = self.cell
@@ -72,15 +72,22 @@ class Units:
         member = np.empty(len(size), dtype=np.intp)
         member[key] = np.arange(len(key))
         x = average @ self.x
-        deviations = (self.x - x[key]) * np.sqrt(self.size / max(self.size.sum(), 1))[:, None]
+        deviations, betas = (self.x - x[key]).astype(np.float32), betas.astype(np.float32)
+        within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
+        step = max(16 * _TILE // betas.shape[1], 1)
+        for start in range(0, len(key), step):
+            rows = slice(start, start + step)
+            spread = deviations[rows] @ betas
+            add = summing_matrix(key[rows], shares[rows].astype(np.float32), len(size))
+            within += add @ np.square(spread, out=spread)
         return Units(
             x=x,
-            z=None if self.z is None else average @ self.z,
+            z=None,
             size=size,
             lines={name: average @ line for name, line in self.lines.items()},
             cell=self.cell[member],
             cluster=self.cluster[member],
-            covariance=deviations.T @ deviations,
+            within=within,
         )
 
 
@@ -91,10 +98,6 @@ def expected_sums(
     sums = np.zeros((len(measures), households.cells, scenario.count))
     if not len(measures):
         return sums
-    within = 0.0
-    # Residuals cannot take on extra variance; without it, rates are still within about 0.002.
-    if units.covariance is not None and isinstance(scenario.household_law, Parametric):
-        within = (scenario.betas * (units.covariance @ scenario.betas)).sum(axis=0)
     location, location_variance = scenario.location(np.arange(len(scenario.shrinkage)))
     if (location_variance == location_variance[0]).all():
         location_variance = location_variance[:1]
@@ -107,7 +110,7 @@ def expected_sums(
         values = measures.expected(
             scenario.household_law,
             x @ scenario.betas + location[cluster],
-            np.sqrt(sd**2 + unknown + within),
+            np.sqrt(sd**2 + unknown + (0 if units.within is None else units.within[rows])),
             {name: line[rows] for name, line in units.lines.items()},
         )
         add = summing_matrix(units.cell[rows], units.size[rows], households.cells)

@@ -47,8 +47,9 @@ class Records:
     def households(self) -> "Households":
         """Sort by cell, cluster and content. Rows that still tie are interchangeable."""
         integers = self.words.view(np.int32)
-        mix = np.random.default_rng(0).integers(2**31, size=len(self.words) - SIZE, dtype=np.uint64)
-        content = (2**33 + 2 * mix + 1) @ self.words[SIZE:].view(np.uint32).astype(np.uint64)
+        # Lines only break ties, so that asking for another line leaves the draws as they were.
+        content = _digest(self.words[SIZE : self.encoding.z_rows.stop]) >> 24 << 24
+        content += _digest(self.words[self.encoding.z_rows.stop :]) >> 40
         cell = self.cell_of_class[integers[CLASS]]
         place = cell * self.clusters + integers[CLUSTER]
         ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
@@ -57,6 +58,12 @@ class Records:
         if self.invented_clusters:
             words.view(np.int32)[CLUSTER] = np.arange(len(order)) % self.clusters
         return Households(words, self.encoding, cell[order], len(self.cell_of_class))
+
+
+def _digest(rows: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each column."""
+    mix = np.random.default_rng(0).integers(2**63, size=len(rows), dtype=np.uint64)
+    return np.einsum("r,rc->c", 2 * mix + 1, rows.view(np.uint32), dtype=np.uint64)
 
 
 @dataclass(frozen=True, eq=False)

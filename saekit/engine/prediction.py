@@ -63,7 +63,7 @@ def _predict_area(
     errors = sums[:, :, :0]
     if bootstrap:
         truth, refitted = bootstrap
-        errors = expected_sums(households, units.binned(point), refitted, measures)
+        errors = expected_sums(households, units.binned(point, refitted.betas), refitted, measures)
         errors -= simulated_sums(households, truth, measures, rng).sums
     return households.size @ households.x, sums, errors
 

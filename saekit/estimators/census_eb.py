@@ -158,6 +158,7 @@ def best_estimates(
     prediction = empirical_best(
         run,
         model,
+        mapped.areas,
         locate,
         boot,
         n_simulations=n_simulations,

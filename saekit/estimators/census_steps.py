@@ -153,7 +153,7 @@ class Mapped:
         means = pd.DataFrame(sums / people[:, None], columns=list(self.model.design.names))
         keys = pd.DataFrame({"area": self.run.census.areas, "population": people})
         # A covariate may itself be called area or population.
-        return keys.join(means, rsuffix=" (covariate)")
+        return keys.join(means.rename(columns={name: f"{name} (covariate)" for name in keys}))
 
     def _sampled_rows(self) -> np.ndarray:
         """Survey rows in each group; blank for a grouping that the survey does not record."""

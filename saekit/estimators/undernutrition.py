@@ -147,7 +147,7 @@ def _plausible(survey: Survey, score: str, indicator: str, implausible: str) -> 
         )
     fact = (
         f"'{score}' is outside the plausible range of {low} to {high} for "
-        f"{counted(outside.sum(), 'child', 'children')} ({listing(np.unique(values[outside]), 3)})."
+        f"{counted(outside.sum(), 'child', 'children')} ({listing(np.unique(values[outside].round(2)), 3)})."
     )
     if implausible == "error":
         raise SaekitError(f"{fact} Correct them, or leave them out with implausible='drop'.")

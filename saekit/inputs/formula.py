@@ -17,9 +17,9 @@ from saekit.errors import SaekitError, counted, listing, warn
 from saekit.inputs.codes import code_text, distinct_codes, factorize, label_aliases, loose_key
 from saekit.inputs.columns import find_column, numbers, value_labels
 from saekit.inputs.expressions import Expression, parse_expression, plain_column
+from saekit.inputs.limits import MAX_CATEGORIES, MAX_DESIGN_COLUMNS
 
 INTERCEPT = "Intercept"
-MAX_DESIGN_COLUMNS = 2_000
 
 Term = tuple[Expression, ...]
 
@@ -129,6 +129,11 @@ class Categories:
         levels = list(by_key.values())
         if not factor.categorical:
             _refuse_numbers_as_text(levels, name, source)
+        if len(levels) > MAX_CATEGORIES:
+            raise SaekitError(
+                f"Column '{name}' of {source} has {len(levels):,} categories; the limit for a "
+                f"covariate is {MAX_CATEGORIES:,}. Merge categories, or remove it from the formula."
+            )
         if factor.reference is not None:
             reference = by_key.get(loose_key(code_text(factor.reference)))
             if reference is None:

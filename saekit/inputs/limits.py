@@ -8,4 +8,5 @@ MAX_LINE_LENGTH = 1_000_000  # characters
 MAX_UNPACKED_BYTES = 2 << 30  # of a zip, workbook or .gz that is read whole
 MAX_SHAPES = 500_000
 MAX_CATEGORIES = 1_000  # of one covariate
+MAX_DESIGN_COLUMNS = 2_000  # coefficients of a model
 MAX_TABLE_CELLS = 50_000_000  # of a cross-classification

@@ -117,6 +117,16 @@ def test_numbers_with_a_stray_word_do_not_become_dummies():
         design("y ~ x", survey)
 
 
+def test_too_many_categories_or_columns_are_refused():
+    many = pd.DataFrame(
+        {"a": np.arange(1001), "b": np.arange(1001) % 50, "c": np.arange(1001) % 47}
+    )
+    with pytest.raises(sae.SaekitError, match="1,001 categories"):
+        design("y ~ C(a)", many)
+    with pytest.raises(sae.SaekitError, match="more than 2,000 columns"):
+        design("y ~ C(b) * C(c)", many)
+
+
 def test_collinear_columns_are_named():
     survey = SURVEY.assign(twice=2e6 * SURVEY.x + 1, one=7)
     learned = design("y ~ x + zone + twice + one", survey)
