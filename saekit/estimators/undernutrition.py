@@ -145,9 +145,10 @@ def _plausible(survey: Survey, score: str, indicator: str, implausible: str) -> 
             f"Most values of '{score}' are outside {low} to {high}. Some surveys store z-scores "
             "times 100: divide them by 100, after reading codes such as 9998 as missing."
         )
+    examples = listing(np.unique(values[outside].round(2)), 3)
     fact = (
         f"'{score}' is outside the plausible range of {low} to {high} for "
-        f"{counted(outside.sum(), 'child', 'children')} ({listing(np.unique(values[outside].round(2)), 3)})."
+        f"{counted(outside.sum(), 'child', 'children')} ({examples})."
     )
     if implausible == "error":
         raise SaekitError(f"{fact} Correct them, or leave them out with implausible='drop'.")
