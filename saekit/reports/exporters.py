@@ -23,6 +23,10 @@ class _Exporter(TemplateExporter):
     def _template_folders(self) -> list[str]:
         return [str(TEMPLATES), str(Path.cwd())]
 
+    @default("extra_template_paths")
+    def _extendable(self) -> list[str]:
+        return [str(TEMPLATES)]  # so that a template can extend "saekit_html/index.html.j2"
+
     def _preprocess(self, nb: NotebookNode, resources: Any) -> tuple[NotebookNode, Any]:
         from saekit.reports.rendering.document import read_notebook
 

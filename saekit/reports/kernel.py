@@ -101,26 +101,29 @@ def _start(client: NotebookClient) -> None:
 
 
 def _execute(client: NotebookClient, notebook: NotebookNode, opening: str, name: str) -> None:
+    async def attempt(cell: NotebookNode, number: int) -> Exception | None:
+        # Returned, not raised: after an interrupt, asyncio would print a traceback for it.
+        try:
+            await client.async_execute_cell(cell, number)
+        except (CellExecutionError, DeadKernelError) as error:
+            return error
+        return None
+
     notebook.cells.insert(0, v4.new_code_cell(opening))
     client.nb = notebook
     client.reset_execution_trackers()
     for number, cell in enumerate(notebook.cells):
-        try:
-            client.execute_cell(cell, number)
-        except CellExecutionError as error:
-            cause = (
-                error.evalue if error.ename == "SaekitError" else f"{error.ename}: {error.evalue}"
-            )
-            first_line = (
-                cell.source.strip().partition("\n")[0] if number else "receiving the results"
-            )
+        if failure := run_sync(attempt)(cell, number):
+            doing = cell.source.strip().partition("\n")[0] if number else "receiving the results"
             raise SaekitError(
-                f"{name} stopped at cell {number} ({first_line}). {cause.rstrip('.')}. "
+                f"{name} stopped at cell {number} ({doing}). {_cause(failure)}. "
                 "No output was changed."
-            ) from error
-        except DeadKernelError as error:
-            raise SaekitError(
-                f"Python stopped at cell {number} of {name}, perhaps for lack of memory. "
-                "No output was changed."
-            ) from error
+            ) from failure
     del notebook.cells[0]
+
+
+def _cause(failure: Exception) -> str:
+    if not isinstance(failure, CellExecutionError):
+        return "Python itself stopped, perhaps for lack of memory"
+    kind = "" if failure.ename == "SaekitError" else f"{failure.ename}: "
+    return kind + failure.evalue.rstrip(".")

@@ -124,8 +124,8 @@ def report(
     arguments = locals()
     with collect_notes():  # so that each warning is given once, not once per report
         sections = Report(**{f.name: arguments[f.name] for f in fields(Report) if f.init})
-        chosen = _chosen_parts(sections, parts)
-        paths = _notebook_paths(sections, chosen, notebooks or {})
+        chosen = chosen_parts(sections, parts)
+        paths = notebook_paths(sections, chosen, notebooks or {})
         sources = {part: read_notebook(path) for part, path in paths.items()}
         folder = Path(out)
         with staged(folder) as stage, progress_bar(len(chosen), "Reports", progress) as bar:
@@ -138,11 +138,12 @@ def report(
             if "data" in chosen:
                 _write_data(sections, stage)
             written = [file for part in chosen for file in FILES[part] if (stage / file).exists()]
-        _warn_of_leftovers(folder, written)
+        warn_of_leftovers(folder, written)
     return {file: folder / file for file in written}
 
 
-def _chosen_parts(sections: Report, parts: str | Sequence[str] | None) -> list[str]:
+def chosen_parts(sections: Report, parts: str | Sequence[str] | None) -> list[str]:
+    """The parts to write, checked, in the order of `FILES`."""
     content = sections._content
     if parts is None:
         nested = content.parent_level(content.area) is not None
@@ -157,7 +158,7 @@ def _chosen_parts(sections: Report, parts: str | Sequence[str] | None) -> list[s
     return [part for part in FILES if part in wanted]
 
 
-def _notebook_paths(
+def notebook_paths(
     sections: Report, parts: list[str], own: Mapping[str, str | PathLike[str]]
 ) -> dict[str, Path]:
     """The notebook of each part. An update's notebook stands in for the bulletin's."""
@@ -201,7 +202,7 @@ def _write_data(sections: Report, stage: Path) -> None:
         data_release.write_geopackage(content.given, content.boundaries, geopackage)
 
 
-def _warn_of_leftovers(folder: Path, written: list[str]) -> None:
+def warn_of_leftovers(folder: Path, written: list[str]) -> None:
     """An earlier run's file could show values that this one withholds."""
     known = [file for files in FILES.values() for file in files]
     if stale := [file for file in known if file not in written and (folder / file).exists()]:

@@ -138,7 +138,7 @@ def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> None:
     """All that `saekit.report` would refuse, short of running its notebooks."""
     from saekit.plot.shapes import mappable_levels, polygons_and_codes, report_unmatched
     from saekit.reports.notebooks import read_notebook
-    from saekit.reports.publish import _chosen_parts, _notebook_paths
+    from saekit.reports.publish import chosen_parts, notebook_paths
 
     estimates = outcome.estimates
     if not any(section == "release" for section, _ in study.faulty):
@@ -157,8 +157,8 @@ def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> None:
         with study.noting("report"):
             taken = {f.name: options[f.name] for f in fields(saekit.Report) if f.name in options}
             sections = saekit.Report(estimates, **taken)
-            parts = _chosen_parts(sections, options.get("parts"))
-            for path in _notebook_paths(sections, parts, options.get("notebooks", {})).values():
+            parts = chosen_parts(sections, options.get("parts"))
+            for path in notebook_paths(sections, parts, options.get("notebooks", {})).values():
                 read_notebook(path)
         refused = [name for name in options if ("report", name) in study.faulty]
         if len(study.problems) == known or not refused:

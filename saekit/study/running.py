@@ -7,7 +7,7 @@ from pathlib import Path
 import saekit
 from saekit.errors import SaekitError, collect_notes, counted, warn
 from saekit.files import write_failure
-from saekit.reports.publish import FILES, _warn_of_leftovers
+from saekit.reports.publish import FILES, warn_of_leftovers
 from saekit.reports.staging import staged
 from saekit.study.document import Study, in_study_words
 from saekit.study.estimation import Outcome, estimate, shortcuts
@@ -139,7 +139,7 @@ def _publish(
         except SaekitError as error:
             message = str(error).replace(str(stage), str(folder))
             raise SaekitError(in_study_words(message)) from error
-    _warn_of_leftovers(folder, written)
+    warn_of_leftovers(folder, written)
     if released.rule.withhold and (folder / PSEUDO_CENSUS_FILE).exists():
         warn(
             f"Withheld values can be worked out from {PSEUDO_CENSUS_FILE}. Keep it for a later "

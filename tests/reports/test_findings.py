@@ -87,22 +87,26 @@ def test_equal_areas_are_seldom_said_to_differ():
 def an_update(drift_variance, before_se=0.01):
     """Three towns fell by 3, 3 and 20 points, with an error of 1 before drift."""
     keys = pd.DataFrame({"level": "town", "area": ["000", "001", "002"], "indicator": "headcount"})
-    change = np.array([-0.03, -0.03, -0.2])
+    change, se = np.array([-0.03, -0.03, -0.2]), np.sqrt(0.01**2 + drift_variance)
+    after = np.array([0.3, 0.4, 0.3])
+    limits = {"se": se, "lower": change - 1.96 * se, "upper": change + 1.96 * se}
     details = {
-        "change": keys.assign(before=0.3 - change, before_se=before_se, change=change, se=0.01),
-        "variance": keys.assign(se_with_drift=np.sqrt(0.01**2 + drift_variance)),
+        "change": keys.assign(before=after - change, before_se=before_se, change=change, **limits),
+        "variance": keys.assign(se_with_drift=se),
     }
-    return estimates_of([0.3] * 3, 0.01, details=details)
+    return estimates_of(after, 0.01, details=details)
 
 
 @pytest.mark.parametrize(
     ("drift", "verdicts"),
     [(0, ["fell"] * 3), (0.05**2, ["unclear", "unclear", "fell"]), (np.nan, ["unknown"] * 3)],
 )
-def test_a_change_must_stand_out_from_local_drift(drift, verdicts):
+def test_changes_and_differences_must_stand_out_from_local_drift(drift, verdicts):
     report = sae.Report(an_update(drift))
     assert update.changes(report._content, "headcount", "town")["verdict"].tolist() == verdicts
-    assert ("too narrow" in visible_text(report.key_findings())) == (drift != 0)
+    text = visible_text(report.key_findings())
+    assert ("too narrow" in text) == (drift != 0)
+    assert ("clearly has the highest" in text) == (drift == 0)
 
 
 def test_an_unreliable_earlier_value_is_withheld_with_its_change():

@@ -28,17 +28,13 @@ def is_update(content: Content) -> bool:
 def changes(content: Content, indicator: str, level: str) -> pd.DataFrame:
     """Each area's change and ``verdict``. The release rule applies to both dates.
 
-    The interval always allows for local drift, whether or not the estimates' own errors do.
+    Its interval allows for local drift, whether or not the estimates' own errors do.
     """
     now = content.rows(indicator, level)
     table = content.estimates.details["change"]
     table = table[(table["indicator"] == indicator) & (table["level"] == level)]
     rows = table.set_index("area").reindex(now.index)
     rows = rows.assign(name=now["name"], after=now["estimate"])
-    rows["se"] = np.sqrt(rows["se"] ** 2 + omitted_drift(content.estimates)[now["position"]])
-    rows["lower"], rows["upper"] = interval(
-        rows["change"].to_numpy(), rows["se"].to_numpy(), "value"
-    )
     earlier_quality = _earlier_quality(content, now, rows, indicator)
     hidden = now["withheld"].copy()
     if content.estimates.rule.withhold:
