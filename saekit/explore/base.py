@@ -14,6 +14,7 @@ from saekit.errors import SaekitError, SaekitWarning
 from saekit.plot.style import Chart
 
 _DPI = 140  # sharp on most screens, and quick to draw
+_PARAGRAPH = "line-height:1.45;max-width:700px;margin:8px 0;white-space:pre-line"
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ def _html(view: View) -> str:
 
 
 def _paragraph(text: str, style: str = "") -> str:
-    return f'<p style="line-height:1.45;max-width:700px;margin:8px 0;{style}">{escape(text)}</p>'
+    return f'<p style="{_PARAGRAPH};{style}">{escape(text)}</p>'
 
 
 def _notice(text: str) -> str:

@@ -1,0 +1,26 @@
+"""The demo country's data, as the first lessons prepare them."""
+
+from functools import cache
+
+import saekit as sae
+
+
+@cache
+def survey(*left_out: str) -> sae.Survey:
+    """The survey of 2020, perhaps with parts of its design forgotten."""
+    design = {part: name for part, name in sae.datasets.DESIGN.items() if part not in left_out}
+    return sae.Survey(sae.datasets.survey(), **design)
+
+
+@cache
+def direct(area: str | None, *left_out: str) -> sae.Estimates:
+    """Direct estimates of the headcount."""
+    return sae.direct(
+        survey(*left_out), "income", area=area, poverty_line="poverty_line", indicators="headcount"
+    )
+
+
+def rmse(result: sae.Estimates) -> float:
+    """The true error of the municipalities' headcounts."""
+    scored = result.table.query("level == 'municipality'").merge(sae.datasets.truth())
+    return ((scored["estimate"] - scored["value"]) ** 2).mean() ** 0.5
