@@ -59,6 +59,8 @@ def lab_command(folder: Path, port: int | None, browser: bool, further: Sequence
         "--LabApp.news_url": "None",
         "--LabApp.check_for_updates_class": "jupyterlab.NeverCheckForUpdate",
         "--LabApp.extension_manager": "readonly",
+        # Or the page would open with an offer to fetch news.
+        "--LabApp.app_settings_dir": Path(__file__).with_name("lab_settings"),
     }
     overridden = {option.partition("=")[0] for option in further}
     options = [

@@ -33,7 +33,7 @@ def choose_transform(
     if name == "log_shift" and shift is None:
         return _best_shift(welfare, column, loglik)
     shift = float(shift or 0.0)
-    _require_positive(welfare, shift, column, name)
+    require_positive(welfare, shift, column, name)
     if name != "box_cox":
         return Transform("log", shift, 0.0)
     typical = float(np.exp(np.log(welfare + shift).mean()))
@@ -60,7 +60,7 @@ def _box_cox(shift: float, power: float, unit: float = 1.0) -> Transform:
     return Transform("box_cox" if power else "log", shift, power, unit)
 
 
-def _require_positive(welfare: np.ndarray, shift: float, column: str, name: str) -> None:
+def require_positive(welfare: np.ndarray, shift: float, column: str, name: str) -> None:
     if wrong := int((welfare + shift <= 0).sum()):
         values = f"'{column}' plus the shift of {shift:g}" if shift else f"'{column}'"
         raise SaekitError(

@@ -164,12 +164,12 @@ def _check_survey_values(
 
 
 def _check_response(options: dict[str, Any], frame: pd.DataFrame, response: str) -> None:
-    from saekit.models.transform_choice import _require_positive
+    from saekit.models.transform_choice import require_positive
 
     values = numbers(frame, response, SOURCES["survey"], allow_missing=True)
     transform, shift = options.get("transform"), options.get("shift")
     if transform in ("log", "box_cox") or (transform == "log_shift" and shift is not None):
-        _require_positive(values, shift or 0.0, response, transform)
+        require_positive(values, shift or 0.0, response, transform)
 
 
 def _check_covariates(

@@ -47,12 +47,12 @@ class Study:
         message = in_study_words(message)
         if section == "estimate" and key != "method":
             message = re.sub(r"\bmethod=", "fit_method=", message)
-        if any(problem.endswith(message) for problem in self.problems if len(message) > 90):
-            return
         place = " ".join(filter(None, [section and f"[{section}]", key]))
         if line := self.lines.get((section, key)):
             place += f", line {line}"
-        self.problems.append(f"{place}: {message}" if place else message)
+        problem = f"{place}: {message}" if place else message
+        if problem not in self.problems:
+            self.problems.append(problem)
 
     @contextmanager
     def noting(self, section: str, key: str = "") -> Iterator[None]:

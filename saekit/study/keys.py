@@ -31,18 +31,7 @@ SECTIONS = (
 )
 _FILE = key("file", PathLike, required=True)
 _TOP = key("format", int) | key("title", str)
-# What the study hands to sae.report itself, or takes in another section.
-_NOT_REPORT_KEYS = [
-    "estimates",
-    "out",
-    "boundaries",
-    "direct",
-    "validation",
-    "title",
-    "names",
-    "name",
-    "progress",
-]
+_REPORT_INPUTS = ("estimates", "out", "boundaries", "direct", "validation", "progress")
 # With a table of direct estimates, these keys of [estimate] describe it for the smoothing too.
 TABLE_COLUMN_KEYS = ("variance", "se", "n", "df", "kind")
 
@@ -141,7 +130,7 @@ def _section_keys(study: Study, method: Method | None, section: str) -> Keys:
             return parameters(saekit.benchmark, "estimates", "areas") | targets
         case "release":
             return parameters(saekit.Estimates.release, "self")
-    return parameters(saekit.report, *_NOT_REPORT_KEYS)
+    return parameters(saekit.report, "title", "names", "name", *_REPORT_INPUTS)
 
 
 def _check_sections(study: Study) -> None:
