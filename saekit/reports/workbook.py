@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -25,6 +26,8 @@ _MOST_ROWS = 1_048_575
 _FIRST_ROW = 5
 _NOTE_WIDTH = 100
 _GRADE_SHADES = {"caution": "#fdf0d5", "unreliable": "#f6dde3", "withheld": "#e4e6e9"}
+# Over its numbers, and clear of the filter's button.
+_OVER_NUMBERS = {"align": "right", "indent": 2}
 _FIGURES = ("estimate", "lower", "upper", "se", "cv")
 
 
@@ -134,7 +137,7 @@ def _data_sheet(book: _Book, estimates: Estimates, table: pd.DataFrame) -> Any:
     indicators = table["indicator"].tolist()
     for column, heading in enumerate(table.columns):
         is_text = pd.api.types.is_string_dtype(table[heading])
-        book.put(sheet, 0, column, heading, **book.header)
+        book.put(sheet, 0, column, heading, **book.header, **({} if is_text else _OVER_NUMBERS))
         sheet.set_column(column, column, _width(table[heading].unique(), 12) if is_text else 14)
         for row, value in enumerate(table[heading].tolist()):
             number = fixed.get(heading) or formats[indicators[row]]
@@ -164,8 +167,9 @@ def _level_sheet(
     def add(block: str, heading: str, values: Any, styles: list[Any], width: int) -> None:
         nonlocal column
         book.put(sheet, _FIRST_ROW - 2, column, block or None, **book.header)
-        book.put(sheet, _FIRST_ROW - 1, column, heading, **book.header, text_wrap=True)
-        sheet.set_column(column, column, width)
+        aligned = _OVER_NUMBERS if "num_format" in styles[0] else {}
+        book.put(sheet, _FIRST_ROW - 1, column, heading, **book.header, **aligned, text_wrap=True)
+        sheet.set_column(column, column, width + 2 * bool(aligned))
         for row, (value, style) in enumerate(zip(values, styles, strict=True), _FIRST_ROW):
             book.put(sheet, row, column, value, bottom=1, bottom_color="#e2e6ea", **style)
         column += 1
@@ -193,7 +197,7 @@ def _level_sheet(
         add("", words.say("column.quality"), texts, styles, _width(texts, 14))
     sheet.set_row(_FIRST_ROW - 1, 32)
     sheet.set_v_pagebreaks(page_breaks[1:])
-    sheet.set_print_scale(65)
+    sheet.set_print_scale(58)
     sheet.repeat_columns(0, len(labels) - 1)
     _finish_table(sheet, _FIRST_ROW - 1, len(codes), column, frozen_columns=min(len(labels), 2))
     return sheet
@@ -268,4 +272,7 @@ def _notes_sheet(
         for label, text in entries:
             book.put(sheet, row, 0, label, valign="top", text_wrap=True, bold=True)
             book.put(sheet, row, 1, text, valign="top", text_wrap=True)
+            # LibreOffice does not always fit a row to its wrapped text.
+            lines = max(len(textwrap.wrap(label, 24)), len(textwrap.wrap(text, _NOTE_WIDTH - 8)))
+            sheet.set_row(row, min(15 * lines + 3, 409))
             row += 1
