@@ -1,14 +1,17 @@
 """Reading the forms that come back from a field validation (Isidro 2010)."""
 
+import difflib
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, counted, listing, warn
+from saekit.errors import SaekitError, counted, listing, suggest, warn
 from saekit.inputs.codes import code_text, factorize, match_codes, natural_order, unique_codes
 from saekit.inputs.columns import find_column, fold, has_column, numbers
 from saekit.inputs.tables import as_frame
@@ -18,8 +21,10 @@ TOP_SCORE = 10
 AREAS = "the table of areas"
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _NUMBERS = ("score", "rank", "change")
+_ABOUT = ("informant", "informant_type", "date")
+_COLUMNS = ("question", "area", "name", "item", "note", *_NUMBERS, *_ABOUT)
 
-Form = str | PathLike[str] | pd.DataFrame
+Form: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
 def read_places(areas: Any, area: str, within: str, name: str | None) -> pd.DataFrame:
@@ -86,6 +91,8 @@ def read_field_forms(
     if empty := [file for file, table in read if table.empty]:
         warn(f"No answers were found in {counted(len(empty), 'form')}: {listing(empty)}.")
     answers = pd.concat([table for _, table in read if len(table)], ignore_index=True)
+    if near := difflib.get_close_matches(OVERALL, set(answers["item"]) - {OVERALL}, cutoff=0.8):
+        warn(f"Only '{OVERALL}' is the overall question; {listing(near)} counts among the others.")
     repeated = answers[answers.duplicated(["informant", "item", "area"], keep=False)]
     if len(repeated):
         first = repeated.iloc[0]
@@ -109,7 +116,7 @@ def read_field_forms(
             f"'{first['item']}' and ranks others, such as '{first['area']}', so they cannot be put "
             "in one order. Use one of the two columns for the whole question."
         )
-    about = ["group", "areas_in_group", "informant", "informant_type", "date"]
+    about = ["group", "areas_in_group", *_ABOUT]
     return answers[[*about, "area", "name", "item", "kind", "value", "change", "note"]]
 
 
@@ -135,19 +142,37 @@ def _named(forms: Any) -> list[tuple[str, Any]]:
     return named
 
 
+def plain_key(text: object) -> str:
+    """An item or a column name, without its letter case, spacing and final punctuation."""
+    return re.sub(r"[\s_-]+", "_", fold(text).strip(" .,:;"))
+
+
+def _open_form(name: str, form: Any, options: dict) -> pd.DataFrame:
+    frame = None
+    if isinstance(form, Path) and form.suffix.lower() in _WORKBOOKS and "sheet" not in options:
+        # Our own forms have the answers first. In any other workbook the reader looks for them.
+        with suppress(SaekitError):
+            frame = as_frame(form, sheet=1, **options)
+    if frame is None or "area" not in map(plain_key, frame.columns):
+        frame = as_frame(form, **options)
+    frame = frame.rename(columns=plain_key)
+    if unknown := [column for column in frame.columns if column not in _COLUMNS]:
+        hint = suggest(unknown[0], _COLUMNS)
+        warn(f"These columns of {name} are not read: {listing(unknown)}.{hint}")
+    return frame
+
+
 def _read_form(name: str, form: Any, places: pd.DataFrame, options: dict) -> pd.DataFrame:
-    if isinstance(form, Path) and form.suffix.lower() in _WORKBOOKS:
-        options = {"sheet": 1} | options
-    frame = as_frame(form, **options)
+    frame = _open_form(name, form, options)
     for needed in ("area", "item", "rank" if has_column(frame.columns, "rank") else "score"):
         find_column(frame.columns, needed, name)
     table = pd.DataFrame({key: _texts(frame, key, name) for key in ("area", "item", "note")})
-    table["item"] = [fold(item).replace(" ", "_") for item in table["item"]]
+    table["item"] = [plain_key(item) for item in table["item"]]
     for key in _NUMBERS:
         present = has_column(frame.columns, key)
         table[key] = numbers(frame, key, name, allow_missing=True) if present else np.nan
     answered = (table[list(_NUMBERS)].notna().any(axis=1) | (table["note"] != "")).to_numpy()
-    for key in ("informant", "informant_type", "date"):
+    for key in _ABOUT:
         values = _texts(frame, key, name)
         distinct = set(values) - {""}
         if key == "informant" and not distinct:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ _ANSWER_COLUMNS = {
 }
 _PERMUTE_BELOW = 10
 
-Methods = Estimates | pd.Series | Mapping[str, Estimates | pd.Series]
+Methods: TypeAlias = Estimates | pd.Series | Mapping[str, Estimates | pd.Series]
 
 
 class _Method(NamedTuple):
@@ -187,7 +187,7 @@ def field_ranks(
         )
         nearest = table[distance == distance.groupby(table["area"]).transform("min")]
         alone = nearest.drop_duplicates("area", keep=False).set_index("area")["method"]
-        table["nearer"] = table["area"].map(alone).fillna("")
+        table["nearer"] = [alone.get(code, "") for code in table["area"]]
     table["name"] = table["area"].map(answers.groupby("area")["name"].first())
     first = ["group", "area", "name", "method"]
     return table[[*first, *table.columns.drop([*first, "gap", "notes"]), "notes"]]

@@ -91,7 +91,8 @@ def lasso_path(data: Regression, kept: set[str], folds: np.ndarray) -> list[dict
             row[out] = errors[terms] ** 2
     means = np.average(squares, axis=1, weights=data.weights)
 
-    models, steps = whole.models(penalties), []
+    models = whole.models(penalties)
+    steps: list[tuple[frozenset[str], int]] = []
     for terms in dict.fromkeys(models):
         used = x[:, data.columns({INTERCEPT, *terms})]
         least = np.linalg.eigvalsh((used.T * data.weights) @ used)[0] / data.weights.sum()

@@ -180,7 +180,8 @@ def reduction(
         raise SaekitError("Give one indicator and one poverty line.")
     codes, beta, x, _, _ = census_means(result, None)
     means = pd.DataFrame(x, index=codes, columns=beta.index).assign(**{INTERCEPT: 1.0})
-    terms, dropped, value, rows = formula.terms, "", np.nan, []
+    terms, dropped, value = formula.terms, "", np.nan
+    rows: list[dict[str, Any]] = []
     with progress_bar(len(terms), "Models", progress) as bar:
         while True:
             now = result.select().loc[codes] if rerun else _on_model_scale(model, means)
@@ -207,7 +208,8 @@ def _spread(model: NestedErrorModel, means: pd.DataFrame, term: str) -> float:
 
 def _refit(model: NestedErrorModel, formula: str) -> NestedErrorModel:
     """The same options and scale with another formula."""
-    options, kind = model.options | {"formula": formula}, model.transform.kind
+    options: dict[str, Any] = {**model.options, "formula": formula}
+    kind = model.transform.kind
     if kind != "box_cox":
         options["power"] = None
     if kind == "identity":

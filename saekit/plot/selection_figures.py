@@ -26,7 +26,7 @@ def vif(table: pd.DataFrame, *, title: str = "Do the covariates duplicate each o
     table, most = require_table(table, "diagnostics.vif", ["term", "vif"]), 30
     label = "Variance inflation factor: look above 4, act above 10"
     figure, axes = _bars(table.assign(vif=table["vif"].clip(upper=most)), "vif", title, label)
-    for row in np.flatnonzero(table["vif"] > most):
+    for row in np.flatnonzero(table["vif"] > most).tolist():
         axes.text(most - 0.3, row, f"over {most}", color="white", size=7.5, ha="right", va="center")
     for limit in (4, 10):
         mark(axes, limit, dashed=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.diagnostics.field_answers import AREAS, OVERALL, TOP_SCORE, read_places
+from saekit.diagnostics.field_answers import AREAS, OVERALL, TOP_SCORE, plain_key, read_places
 from saekit.errors import SaekitError, choose, listing, whole_number
 from saekit.files import replacing
 from saekit.inputs.codes import code_text, match_codes
@@ -130,7 +130,7 @@ def _questions(items: Any, words: Locale) -> dict[str, str]:
     if not isinstance(items, Mapping):
         keys = ITEMS if items is None else [items] if isinstance(items, str) else items
         items = {key: words.say(f"field_item.{choose('items', key, ITEMS)}") for key in keys}
-    keys = {fold(key).replace(" ", "_") for key in items} - {""}
+    keys = {plain_key(key) for key in items} - {""}
     if not items or len(keys) < len(items):
         raise SaekitError("items needs at least one question, each under a key of its own.")
     return {str(key): str(question) for key, question in items.items()}

@@ -24,11 +24,9 @@
 #let named(area) = [#area.at(1) #h(1fr) #text(size: 7.5pt, fill: luma(70), area.at(0))]
 #let small(body) = text(size: 7.5pt, body)
 
-#show table: it => block(breakable: form.areas.len() > 22, it)
-
 #for items in form.items.chunks(5) {
   table(
-    columns: (42mm, ..(14mm,) * (2 * items.len())),
+    columns: (42mm, ..(1fr,) * (2 * items.len())),
     fill: (x, y) => if y > 2 and calc.even(y) { luma(243) },
     ..range(items.len()).map(i => table.vline(x: 1 + 2 * i, stroke: 1pt)),
     table.header(
@@ -42,7 +40,7 @@
     ),
     ..form.areas.map(area => (named(area), ..([],) * (2 * items.len()))).flatten(),
   )
-  v(3mm)
+  pagebreak()
 }
 #table(
   columns: (42mm, 1fr),
