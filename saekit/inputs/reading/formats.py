@@ -49,7 +49,7 @@ def local_path(given: object) -> Path:
 def open_sources(path: Path, options: ReadOptions, notices: Notices, whole: bool) -> list[Source]:
     """A source for the file, or for each data file in the folder."""
     files = _files_in(path, notices) if path.is_dir() else [path]
-    formats = [_format(file) for file in files]
+    formats = [table_format(file) for file in files]
     if None in formats:
         raise SaekitError(
             f"{path.name} is not in a format that saekit reads as a table: "
@@ -61,7 +61,8 @@ def open_sources(path: Path, options: ReadOptions, notices: Notices, whole: bool
     return [cls(file, options, notices, whole) for cls, file in zip(classes, files, strict=True)]
 
 
-def _format(file: Path) -> str | None:
+def table_format(file: Path) -> str | None:
+    """The source that reads this file, going by its name; None if it is not a table."""
     name = file.name.lower()
     return next((key for key, ends in _SOURCES.items() if name.endswith(tuple(ends.split()))), None)
 
@@ -79,10 +80,12 @@ def _files_in(folder: Path, notices: Notices) -> list[Path]:
         if file.is_file()
         and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(folder).parts)
     ]
-    files = [file for file in visible if _format(file)]
+    files = [file for file in visible if table_format(file)]
     if not files:
         raise SaekitError(f"The folder {folder} has no data files that saekit reads.")
-    if others := [f.name for f in visible if not _format(f) and f.suffix.lower() != ".sas7bcat"]:
+    if others := [
+        f.name for f in visible if not table_format(f) and f.suffix.lower() != ".sas7bcat"
+    ]:
         notices.add(f"In the folder {folder.name}, {listing(others)} was not read as data.")
     _refuse_copies(files, folder)
     return files
