@@ -1,0 +1,34 @@
+"""The demo country's model and maps, from which the answers of lessons 5 to 9 are worked out."""
+
+from functools import cache
+from typing import Any
+
+import saekit as sae
+
+
+@cache
+def survey(year: int = 2020) -> sae.Survey:
+    return sae.Survey(sae.datasets.survey(year), **sae.datasets.DESIGN)
+
+
+@cache
+def census() -> sae.Census:
+    return sae.Census(sae.datasets.census(), cluster="ea", size="members")
+
+
+@cache
+def model() -> Any:
+    return sae.nested_error(sae.datasets.FORMULA, survey(), area="municipality", transform="log")
+
+
+@cache
+def census_eb() -> sae.Estimates:
+    """The map of lesson 9, with the same errors."""
+    return sae.census_eb(
+        model(),
+        census(),
+        poverty_line="poverty_line",
+        indicators="headcount",
+        levels=["province", "region"],
+        progress=False,
+    )
