@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -62,8 +62,12 @@ class Records:
 
 def _digest(rows: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each column."""
-    mix = np.random.default_rng(0).integers(2**63, size=len(rows), dtype=np.uint64)
-    return np.einsum("r,rc->c", 2 * mix + 1, rows.view(np.uint32), dtype=np.uint64)
+    return np.einsum("r,rc->c", _odd_multipliers(len(rows)), rows.view(np.uint32), dtype=np.uint64)
+
+
+@cache
+def _odd_multipliers(count: int) -> np.ndarray:
+    return 2 * np.random.PCG64(0).random_raw(count) + 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,13 @@ def _quantile_table(degrees_of_freedom: float | None) -> np.ndarray:
     return (values / values.std()).astype(np.float32)
 
 
+def _look_up(table: np.ndarray, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+    """Draw by 16 random bits from a table of quantiles, which is faster than any formula."""
+    count = math.prod(shape)
+    bits = rng.bit_generator.random_raw(-(-count // 4)).view(np.uint16)[:count]
+    return table.take(bits, mode="wrap").reshape(shape)
+
+
 def _from_partial_moments(moments: list[np.ndarray], scale: Any) -> list[np.ndarray]:
     """Expand ``(1 - q) ** a``, given the expectations of ``q ** r`` among the poor."""
     return [
@@ -44,10 +51,7 @@ class Parametric:
     degrees_of_freedom: float | None = None
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        """Look up 16 random bits in a table of quantiles: ten times NumPy's normal generator."""
-        count = math.prod(shape)
-        bits = rng.bit_generator.random_raw(-(-count // 4)).view(np.uint16)[:count]
-        return _quantile_table(self.degrees_of_freedom).take(bits, mode="wrap").reshape(shape)
+        return _look_up(_quantile_table(self.degrees_of_freedom), rng, shape)
 
     def shortfalls(
         self, mu: np.ndarray, sd: np.ndarray, line: Any, transform: Transform, order: int
@@ -110,25 +114,23 @@ class Pool:
     rows: np.ndarray | None = None  # the pool of each replicate
 
     @cached_property
-    def _single(self) -> np.ndarray:
-        return self.values.astype(np.float32)
+    def _quantiles(self) -> np.ndarray:
+        """The mean of each equal slice of the pool, which keeps its mean exactly."""
+        running = np.cumulative_sum(self.values, include_initial=True) / len(self.values)
+        at_edges = np.interp(
+            np.linspace(0, len(self.values), _QUANTILES + 1), np.arange(len(running)), running
+        )
+        return (np.diff(at_edges) * _QUANTILES).astype(np.float32)
 
     @cached_property
     def _running_means(self) -> dict[tuple[float, bool], np.ndarray]:
         return {}
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        count = math.prod(shape)
-        bits = rng.bit_generator.random_raw(-(-count // 2)).view(np.uint32)[:count]
-        position = np.multiply(bits, self.values.shape[-1], dtype=np.int64).reshape(shape)
-        position >>= 32
-        return self._single.take(self._in_own_row(position, 0), mode="wrap")
-
-    def _in_own_row(self, position: np.ndarray, padding: int) -> np.ndarray:
-        """Positions in the flattened pools, for positions in each replicate's own."""
         if self.rows is None:
-            return position
-        return position + self.rows * (self.values.shape[-1] + padding)
+            return _look_up(self._quantiles, rng, shape)
+        position = rng.integers(self.values.shape[1], size=shape)
+        return self.values[self.rows, position].astype(np.float32)
 
     def _count_below(self, limits: np.ndarray) -> np.ndarray:
         if self.rows is None:
@@ -146,7 +148,9 @@ class Pool:
         return self._running_means[sd, log]
 
     def _tails(self, below: np.ndarray, sd: np.ndarray, log: bool, order: int) -> np.ndarray:
-        distinct, below = np.unique(sd), self._in_own_row(below, 1)
+        distinct = np.unique(sd)
+        if self.rows is not None:
+            below = below + self.rows * (self.values.shape[1] + 1)
         if len(distinct) == 1:
             return self._running(float(distinct[0]), log)[: order + 1].take(below, axis=1)
         tails = np.empty((order + 1, *below.shape))

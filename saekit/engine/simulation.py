@@ -1,7 +1,7 @@
 """Simulated populations of one area, a cache-sized tile of households and replicates at a time."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from saekit.engine.scenarios import Scenario
 from saekit.indicators import Indicator
 from saekit.inputs.codes import loose_key
 
-_TILE = 2**17
+_TILE = 2**16
 
 
 def random_stream(seed: int, *names: object) -> np.random.Generator:
@@ -52,7 +52,7 @@ def simulate(
         group = households.groups()
         shape = (group.max() + 1, scenario.count)
         group_effects = NORMAL.draw(rng, shape) * np.float32(np.sqrt(scenario.group_variance))
-    linked = households.linked
+    linked, spread_of = households.linked, _spread_by_rows(households, scenario)
     for cell, rows in _tiles(households.cell, max(_TILE // scenario.count, 1)):
         mu = location.take(cluster[rows], axis=0)
         mu += index[rows]
@@ -64,14 +64,22 @@ def simulate(
             y = scenario.household_law.draw(rng, mu.shape)
         else:
             y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
-        z = None if households.z is None else households.z[rows]
-        sd = scenario.spread.sd(households.x[rows], z)
+        sd = spread_of(rows)
         y *= sd.astype(np.float32)
         y += mu
         if scenario.observed is not None:
             here = (linked >= rows.start) & (linked < rows.stop)
             y[linked[here] - rows.start] = scenario.observed[here]
         yield Tile(rows, cell, mu, sd, y)
+
+
+def _spread_by_rows(households: Households, scenario: Scenario) -> Callable[[slice], np.ndarray]:
+    """Work the deviations out once, unless they differ by both household and replicate."""
+    spread, x, z = scenario.spread, households.x, households.z
+    if len(spread.fits) > 1:
+        return lambda rows: spread.sd(x[rows], None if z is None else z[rows])
+    sd = spread.sd(x, z)
+    return lambda rows: sd[rows] if spread.fits else sd
 
 
 def _tiles(cell: np.ndarray, step: int) -> Iterator[tuple[int, slice]]:

@@ -80,10 +80,17 @@ def test_smearing_equals_the_mean_over_every_residual(transform):
         np.testing.assert_allclose(law.mean(mu, sd, transform), welfare.mean(axis=-1))
 
 
+def test_table_of_a_pool_keeps_its_moments():
+    values = np.sort(np.random.default_rng(3).standard_t(8, 40_000) * 0.4)
+    table = Pool(values)._quantiles.astype(float)
+    for function in (np.square, np.exp, lambda error: error < -0.3):
+        assert function(table).mean() == pytest.approx(function(values).mean(), abs=1e-4)
+
+
 def test_tabulated_draws_follow_their_laws():
     rng = np.random.default_rng(2)
     assert stats.kstest(NORMAL.draw(rng, (50_001,)), "norm").pvalue > 0.01
     heavy = Parametric(5).draw(rng, (100_000,))
     assert heavy.std() == pytest.approx(1, abs=0.02) and stats.kurtosis(heavy) > 2
     drawn = Pool(np.arange(7.0)).draw(rng, (70_000,))
-    assert stats.chisquare(np.bincount(drawn.astype(int), minlength=7)).pvalue > 0.01
+    assert stats.chisquare(np.bincount(drawn.round().astype(int), minlength=7)).pvalue > 0.01

@@ -1,0 +1,106 @@
+"""Time the census methods, fit included, with 200 replicates. Each case has its own process.
+
+D is the time that NumPy takes on one core to draw a normal for each household and replicate.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import psutil
+from synthetic_census import NATIONAL, POVERTY_LINE, SMALL
+
+import saekit as sae
+
+REPLICATES = 200
+POVERTY = {"poverty_line": POVERTY_LINE, "indicators": ["headcount", "gap"]}
+CASES = {
+    "eb-1m": (SMALL, "area", sae.census_eb, POVERTY),
+    "eb-10m": (NATIONAL, "area_cluster", sae.census_eb, POVERTY),
+    "eb-10m-shuffled": (replace(NATIONAL, shuffled=True), "area_cluster", sae.census_eb, POVERTY),
+    "ell-10m": (NATIONAL, "area_cluster", sae.ell, POVERTY | {"draws": "non_parametric"}),
+    "gini-1m": (SMALL, "area", sae.census_eb, {"indicators": ["gini", "median"]}),
+    "scale-1m": (replace(NATIONAL, households=10**6), "area_cluster", sae.census_eb, POVERTY),
+    "scale-50m": (replace(NATIONAL, households=50 * 10**6), "area_cluster", sae.census_eb, POVERTY),
+}
+
+
+def seconds_per_normal():
+    rng, room, timings = np.random.default_rng(0), np.empty(1_000_000), []
+    for _ in range(10):
+        start = time.perf_counter()
+        rng.standard_normal(out=room)
+        timings.append(time.perf_counter() - start)
+    return min(timings) / len(room)
+
+
+def watch_memory():
+    """A list whose one item follows the peak of this process's resident memory."""
+    peak, process = [0], psutil.Process()
+
+    def watch():
+        while True:
+            peak[0] = max(peak[0], process.memory_info().rss)
+            time.sleep(0.02)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return peak
+
+
+def time_case(name, folder):
+    workload, effects, estimator, options = CASES[name]
+    path, rows = workload.write_census(folder), workload.draw_survey()
+    yardstick = seconds_per_normal() * workload.households * REPLICATES
+    peak, start, processor = watch_memory(), time.perf_counter(), time.process_time()
+    survey = sae.Survey(rows, cluster="ea", size="members")
+    formula = f"income ~ {' + '.join(workload.terms)}"
+    model = sae.nested_error(formula, survey, area="area", transform="log", effects=effects)
+    estimator(model, sae.Census(path, cluster="ea", size="members"), progress=False, **options)
+    elapsed, processor = time.perf_counter() - start, time.process_time() - processor
+    print(
+        f"{name:<16} {elapsed:6.1f} s  {elapsed / yardstick:5.2f} D  {peak[0] / 2**30:4.2f} GiB  "
+        f"(D = {yardstick:.1f} s; {processor:.1f} s of processor time)"
+    )
+
+
+def time_demo():
+    rows, households, timings = sae.datasets.survey(), sae.datasets.census(), []
+    for _ in range(5):
+        start = time.perf_counter()
+        survey = sae.Survey(rows, **sae.datasets.DESIGN)
+        model = sae.nested_error(sae.datasets.FORMULA, survey, area="municipality", transform="log")
+        census = sae.Census(households, cluster="ea", size="members")
+        levels = ["province", "region"]
+        sae.census_eb(model, census, poverty_line="poverty_line", levels=levels, n_bootstrap=0)
+        timings.append(time.perf_counter() - start)
+    print(f"{'demo':<16} {np.median(timings[1:]):6.2f} s  (first call {timings[0]:.2f} s)")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"from demo, {', '.join(CASES)} (default: all)")
+    parser.add_argument("--folder", help="keep the synthetic censuses here (about 2 GB)")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", sae.SaekitWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.folder or scratch
+        for name in arguments.cases or ["demo", *CASES]:
+            if name == "demo":
+                time_demo()
+            elif arguments.here:
+                time_case(name, folder)
+            else:
+                CASES[name][0].write_census(folder)
+                command = [sys.executable, __file__, name, "--folder", folder, "--here"]
+                subprocess.run(command, check=True)
+
+
+if __name__ == "__main__":
+    main()
