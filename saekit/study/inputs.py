@@ -113,7 +113,7 @@ def _read_census(study: Study) -> Census:
 def _read_area_file(study: Study, key: str, reader: Any) -> pd.DataFrame:
     """The boundaries or the names, with the codes in a column named as the study's area is."""
     options, areas = dict(study["areas"][key]), study["areas"]
-    path, own, area = options.pop("file"), options.pop("area", None), areas.get("area")
+    path, own, area = options.pop("file"), options.pop("area", None), areas.get("area", "")
     if own and not area:
         raise SaekitError('Its area needs a name to go by: add area = "..." under [areas].')
     shared = areas.get("within", {})

@@ -7,6 +7,7 @@ from pathlib import Path
 import saekit
 from saekit.errors import SaekitError, collect_notes, counted, warn
 from saekit.files import write_failure
+from saekit.inputs.columns import as_list
 from saekit.reports.publish import FILES, warn_of_leftovers
 from saekit.reports.staging import staged
 from saekit.study.document import Study, in_study_words
@@ -96,7 +97,7 @@ def require_sound(checked: Rehearsal) -> Outcome:
 
 
 def _file_names(study: Study, outcome: Outcome) -> list[str]:
-    parts = study["report"].get("parts", FILES)
+    parts = as_list(study["report"].get("parts", FILES))
     names = [name for part in FILES if part in parts for name in FILES[part]]
     return [*names, RESULT_FILE, *([PSEUDO_CENSUS_FILE] if outcome.pseudo_census else [])]
 

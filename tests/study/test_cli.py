@@ -166,6 +166,15 @@ def test_lab_keeps_the_learners_work(tmp_path, monkeypatch):
     assert [o for o in started[1] if "default_url" in o] == ["--LabApp.default_url=/lab"]
 
 
+def wait_until_listening(port, process):
+    """JupyterLab prints its address a moment before it answers there."""
+    while process.poll() is None:
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                return
+        time.sleep(0.1)
+
+
 @posix_only
 def test_lab_serves_this_computer_only_behind_a_token(tmp_path):
     with socket.socket() as free:
@@ -185,11 +194,12 @@ def test_lab_serves_this_computer_only_behind_a_token(tmp_path):
         stderr=subprocess.PIPE,
         text=True,
     ) as process:
-        watchdog = threading.Timer(120, process.terminate)
+        watchdog = threading.Timer(240, process.terminate)
         watchdog.start()
         try:
             address = rf"http://127\.0\.0\.1:{port}/lab\S*\?token=(\w{{20,}})"
             token = next(filter(None, (re.search(address, line) for line in process.stderr)))[1]
+            wait_until_listening(port, process)
             with pytest.raises(urllib.error.HTTPError, match="403"):
                 get("api/contents")
             assert "data" in [

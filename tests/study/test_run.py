@@ -1,6 +1,7 @@
 """What a run writes, and what a failed one leaves."""
 
 import errno
+import functools
 from pathlib import Path
 
 import pandas as pd
@@ -54,7 +55,13 @@ def test_a_study_with_nothing_optional_gives_the_whole_release(office):
 
 def test_withheld_values_are_in_no_output_but_are_validated(office, monkeypatch):
     seen, report = {}, sae.report
-    monkeypatch.setattr(sae, "report", lambda e, **given: seen.update(given) or report(e, **given))
+
+    @functools.wraps(report)
+    def spy(estimates, **options):
+        seen.update(options)
+        return report(estimates, **options)
+
+    monkeypatch.setattr(sae, "report", spy)
     files = sae.run_study(office.study(release={"withhold": True, "unreliable_cv": 0.2}))
     saved, table = sae.load(files["estimates.saekit"]), pd.read_csv(files["estimates.csv"])
     assert saved.withheld.sum() > 10

@@ -139,3 +139,12 @@ def test_writing_keeps_an_existing_file(tmp_path):
     with pytest.raises(sae.SaekitError, match="already exists"):
         write_study({"title": "other"}, path)
     assert path.read_text(encoding="utf-8") == 'title = "mine"\n'
+
+
+def test_the_manuals_example_works_as_printed(office, frames):
+    manual = Path(__file__).parents[2] / "docs" / "study-file.md"
+    example = manual.read_text(encoding="utf-8").split("```toml\n")[1].partition("```")[0]
+    needed = ["municipality", "income", "schooling", "roof", "urban", *sae.datasets.DESIGN.values()]
+    frames["survey"][needed].to_excel(office.folder / "survey.xlsx", index=False)
+    (office.folder / "study.toml").write_text(example, encoding="utf-8")
+    assert sae.check_study(office.folder) == []
