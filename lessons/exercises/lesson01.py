@@ -35,7 +35,7 @@ EXERCISES = {
     ),
     "1.2": Exercise(
         answer=lambda: _provinces("reliable"),
-        lesson="One level below the regions, most estimates already need caution, or worse.",
+        lesson="One level below the regions, over half of the estimates are no longer reliable.",
         mistakes={
             "That is all the provinces. Count only the grade 'reliable'.": 30,
             "That includes the grade 'caution'.": lambda: _provinces("reliable", "caution"),

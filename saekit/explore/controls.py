@@ -6,14 +6,14 @@ from typing import Any
 import ipywidgets
 from traitlets import Tuple, Unicode, observe
 
-LABEL_WIDTH = "190px"
+LABEL_WIDTH = "220px"
 
 
 def _look(label: str) -> dict[str, Any]:
     return {
         "description": label,
         "style": {"description_width": LABEL_WIDTH},
-        "layout": ipywidgets.Layout(width="560px", max_width="98%"),
+        "layout": ipywidgets.Layout(width="600px", max_width="98%"),
     }
 
 

@@ -45,11 +45,10 @@ def methods() -> Explorer:
 
     def view(**settings: Any) -> View:
         found = possible_methods(**_answers(**settings))
-        verdict = found["possible"].map({True: "Yes", False: "No"})
         table = pd.DataFrame(
             {
                 "Method": found["method"],
-                "Possible?": verdict.mask(found["recommended"], "Yes: start here"),
+                "Possible?": found["possible"].map({True: "Yes", False: "No"}),
                 "Lesson": found["method"].map(lesson_of),
                 "What is missing": found["missing"],
             }
@@ -57,8 +56,9 @@ def methods() -> Explorer:
         possible = found.loc[found["possible"], "method"]
         if possible.empty:
             return View("No method fits these data yet.", table=table)
-        count = counted(len(possible), "method")
-        return View(f"These data allow {count}. Start with {possible.iloc[0]}.", table=table)
+        count, first = counted(len(possible), "method"), possible.iloc[0]
+        text = f"These data allow {count}. Start with sae.{first}, in lesson {lesson_of[first]}."
+        return View(text, table=table)
 
     def code(**settings: Any) -> str:
         lines = [f"    {name}={answer},\n" for name, answer in _answers(**settings).items()]
