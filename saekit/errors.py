@@ -1,15 +1,18 @@
 """Errors, warnings and the wording that they share."""
 
 import difflib
+import math
 import numbers
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 T = TypeVar("T")
+
+_OUR_FRAMES = ("saekit", "contextlib")
 
 
 class SaekitError(ValueError):
@@ -52,17 +55,17 @@ def warn(text: str) -> None:
 
 
 @contextmanager
-def silently() -> Iterator[None]:
-    """Drop the remarks of an inner step that would mislead, because the user did not ask for it."""
-    with collect_notes(isolated=True), warnings.catch_warnings():
+def silently() -> Iterator[list[str]]:
+    """Keep an inner step's remarks from the user and from the result; yield them instead."""
+    with collect_notes(isolated=True) as notes, warnings.catch_warnings():
         warnings.simplefilter("ignore", SaekitWarning)
-        yield
+        yield notes
 
 
 def _user_stack_level() -> int:
     """How far up the stack the user's own line is, as seen from `warn`."""
     level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "saekit":
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OUR_FRAMES:
         level, frame = level + 1, frame.f_back
     return level
 
@@ -96,6 +99,11 @@ def choose(option: str, value: T, allowed: Collection[object]) -> T:
             f"The choices are {listing(allowed, limit=len(allowed))}."
         )
     return value
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    """Whether an option is one finite number. True and False are not."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def whole_number(option: str, value: object, minimum: int = 0) -> int:

@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -28,6 +28,9 @@ RANGES = {
     "total": (-np.inf, np.inf),
     "value": (-np.inf, np.inf),
 }
+# The kinds that add up over areas; the others are averaged.
+SUMMED = ("count", "total")
+Z_95 = float(special.ndtri(0.975))
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,10 +228,12 @@ class Estimates:
     def _headline(self) -> list[str]:
         rows = self.select()
         grades = rows["quality"].value_counts().reindex(QUALITIES).dropna()
+        where = f"by {self._area}, {counted(len(rows), 'area')}"
+        where = "for the country" if self.levels == ["national"] else where
         return [
             f"Estimates by {', '.join(self._table['method'].unique())}: "
             f"{', '.join(self.indicators)}; levels {', '.join(self.levels)}.",
-            f"{self.main_indicator} by {self._area}, {counted(len(rows), 'area')}: "
+            f"{self.main_indicator} {where}: "
             + ", ".join(f"{count:,.0f} {grade}" for grade, count in grades.items())
             + ".",
         ]
@@ -253,16 +258,36 @@ class Estimates:
         notes = "".join(f"<li>{html.escape(text)}</li>" for text in self._notes)
         return (
             f'<div class="mathjax_ignore"><p>{headline}</p>{self._preview().to_html(index=False)}'
-            f"<p>All {counted(len(self._table), 'row')} are in <code>.table</code>.</p>"
+            f"<p>The whole <code>.table</code> has {counted(len(self._table), 'row')}.</p>"
             + (f"<p>Notes:</p><ul>{notes}</ul>" if notes else "")
             + "</div>"
         )
 
 
+def require_estimates(value: object, role: str = "estimates") -> Estimates:
+    """Refuse anything but the result of an estimator."""
+    if not isinstance(value, Estimates):
+        raise SaekitError(
+            f"{role} must be the result of an estimator, such as sae.direct or sae.census_eb; "
+            f"it is a {type(value).__name__}."
+        )
+    return value
+
+
+def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
+    """The provenance of a result, then that of each result that it was made from."""
+    provenance: dict[str, Any] | None = estimates.provenance
+    while provenance is not None:
+        yield provenance
+        sources = provenance.get("input_options", {})
+        provenance = sources.get("estimates") or sources.get("direct")
+
+
 def _without(details: pd.DataFrame, hidden: pd.DataFrame) -> pd.DataFrame:
     """Leave out the rows of a detail table from which a withheld value could be worked out."""
     keys = [key for key in KEYS if key in details]
-    if "area" not in keys or hidden.empty:
+    # A synthetic estimate is the rate of its broad area, so those rates go with it.
+    if hidden.empty or not {"area", "broad_area"} & set(details):
         return details
     rows = pd.MultiIndex.from_frame(details[keys])
     return details[~rows.isin(pd.MultiIndex.from_frame(hidden[keys]))].reset_index(drop=True)
@@ -272,7 +297,7 @@ def interval(
     estimate: np.ndarray, se: np.ndarray, kind: str, df: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """95% limits inside the range of this kind of indicator; on the logit scale for rates."""
-    multiplier = special.ndtri(0.975)
+    multiplier: Any = Z_95
     if df is not None:
         multiplier = np.where(np.isnan(df), multiplier, special.stdtrit(df, 0.975))
     half = multiplier * se

@@ -1,0 +1,51 @@
+# For conda users: run `conda env create` in this folder.
+# The list repeats pyproject.toml, and a test keeps the two in step.
+name: saekit
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - pip:
+      - beautifulsoup4>=4.13,<5
+      - branca>=0.8,<1
+      - folium>=1.0,<2
+      - fontpkg-noto-sans>=2.15
+      - fontpkg-noto-sans-devanagari>=2.7
+      - fontpkg-noto-sans-khmer>=2.4
+      - fontpkg-noto-sans-thai>=2.2
+      - formulaic>=1.2,<2
+      - geopandas>=1.1,<2
+      - ipykernel>=6.29
+      - ipywidgets>=8.1,<9
+      - jinja2>=3.1,<4
+      - jupyter-client>=8.6
+      - jupyter-core>=5.7
+      - jupyterlab>=4.4,<5
+      - latex2mathml>=3.78,<4
+      - markdown-it-py>=4,<5
+      - markupsafe>=3,<4
+      - matplotlib>=3.11,<4
+      - mdit-py-plugins>=0.5,<1
+      - nbclient>=0.10,<1
+      - nbconvert>=7.16,<8
+      - nbformat>=5.10,<6
+      - numpy>=2.2,<3
+      - pandas>=3.0,<4
+      - pillow>=11
+      - pyarrow>=21
+      - pygments>=2.18,<3
+      - pyogrio>=0.10,<1
+      - pyproj>=3.7,<4
+      - pyreadstat>=1.3,<2
+      - python-calamine>=0.5,<1
+      - scipy>=1.15,<2
+      - shapely>=2.2,<3
+      - statsmodels>=0.14.6,<1
+      - threadpoolctl>=3.5,<4
+      - tqdm>=4.67,<5
+      - traitlets>=5.14,<6
+      - typst>=0.15,<0.16
+      - xlsxwriter>=3.2,<4
+      - xstatic-leaflet>=1.9.3,<2
+      - .
