@@ -32,7 +32,7 @@ def benchmarked(direct: sae.Estimates, name: str) -> sae.Estimates:
 
 ESTIMATORS: dict[str, Estimator] = {
     "direct": lambda direct, name: direct,
-    "direct, smoothed": lambda direct, name: sae.smooth_variances(direct, indicator=name),
+    "direct, smoothed": lambda direct, name: sae.smooth_variances(direct, indicators=name),
     "Fay-Herriot, default": model(),
     "Fay-Herriot, no transform": model(transform="none"),
     "Fay-Herriot, raw variances": model(zero_variance="unsampled"),

@@ -13,6 +13,8 @@ from saekit.errors import SaekitError
 def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that takes the place of ``path`` only once it is complete."""
     target = Path(path)
+    if not target.name:
+        raise SaekitError(f"'{path}' is a folder. Give the name of a file to write.")
     scratch = target.with_name(f".{target.stem}-{uuid.uuid4().hex[:8]}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

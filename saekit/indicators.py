@@ -1,7 +1,6 @@
 """What is estimated: means, totals, poverty measures, inequality and a user's own function."""
 
 import inspect
-import numbers as number_types
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, choose, listing
+from saekit.errors import SaekitError, choose, is_number, listing
 from saekit.inputs.codes import code_text
 from saekit.inputs.columns import numbers
 
@@ -179,8 +178,7 @@ def _lines_by_suffix(poverty_line: Any) -> dict[str, Line]:
     else:
         lines = {"": poverty_line}
     for line in lines.values():
-        is_number = isinstance(line, number_types.Real) and not isinstance(line, bool)
-        if not (isinstance(line, str) or (is_number and 0 < line < np.inf)):
+        if not (isinstance(line, str) or (is_number(line) and line > 0)):
             shown = repr(line) if np.ndim(line) == 0 else f"a {type(line).__name__}"
             raise SaekitError(
                 f"poverty_line must be a positive number or the name of a column; got {shown}."

@@ -1,4 +1,4 @@
-"""Public names that are imported on first use, so that ``import saekit`` is instant."""
+"""Which names are public. Those of packages load on first use, so ``import saekit`` is instant."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -26,3 +26,8 @@ def lazy_names(
         return value
 
     return find, lambda: list(public), public
+
+
+def showing(*names: str) -> Callable[[Any], list[str]]:
+    """A ``__dir__`` for a class, so that tab completion offers only its public attributes."""
+    return lambda _: list(names)

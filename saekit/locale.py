@@ -143,7 +143,7 @@ def as_locale(locale: LocaleLike) -> Locale:
     if isinstance(locale, Locale):
         return locale
     if locale is not None and not isinstance(locale, str | PathLike):
-        raise SaekitError(f"locale must be the path of a phrase file; it is {locale!r}.")
+        raise SaekitError(f"phrases must be the path of a phrase file; it is {locale!r}.")
     return Locale(locale)
 
 

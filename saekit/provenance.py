@@ -1,60 +1,26 @@
 """Recording how a result was made: its notes, options and inputs."""
 
 import functools
-import hashlib
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from pathlib import PurePath
+from pathlib import PureWindowsPath
 from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from saekit import __version__
 from saekit.errors import collect_notes, note
 from saekit.estimates import Estimates
+from saekit.fingerprints import fingerprint, plain
 from saekit.pseudo_census import PseudoCensus
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _NO_EFFECT_ON_RESULTS = ("progress", "executor")
-
-
-def fingerprint(frame: pd.DataFrame) -> str:
-    """A short text that changes when a table's columns or values do."""
-    digest = hashlib.sha256(repr(list(frame.columns)).encode())
-    for _, column in frame.items():
-        if column.dtype.name == "geometry":
-            digest.update(b"".join(shape or b"" for shape in column.to_wkb()))
-        elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            digest.update(np.ascontiguousarray(column.to_numpy()).data)
-        else:
-            index, values = pd.factorize(column.astype("str") if column.dtype == object else column)
-            digest.update(index.astype(np.int64).data)
-            digest.update(repr(values.tolist()).encode())
-    return digest.hexdigest()[:16]
-
-
-def plain(value: Any) -> Any:
-    """A value as JSON can hold it. A path keeps only its last part, which names no machine."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, PurePath):
-        return value.name
-    if isinstance(value, pd.DataFrame):
-        return f"table {fingerprint(value)}"
-    if isinstance(value, Mapping | pd.Series):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
-    return getattr(value, "__name__", type(value).__name__)
+# Reports print the options, and a folder's name is not for the public.
+_MAY_BE_FILES = ("survey", "census", "areas", "means", "targets")
 
 
 def _input_fingerprint(value: Any) -> str | None:
@@ -115,7 +81,8 @@ def _describe_call(method: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
         if name in _NO_EFFECT_ON_RESULTS:
             continue
         if (mark := _input_fingerprint(value)) is None:
-            options[name] = plain(value)
+            is_file = name in _MAY_BE_FILES and isinstance(value, str)
+            options[name] = plain(PureWindowsPath(value) if is_file else value)
             continue
         inputs[name] = mark
         if isinstance(value, Estimates | PseudoCensus):

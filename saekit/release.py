@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, choose
+from saekit.errors import SaekitError, choose, is_number
+from saekit.lazy import showing
 
 QUALITIES = ("reliable", "caution", "unreliable", "not estimable")
 
@@ -14,6 +15,10 @@ QUALITIES = ("reliable", "caution", "unreliable", "not estimable")
 @dataclass(frozen=True)
 class ReleaseRule:
     """Thresholds for grading estimates. The default CVs are those of Statistics Canada."""
+
+    __dir__ = showing(
+        "caution_cv", "unreliable_cv", "reliable_width", "min_population", "withhold", "describe"
+    )
 
     caution_cv: float = 0.165
     unreliable_cv: float = 0.333
@@ -27,11 +32,7 @@ class ReleaseRule:
             value = getattr(self, name)
             if value is None and not name.endswith("_cv"):
                 continue
-            if (
-                isinstance(value, bool)
-                or not isinstance(value, int | float | np.number)
-                or not value > 0
-            ):
+            if not (is_number(value) and value > 0):
                 raise SaekitError(f"{name} must be a positive number; it is {value!r}.")
             if name != "min_population" and value > 1:
                 raise SaekitError(f"{name} is a fraction: write {value / 100:g} for {value:g}%.")

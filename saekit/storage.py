@@ -19,7 +19,7 @@ from saekit import __version__
 from saekit.errors import SaekitError
 from saekit.estimates import Estimates, ModelSummary
 from saekit.files import replacing
-from saekit.provenance import plain
+from saekit.fingerprints import plain
 from saekit.pseudo_census import PseudoCensus
 from saekit.release import ReleaseRule
 

@@ -40,3 +40,7 @@ __all__ = [
     "survey",
     "truth",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,7 +1,7 @@
 """Loaders for Kelamora, the fictional country. Each call returns a copy of its own."""
 
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ FORMULA = (
     " + motorbike + farming + night_lights + remoteness"
 )
 CHILD_FORMULA = "haz ~ age + I(age**2) + sex + schooling + roof + piped_water + remoteness"
-DESIGN = {"weight": "weight", "strata": "stratum", "cluster": "ea", "size": "members"}
+DESIGN: dict[str, Any] = dict(weight="weight", strata="stratum", cluster="ea", size="members")
 
 SURVEY_FILES = {2020: "survey.csv", 2025: "survey_2025.csv"}
 
@@ -112,8 +112,8 @@ def draw_survey(
     seed: int,
     year: int = 2020,
     *,
-    clusters: int = CLUSTERS,
-    households: int = HOUSEHOLDS_PER_CLUSTER,
+    n_clusters: int = CLUSTERS,
+    households_per_cluster: int = HOUSEHOLDS_PER_CLUSTER,
 ) -> pd.DataFrame:
     """Draw a fresh synthetic survey, to see how estimates vary from sample to sample.
 
@@ -127,9 +127,9 @@ def draw_survey(
         The same seed gives the same sample. ``draw_survey(year, year)`` is ``survey(year)``.
     year
         2020 or 2025.
-    clusters
+    n_clusters
         Enumeration areas to draw in the whole country; at least 24.
-    households
+    households_per_cluster
         Households to visit in each. About one in eight does not respond.
 
     Returns
@@ -139,8 +139,8 @@ def draw_survey(
     """
     return _frame(_year(year)).draw(
         whole_number("seed", seed),
-        whole_number("clusters", clusters),
-        whole_number("households", households, minimum=1),
+        whole_number("n_clusters", n_clusters),
+        whole_number("households_per_cluster", households_per_cluster, minimum=1),
     )
 
 

@@ -61,7 +61,7 @@ class SamplingFrame:
         fewest = FEWEST_PER_STRATUM * len(available)
         if not fewest <= clusters <= available.sum():
             raise SaekitError(
-                f"clusters must be between {fewest} ({FEWEST_PER_STRATUM} in each stratum) and "
+                f"n_clusters must be between {fewest} ({FEWEST_PER_STRATUM} in each stratum) and "
                 f"{available.sum():,} (every enumeration area); it is {clusters:,}."
             )
         size = np.sqrt(np.bincount(self.stratum, self.people))

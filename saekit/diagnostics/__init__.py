@@ -1,6 +1,6 @@
 """Questions to ask of data, models and estimates.
 
-Each function returns a plain table, and the function of the same name in ``saekit.plot`` draws it.
+Each function returns a plain table. A function of the same name in ``saekit.plot`` draws most.
 """
 
 from saekit.lazy import lazy_names

@@ -14,10 +14,9 @@ from saekit.diagnostics.results import (
     shared_levels,
 )
 from saekit.errors import SaekitError
-from saekit.estimates import Estimates
+from saekit.estimates import SUMMED, Estimates
 
 FEWEST_FOR_REGRESSION = 10
-SUMMED = ("count", "total")
 
 _SHOWN = ["level", "area", "indicator", "n", "estimate", "se", "direct", "direct_se"]
 _BROWN = ["check", "level", "areas", "measure", "value", "se", "expected", "p_value"]

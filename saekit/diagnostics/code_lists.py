@@ -12,7 +12,7 @@ import pandas as pd
 from saekit.errors import SaekitError, choose, counted, listing
 from saekit.estimates import Estimates
 from saekit.inputs.census import Census
-from saekit.inputs.codes import code_text, label_aliases, loose_key, natural_order
+from saekit.inputs.codes import as_text, label_aliases, loose_key, natural_order
 from saekit.inputs.columns import find_column, fold, value_labels
 from saekit.inputs.survey import Survey
 from saekit.inputs.tables import as_frame
@@ -78,11 +78,6 @@ def area_codes(
     return table.reset_index(drop=True)
 
 
-def _texts(column: pd.Series) -> pd.Series:
-    index, values = pd.factorize(column)
-    return pd.Series([*map(code_text, values.tolist()), ""], dtype=object).take(index)
-
-
 class _CodeList:
     """What one source says of its codes. Blanks are counted, where an estimator would stop."""
 
@@ -95,15 +90,15 @@ class _CodeList:
         self.names: dict[str, str] = {}
         self.labels: dict[Any, str] = {}
         for frame in self._frames(source, area, within):
-            codes = _texts(frame[find_column(frame.columns, area, f"'{name}'")])
-            self.counts.update(codes.value_counts().to_dict())
+            codes = as_text(frame[find_column(frame.columns, area, f"'{name}'")])
+            self.counts.update(pd.Series(codes).value_counts().to_dict())
             self.labels |= value_labels(frame, area)
             for column in frame.columns:
                 if within is not None and fold(column) == fold(within):
-                    for code, parent in set(zip(codes, _texts(frame[column]), strict=True)):
+                    for code, parent in set(zip(codes, as_text(frame[column]), strict=True)):
                         self.parents[code] |= {loose_key(parent)} - {""}
                 elif fold(column) in ("name", f"{fold(area)}_name"):
-                    self.names |= dict(zip(codes, _texts(frame[column]), strict=True))
+                    self.names |= dict(zip(codes, as_text(frame[column]), strict=True))
         self.blank = self.counts.pop("", 0)
         self.names.pop("", None)
         single = sum(count == 1 for count in self.counts.values())

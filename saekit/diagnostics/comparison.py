@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from saekit.diagnostics.input_checks import line_of
-from saekit.diagnostics.results import rank_correlation, require_estimates
+from saekit.diagnostics.results import rank_correlation
 from saekit.diagnostics.truth import beside_truth, read_truth, scores, tallies
 from saekit.errors import SaekitError, choose, listing, warn
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, require_estimates
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.release import QUALITIES
 

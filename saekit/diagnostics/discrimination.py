@@ -3,15 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from saekit.diagnostics.results import (
-    correlation,
-    is_direct,
-    rank_correlation,
-    replicates_of,
-    require_estimates,
-)
+from saekit.diagnostics.results import correlation, is_direct, rank_correlation, replicates_of
 from saekit.errors import SaekitError, choose, counted, warn
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, require_estimates
 
 POOR, DEPENDABLE = 2, 3
 

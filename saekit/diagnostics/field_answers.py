@@ -12,13 +12,19 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, counted, listing, suggest, warn
-from saekit.inputs.codes import code_text, factorize, match_codes, natural_order, unique_codes
+from saekit.inputs.area_counts import AREAS
+from saekit.inputs.codes import (
+    as_text,
+    factorize,
+    match_codes,
+    natural_order,
+    unique_codes,
+)
 from saekit.inputs.columns import find_column, fold, has_column, numbers
 from saekit.inputs.tables import as_frame
 
 OVERALL = "poverty"
 TOP_SCORE = 10
-AREAS = "the table of areas"
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _NUMBERS = ("score", "rank", "change")
 _ABOUT = ("informant", "informant_type", "date")
@@ -49,8 +55,7 @@ def _texts(frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
     """A column as text, empty where it is blank or absent."""
     if not has_column(frame.columns, name):
         return np.full(len(frame), "", dtype=object)
-    column = frame[find_column(frame.columns, name, source)]
-    return np.array(["" if pd.isna(value) else code_text(value) for value in column], dtype=object)
+    return as_text(frame[find_column(frame.columns, name, source)])
 
 
 def read_field_forms(

@@ -10,8 +10,9 @@ from scipy import stats
 
 from saekit.diagnostics.field_answers import OVERALL
 from saekit.diagnostics.results import correlation, rank_correlation, replicates_of
-from saekit.errors import SaekitError, choose, counted, listing, warn, whole_number
+from saekit.errors import SaekitError, choose, counted, is_number, listing, warn, whole_number
 from saekit.estimates import Estimates
+from saekit.estimators.undernutrition import SCORES
 from saekit.indicators import FGT_ORDER
 from saekit.inputs.codes import loose_key, match_codes, natural_order, unique_codes
 
@@ -115,7 +116,8 @@ def _read_methods(
 
 
 def _high_is_poor(indicator: str) -> bool:
-    if indicator.partition("_")[0] in FGT_ORDER or indicator in ("stunting", "wasting"):
+    rates = {*FGT_ORDER, *SCORES.values()} - {"poor"}
+    if indicator.removeprefix("severe_").partition("_")[0] in rates:
         return True
     raise SaekitError(
         f"Say which way '{indicator}' runs: high_is_poor=False for income, or True for a measure "
@@ -160,7 +162,7 @@ def field_ranks(
         methods, ``methods_differ`` marks such a gap between them, and ``nearer`` names the one
         closer to the informants.
     """
-    if gap is not None and not (isinstance(gap, int | float) and gap > 0):
+    if gap is not None and not (is_number(gap) and gap > 0):
         raise SaekitError(f"gap is a number of places in the ranking, above 0; it is {gap!r}.")
     ranks = informant_ranks(answers)
     codes = np.array(answers["area"].unique(), dtype=object)

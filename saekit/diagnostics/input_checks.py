@@ -8,10 +8,10 @@ import pandas as pd
 from saekit.diagnostics.area_influence import census_means
 from saekit.diagnostics.covariate_balance import judged
 from saekit.diagnostics.oddities import FEWEST_AREAS, surprises
-from saekit.diagnostics.results import is_direct, lineage, parent_level
+from saekit.diagnostics.results import is_direct, parent_level
 from saekit.diagnostics.verdicts import CannotCheck, Case, Finding, number
 from saekit.errors import counted, listing
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, lineage
 from saekit.indicators import FGT_ORDER, resolve_indicators
 
 # In residual standard deviations. A shift of 0.05 moves a poverty rate by up to two points.

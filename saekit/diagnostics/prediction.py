@@ -16,7 +16,7 @@ from saekit.diagnostics.regression_data import (
     standardised,
 )
 from saekit.diagnostics.screening import read_events
-from saekit.errors import SaekitError, choose, warn
+from saekit.errors import SaekitError, choose, is_number, warn
 from saekit.estimates import Estimates
 from saekit.inputs.columns import as_list
 from saekit.inputs.formula import Design, check_rank, parse_formula
@@ -147,7 +147,7 @@ def classification(
         A row for the ``chosen`` cutoff, then one for each hundredth, with ``misclassification``,
         ``sensitivity``, ``specificity``, ``precision`` and the area under the ROC curve, ``auc``.
     """
-    if cutoff is not None and not (isinstance(cutoff, float) and 0 < cutoff < 1):
+    if cutoff is not None and not (is_number(cutoff) and 0 < cutoff < 1):
         raise SaekitError(f"cutoff is a chance between 0 and 1, such as 0.5; it is {cutoff!r}.")
     rows, events = read_events(formula, data, poverty_line, area)
     check_rank(rows.x, rows.design.names, rows.source)

@@ -1,6 +1,5 @@
 """Repeat a survey on a known population, and see how well estimators recover the truth."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -9,19 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.diagnostics.results import rank_correlation, require_estimates
+from saekit.diagnostics.results import rank_correlation
 from saekit.diagnostics.truth import beside_truth, read_truth, scores, tallies, true_values
 from saekit.diagnostics.two_stage import TwoStageSampler
-from saekit.errors import (
-    SaekitError,
-    SaekitWarning,
-    choose,
-    collect_notes,
-    listing,
-    warn,
-    whole_number,
-)
-from saekit.estimates import Estimates
+from saekit.errors import SaekitError, choose, listing, silently, warn, whole_number
+from saekit.estimates import Estimates, require_estimates
 from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
 from saekit.inputs.tables import as_frame
 from saekit.progress import progress_bar
@@ -120,12 +111,7 @@ def against_truth(
     sampler = _sampler(population, draw, size, design)
 
     records = {name: _Record(name, by_area) for name in estimators}
-    with (
-        progress_bar(count, "Surveys", progress) as bar,
-        collect_notes(isolated=True),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore", SaekitWarning)
+    with progress_bar(count, "Surveys", progress) as bar, silently():
         for number in range(first, first + count):
             survey, current = _survey_and_truth(sampler(number), truth_for)
             for name, estimator in estimators.items():

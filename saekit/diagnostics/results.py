@@ -1,13 +1,12 @@
 """Reading a result: its origin, its levels, and its rows beside the direct estimates."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, warn
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, lineage, require_estimates
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.inputs.columns import fold
 
@@ -16,25 +15,6 @@ SOUND_DF = 4
 SOUND_SHARE = 0.8
 
 _BLEND_IN_THE_DIRECT = {"composite", "fay_herriot", "eblup", "census_eb", "ebp", "m_quantile"}
-
-
-def require_estimates(value: object, role: str = "estimates") -> Estimates:
-    """Refuse anything but the result of an estimator."""
-    if not isinstance(value, Estimates):
-        raise SaekitError(
-            f"{role} must be the result of an estimator, such as sae.direct or sae.census_eb; "
-            f"it is a {type(value).__name__}."
-        )
-    return value
-
-
-def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
-    """The provenance of a result, then that of each result that it was made from."""
-    provenance: dict[str, Any] | None = estimates.provenance
-    while provenance is not None:
-        yield provenance
-        sources = provenance.get("input_options", {})
-        provenance = sources.get("estimates") or sources.get("direct")
 
 
 def origin(estimates: Estimates) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Choosing a model's covariates: forward, backward, stepwise or by the lasso."""
 
-import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from saekit.diagnostics.regression_data import (
     with_intercept,
 )
 from saekit.diagnostics.term_tests import Evidence, TermTests
-from saekit.errors import SaekitError, choose, warn
+from saekit.errors import SaekitError, choose, is_number, warn
 from saekit.estimates import Estimates
 from saekit.inputs.columns import as_list
 from saekit.inputs.formula import INTERCEPT, check_rank
@@ -142,7 +141,7 @@ def _read_options(
     for name, value, idle in (("enter", enter, "backward"), ("remove", remove, "forward")):
         if value is not None and (criterion != "f" or method == idle):
             raise SaekitError(f"{name} needs criterion='f', and a method other than '{idle}'.")
-        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        if value is not None and not (is_number(value) and 0 < value < 1):
             raise SaekitError(f"{name} is a p-value between 0 and 1; it is {value!r}.")
     enter, remove = enter or 0.05, remove or 0.10
     if method == "stepwise" and enter > remove:

@@ -1,13 +1,11 @@
 """How sure is each area's place in the ranking?"""
 
-import numbers
-
 import numpy as np
 import pandas as pd
 
-from saekit.diagnostics.results import is_direct, replicates_of, require_estimates
-from saekit.errors import SaekitError, counted, listing, warn, whole_number
-from saekit.estimates import Estimates
+from saekit.diagnostics.results import is_direct, replicates_of
+from saekit.errors import SaekitError, counted, is_number, listing, warn, whole_number
+from saekit.estimates import Estimates, require_estimates
 
 NORMAL_DRAWS = 2_000
 
@@ -114,10 +112,7 @@ def _usable(rows: pd.DataFrame, level: str) -> np.ndarray:
 
 
 def _check_threshold(threshold: object, kind: str) -> None:
-    if isinstance(threshold, bool) or not isinstance(threshold, numbers.Real):
-        raise SaekitError(f"threshold must be a number; it is {threshold!r}.")
-    value = float(threshold)
-    if not np.isfinite(value):
-        raise SaekitError(f"threshold must be a finite number; it is {value}.")
-    if kind in ("rate", "index") and not 0 <= value <= 1:
-        raise SaekitError(f"threshold is a fraction from 0 to 1, such as 0.4; it is {value:g}.")
+    if not is_number(threshold):
+        raise SaekitError(f"threshold must be a number, and a finite one; it is {threshold!r}.")
+    if kind in ("rate", "index") and not 0 <= threshold <= 1:
+        raise SaekitError(f"threshold is a fraction from 0 to 1, such as 0.4; it is {threshold:g}.")

@@ -32,7 +32,7 @@ def true_values(
     for indicator in indicators:
         if indicator.additive:
             each = indicator.values(welfare, indicator.lines(population, SOURCE))
-            value = np.bincount(index, people * each)
+            value: np.ndarray = np.bincount(index, people * each)
             value = value if indicator.summed else value / np.bincount(index, people)
         else:
             areas = np.split(np.argsort(index, kind="stable"), np.bincount(index).cumsum()[:-1])

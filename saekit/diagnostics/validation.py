@@ -2,7 +2,6 @@
 
 import html
 import textwrap
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +10,10 @@ import pandas as pd
 
 from saekit.diagnostics import direct_checks, input_checks, model_checks
 from saekit.diagnostics.kept_direct import kept_direct
-from saekit.diagnostics.results import is_direct, require_estimates
+from saekit.diagnostics.results import is_direct
 from saekit.diagnostics.verdicts import VERDICTS, Case, Finding
-from saekit.errors import SaekitError, SaekitWarning, choose, collect_notes, counted
-from saekit.estimates import Estimates
+from saekit.errors import SaekitError, choose, counted, silently
+from saekit.estimates import Estimates, require_estimates
 
 CHECKS: dict[str, Callable[[Case], Finding]] = {
     "survey and census": input_checks.survey_and_census,
@@ -146,8 +145,7 @@ def validate(
         raise SaekitError("boundaries= must be a map of the areas; read one with read_boundaries.")
     rows = []
     # Remarks made along the way belong under the verdict, not in a pile of warnings above it.
-    with collect_notes(isolated=True) as notes, warnings.catch_warnings():
-        warnings.simplefilter("ignore", SaekitWarning)
+    with silently() as notes:
         case = Case(estimates, direct or kept_direct(estimates), indicator, boundaries)
         for name, check in CHECKS.items():
             try:

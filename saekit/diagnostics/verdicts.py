@@ -10,7 +10,6 @@ from saekit.diagnostics.results import (
     contains_direct,
     is_direct,
     is_sound,
-    lineage,
     origin,
     pairs,
     reliable_level,
@@ -18,7 +17,7 @@ from saekit.diagnostics.results import (
     shared_levels,
 )
 from saekit.errors import SaekitError
-from saekit.estimates import Estimates, ModelSummary
+from saekit.estimates import Estimates, ModelSummary, lineage
 from saekit.inputs.codes import NATIONAL
 
 VERDICTS = ("fail", "warn", "pass", "skipped")

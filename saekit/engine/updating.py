@@ -5,14 +5,13 @@ before any fitting. With national margins a table of a million cells has a few h
 and the factor of each class is then spread back over the areas by one sparse product.
 """
 
-import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from saekit.errors import SaekitError
+from saekit.errors import SaekitError, is_number
 from saekit.models.raking import Fit
 from saekit.progress import progress_bar
 
@@ -125,7 +124,6 @@ def scaling(fitted: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 
 def fill_empty_cells(counts: np.ndarray, fill_zeros: float) -> np.ndarray:
     """The counts, with the ``fill_zeros`` option in place of each zero."""
-    is_number = isinstance(fill_zeros, numbers.Real) and not isinstance(fill_zeros, bool)
-    if not (is_number and 0 <= fill_zeros < np.inf):
+    if not (is_number(fill_zeros) and fill_zeros >= 0):
         raise SaekitError(f"fill_zeros must be 0 or a small positive count; it is {fill_zeros!r}.")
     return np.where(counts == 0, fill_zeros, counts)

@@ -1,13 +1,16 @@
 """From figures for each area to the rows of a result, with the levels above the areas."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from saekit.errors import SaekitError, note
-from saekit.estimators.area_table import SOURCE, SUMMED, AreaTable, DirectValues
+from saekit.estimates import SUMMED
+from saekit.estimators.area_table import SOURCE, AreaTable, DirectValues
 from saekit.inputs.codes import NATIONAL, factorize
 from saekit.models.area_prediction import AreaPrediction
 
@@ -154,10 +157,18 @@ def area_details(
         "sampling_variance": np.where(values.sampled, values.variance, np.nan),
         **figures,
     }
-    keys = {"area": codes, "population": np.nan if table.population is None else table.population}
+    means = covariate_means(codes, table.population, x, names)
+    return {"areas": pd.DataFrame(areas), "covariate_means": means}
+
+
+def covariate_means(
+    codes: Any, population: np.ndarray | None, x: np.ndarray, names: Sequence[str]
+) -> pd.DataFrame:
+    """A row per area: its code, its population, then a column for each coefficient in order."""
+    keys = {"area": codes, "population": np.nan if population is None else population}
     # A covariate may itself be called "area" or "population".
     covariates = {f"`{name}`" if name in keys else name: x[:, j] for j, name in enumerate(names)}
-    return {"areas": pd.DataFrame(areas), "covariate_means": pd.DataFrame(keys | covariates)}
+    return pd.DataFrame(keys | covariates)
 
 
 def coefficient_table(names: list[str], estimate: np.ndarray, se: np.ndarray) -> pd.DataFrame:

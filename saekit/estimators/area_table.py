@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, note, suggest, warn
-from saekit.estimates import RANGES, Estimates
+from saekit.estimates import RANGES, Estimates, lineage
 from saekit.indicators import FGT_ORDER
 from saekit.inputs.codes import NATIONAL, hierarchy, match_codes, natural_order, unique_codes
 from saekit.inputs.columns import as_list, find_column, numbers
@@ -17,7 +17,6 @@ from saekit.inputs.formula import Design, Formula, check_rank
 from saekit.inputs.tables import as_frame
 
 SOURCE = "the table of areas"
-SUMMED = ("count", "total")
 FEW_SPARE_AREAS = 10
 
 
@@ -291,16 +290,11 @@ def is_additive(estimates: Estimates, indicator: str) -> bool:
         return False
     if indicator == "mean" or indicator.partition("_")[0] in FGT_ORDER:
         return True
-    provenance = estimates.provenance
-    while True:  # back through benchmarking, models and smoothing to the first estimator
-        options, sources = provenance.get("options", {}), provenance.get("input_options", {})
-        if options.get("denominator"):
-            return False
-        if "estimates" not in sources and "direct" not in sources:
-            break
-        provenance = sources.get("estimates") or sources["direct"]
+    steps = [step.get("options", {}) for step in lineage(estimates)]
+    if any(options.get("denominator") for options in steps):
+        return False
     # A user's own function is the one "value" that is listed under its own name.
-    listed = options.get("indicators") or []
+    listed = steps[-1].get("indicators") or []
     items = listed if isinstance(listed, list) else [listed]
     names = [name for item in items for name in (item if isinstance(item, dict) else [item])]
     own = indicator in names or (indicator == "custom" and "<lambda>" in names)

@@ -5,12 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from saekit.errors import SaekitError, choose, counted, note, warn
-from saekit.estimators.area_table import (
-    SUMMED,
-    AreaTable,
-    DirectValues,
-    chi_square_noise,
-)
+from saekit.estimates import SUMMED
+from saekit.estimators.area_table import AreaTable, DirectValues, chi_square_noise
 from saekit.inputs.formula import redundant_columns
 from saekit.models.area_regression import generalised_regression
 from saekit.models.fay_herriot import weighted_least_squares

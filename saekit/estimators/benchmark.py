@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from saekit.errors import SaekitError, choose, counted, listing, note, warn
-from saekit.estimates import Estimates, assemble
+from saekit.estimates import SUMMED, Estimates, assemble, require_estimates
 from saekit.estimators.area_rows import Groups
-from saekit.estimators.area_table import SOURCE, SUMMED, read_areas
+from saekit.estimators.area_table import SOURCE, read_areas
 from saekit.estimators.benchmark_targets import Targets, partner_of, read_targets
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.inputs.columns import has_column
@@ -55,7 +55,7 @@ def benchmark(
     *,
     method: str = "ratio",
     level: str | None = None,
-    indicator: str | Sequence[str] | None = None,
+    indicators: str | Sequence[str] | None = None,
     areas: pd.DataFrame | None = None,
     population: str | None = None,
 ) -> Estimates:
@@ -76,7 +76,7 @@ def benchmark(
     level
         The level at which to agree. The default is the finest level of ``targets`` if that lies
         above the estimates' areas, and otherwise the nation.
-    indicator
+    indicators
         The indicators to adjust. By default, all that have a target and can be added up. The
         number of poor follows the headcount, and the total the mean, or the other way round.
     areas, population
@@ -91,14 +91,12 @@ def benchmark(
         and the figure it replaced.
     """
     choose("method", method, METHODS)
-    if not isinstance(estimates, Estimates):
-        raise SaekitError("benchmark adjusts the result of an estimator, such as fay_herriot.")
-    if estimates.rule.withhold:
+    if require_estimates(estimates).rule.withhold:
         raise SaekitError(
             "Estimates with withheld values cannot be added up. Benchmark them before release()."
         )
     extra = None if areas is None else as_frame(areas)
-    wanted = read_targets(estimates, targets, level, indicator, extra)
+    wanted = read_targets(estimates, targets, level, indicators, extra)
     country = _country(estimates, wanted.level, extra, population)
 
     rows, replicates = estimates.table, estimates.replicates

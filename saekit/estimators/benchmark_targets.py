@@ -1,6 +1,5 @@
 """Reading the figures that estimates are benchmarked to, in any of the forms users have them."""
 
-import numbers as number_types
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, choose, counted, listing, note, warn
-from saekit.estimates import COLUMNS, RANGES, Estimates
-from saekit.estimators.area_table import SUMMED, is_additive
+from saekit.errors import SaekitError, choose, counted, is_number, listing, note, warn
+from saekit.estimates import COLUMNS, RANGES, SUMMED, Estimates
+from saekit.estimators.area_table import is_additive
 from saekit.inputs.codes import NATIONAL, match_codes, unique_codes
 from saekit.inputs.columns import as_list, has_column, numbers
 from saekit.inputs.tables import as_frame
@@ -63,11 +62,11 @@ def read_targets(
     estimates: Estimates,
     targets: Any,
     level: str | None,
-    indicator: str | Sequence[str] | None,
+    indicators: str | Sequence[str] | None,
     areas: pd.DataFrame | None,
 ) -> Targets:
     """Settle the level and the indicators, and check the figures."""
-    asked = [choose("indicator", name, estimates.indicators) for name in as_list(indicator)]
+    asked = [choose("indicators", name, estimates.indicators) for name in as_list(indicators)]
     if isinstance(targets, Estimates):
         level, figures = _from_estimates(estimates, targets, level)
     else:
@@ -123,7 +122,7 @@ def _from_table(
     asked: list[str],
     areas: pd.DataFrame | None,
 ) -> tuple[str, dict[str, pd.DataFrame]]:
-    if isinstance(targets, number_types.Real) and not isinstance(targets, bool):
+    if is_number(targets):
         if level not in (None, NATIONAL):
             raise SaekitError(f"One number is a national target. Give one for each '{level}'.")
         table = pd.DataFrame({"target": [targets]})
@@ -151,7 +150,7 @@ def _from_table(
         candidates = asked or only or estimates.indicators
         if len(candidates) > 1:
             raise SaekitError(
-                f"Say which one of {listing(candidates, 12)} the target is for, with indicator=."
+                f"Say which one of {listing(candidates, 12)} the target is for, with indicators=."
             )
         columns = {candidates[0]: plain}
     se: Any = np.nan

@@ -14,18 +14,18 @@ from saekit.engine.matching import AreaMatch, match_areas
 from saekit.engine.run import Prediction, Run, ScenarioOf, open_run
 from saekit.engine.scenarios import Scenario, Scenarios
 from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
-from saekit.estimates import Estimates, ModelSummary, assemble
+from saekit.estimates import Z_95, Estimates, ModelSummary, assemble
+from saekit.estimators.area_rows import covariate_means
 from saekit.indicators import Indicator
 from saekit.inputs.census import Census, as_census
-from saekit.inputs.codes import NATIONAL, factorize, match_codes
-from saekit.inputs.columns import as_list, has_column, value_labels
+from saekit.inputs.codes import NATIONAL, as_text, factorize, match_codes
+from saekit.inputs.columns import as_list, find_column, has_column, value_labels
 from saekit.models.nested_model import NestedErrorModel
 from saekit.provenance import with_provenance
 from saekit.pseudo_census import PseudoCensus
 
 DEFAULT_SIMULATIONS = 100
 FEWEST_FINAL_REPLICATES = 100
-_NORMAL_95 = 1.959963984540054
 
 
 def replicate_count(option: str, value: object, *, may_be_zero: bool = False) -> int:
@@ -122,7 +122,7 @@ class Mapped:
             replicates = estimate[:, None] - errors
             # The MSE is an average over areas like this one, and so goes with a plain interval:
             # on the logit scale, intervals for gap and severity cover less often than they should.
-            ends = estimate[:, None] + np.outer(se, [-_NORMAL_95, _NORMAL_95])
+            ends = estimate[:, None] + np.outer(se, [-Z_95, Z_95])
             if limits is not None:
                 ends = by_row(limits[indicator.name] for indicator in indicators)
             is_count = np.tile([one.kind == "count" for one in indicators], len(groups))
@@ -150,10 +150,8 @@ class Mapped:
 
     def _covariate_means(self, sums: np.ndarray) -> pd.DataFrame:
         people = self.run.levels.people[: len(sums)]
-        means = pd.DataFrame(sums / people[:, None], columns=list(self.model.design.names))
-        keys = pd.DataFrame({"area": self.run.census.areas, "population": people})
-        # A covariate may itself be called area or population.
-        return keys.join(means.rename(columns={name: f"{name} (covariate)" for name in keys}))
+        means = sums / people[:, None]
+        return covariate_means(self.run.census.areas, people, means, self.model.design.names)
 
     def _sampled_rows(self) -> np.ndarray:
         """Survey rows in each group; blank for a grouping that the survey does not record."""
@@ -187,7 +185,13 @@ class Mapped:
 def _count_in_groups(survey: pd.DataFrame, level: str, codes: list[str]) -> np.ndarray:
     if not has_column(survey.columns, level):
         return np.full(len(codes), np.nan)
-    index, own = factorize(survey, level, "the survey")
+    # The model has no need of this column, so a blank in it must not stop the run.
+    answered = as_text(survey[find_column(survey.columns, level, "the survey")]) != ""
+    if not answered.any():
+        return np.full(len(codes), np.nan)
+    if not answered.all():
+        note(f"For '{level}', n leaves out {counted((~answered).sum(), 'survey row')} with none.")
+    index, own = factorize(survey[answered], level, "the survey")
     position = match_codes(
         own,
         codes,

@@ -1,6 +1,5 @@
 """Composite estimates: a weighted average of each area's direct and synthetic estimate."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saekit.errors import SaekitError, choose
+from saekit.errors import SaekitError, choose, is_number
 from saekit.estimates import Estimates
 from saekit.estimators.borrowing import SyntheticFit, SyntheticModel
 from saekit.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
@@ -71,7 +70,7 @@ def composite(
     choose("weighting", weighting, ("mse", "sample_size"))
     if delta is not None and weighting != "sample_size":
         raise SaekitError("delta applies only to weighting='sample_size'.")
-    if delta is not None and not (isinstance(delta, numbers.Real) and 0 < delta < np.inf):
+    if delta is not None and not (is_number(delta) and delta > 0):
         raise SaekitError(f"delta must be a positive number, such as 1; it is {delta!r}.")
     model = SyntheticModel(
         survey,

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
 from saekit.estimates import Estimates, ModelSummary, assemble
-from saekit.estimators.area_rows import Groups, with_sums
+from saekit.estimators.area_rows import Groups, covariate_means, with_sums
 from saekit.estimators.area_table import read_areas
 from saekit.estimators.eblup_means import design_means, read_targets
 from saekit.indicators import Indicator
@@ -137,11 +137,7 @@ def eblup(
         for name, scale in zip(wanted, scales, strict=True)
     ]
     details = model.details
-    # A covariate may itself be called "area" or "population".
-    names = [f"`{name}`" if name in ("area", "population") else name for name in model.design.names]
-    details["covariate_means"] = pd.DataFrame(
-        {"area": table.codes, "population": sizes, **dict(zip(names, x.T, strict=True))}
-    )
+    details["covariate_means"] = covariate_means(table.codes, sizes, x, model.design.names)
     if found.parts:
         details["mse"] = pd.DataFrame(keys | found.parts)
     omits = "errors in the covariate means, and any failure of the model"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from saekit.engine.grouping import SOURCE, Reading
 from saekit.engine.matching import check_links, household_keys
-from saekit.errors import SaekitError, counted, listing, note
+from saekit.errors import SaekitError, choose, counted, listing, note
 from saekit.estimates import Estimates
 from saekit.estimators.census_eb import best_estimates
 from saekit.estimators.census_steps import (
@@ -68,7 +68,7 @@ households_per_cluster, survey_only_areas, seed, executor, progress
         As in `census_eb`.
     """
     model, census = require_model(model), as_census(census)
-    if (link is None) != bool(add_survey):
+    if (link is None) != choose("add_survey", add_survey, (True, False)):
         raise SaekitError(
             "ebp needs one of link (the column that identifies a household in both files) and "
             "add_survey=True (the census leaves out the surveyed households). If the files cannot "
@@ -126,7 +126,9 @@ def _with_survey_rows(
         rows[find_column(rows.columns, name, "the survey")] = np.where(
             position >= 0, known[position], own
         )[index]
-    rows = rows[rows[reading.area].isin(seen[reading.area])]
+    rows = rows[
+        rows[find_column(rows.columns, reading.area, "the survey")].isin(seen[reading.area])
+    ]
     note(f"{counted(len(rows), 'surveyed household')} joined the census's.")
     yield rows
 

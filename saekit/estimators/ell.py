@@ -1,6 +1,5 @@
 """ELL (Elbers, Lanjouw and Lanjouw 2003) and the variants that Das (2016) studies."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +17,7 @@ from saekit.engine.synthetic_populations import (
     resampling,
     simulate_populations,
 )
-from saekit.errors import SaekitError, choose, note, warn, whole_number
+from saekit.errors import SaekitError, choose, is_number, note, warn, whole_number
 from saekit.estimates import Estimates
 from saekit.estimators.census_steps import (
     Mapped,
@@ -53,7 +52,7 @@ def ell(
     scale_residuals: bool = True,
     chambers_dunstan: str | None = None,
     adjustment: str | None = None,
-    size_strata: int | None = None,
+    n_size_strata: int | None = None,
     by: str | None = None,
     effects_by: Mapping[Any, str] | None = None,
     interval: str = "normal",
@@ -91,7 +90,7 @@ def ell(
         averages over all of them in place of drawing one for each household.
     adjustment : {"optimistic", "mell1", "mell2", "mell3", "conservative"}, optional
         Give two-level ELL's estimates with errors widened for the area effect.
-    size_strata : int, optional
+    n_size_strata : int, optional
         The groups of areas, by population, for "mell3" (5).
     by : str, optional
         Fit the model separately for each value of this column, such as urban (mixed ELL).
@@ -110,7 +109,7 @@ seed, executor, progress
     errors = _ErrorSource(draws, degrees_of_freedom, resample, scale_residuals, chambers_dunstan)
     errors.check(model, all(indicator.additive for indicator in wanted))
     choose("interval", interval, ("normal", "percentile"))
-    _check_adjustment(adjustment, size_strata, by, interval, pseudo_census)
+    _check_adjustment(adjustment, n_size_strata, by, interval, pseudo_census)
     # An adjustment takes its estimates from two levels and its variances from three.
     three_level = _with_effects(model, "area_cluster") if adjustment else None
     model = _with_effects(model, "cluster") if adjustment else model
@@ -145,7 +144,7 @@ seed, executor, progress
         estimates = mean_and_errors(first.values | first.smeared)[0]
         spread, details = first.values, describe_parts(parts) if by else {}
         if adjustment and three_level:
-            widened, table = _widen(mapped, scenario_of, three_level, adjustment, size_strata)
+            widened, table = _widen(mapped, scenario_of, three_level, adjustment, n_size_strata)
             spread = simulate_populations(mapped.run, widened, count).values
             details["adjustment"] = table
         limits = None
@@ -196,7 +195,7 @@ class _ErrorSource:
                 not self.resampled and (self.resample != "pooled" or not self.scale_residuals)
             ),
             "degrees_of_freedom is for parametric draws, and must be a number above 2.": (
-                df is not None and (self.resampled or not isinstance(df, numbers.Real) or df <= 2)
+                df is not None and (self.resampled or not is_number(df) or df <= 2)
             ),
             "Smearing needs pooled residuals, no transform or a log, a constant or stratified "
             "variance, and no Gini, median or own function. Use chambers_dunstan='monte_carlo'.": (
@@ -232,13 +231,13 @@ class _ErrorSource:
 
 
 def _check_adjustment(
-    adjustment: str | None, size_strata: int | None, by: str | None, interval: str, kept: object
+    adjustment: str | None, n_size_strata: int | None, by: str | None, interval: str, kept: object
 ) -> None:
     choose("adjustment", adjustment, (None, *ADJUSTMENTS))
-    if size_strata is not None:
-        whole_number("size_strata", size_strata, 1)
+    if n_size_strata is not None:
+        whole_number("n_size_strata", n_size_strata, 1)
         if adjustment != "mell3":
-            raise SaekitError("size_strata applies to adjustment='mell3' only.")
+            raise SaekitError("n_size_strata applies to adjustment='mell3' only.")
     if adjustment and (by or interval == "percentile" or kept is not None):
         raise SaekitError(
             "An adjustment gives a variance, not plausible populations, so it cannot go with by, "
@@ -256,7 +255,7 @@ def _widen(
     scenario_of: ScenarioOf,
     three_level: NestedErrorModel,
     adjustment: str,
-    size_strata: int | None,
+    n_size_strata: int | None,
 ) -> tuple[ScenarioOf, pd.DataFrame]:
     """Scenarios with the adjusted variances, and a table of them."""
     census = mapped.run.census
@@ -270,7 +269,7 @@ def _widen(
         three_level.sample,
         clusters,
         people,
-        size_strata or SIZE_STRATA,
+        n_size_strata or SIZE_STRATA,
     )
 
     def widened(block: Block) -> Scenario:

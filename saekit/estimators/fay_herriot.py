@@ -62,7 +62,7 @@ def fay_herriot(
     neighbours: Neighbours | None = None,
     levels: str | Sequence[str] | None = None,
     population: str | None = None,
-    n_bootstrap: int | None = None,
+    n_bootstrap: int = 0,
     n_simulations: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -116,7 +116,7 @@ def fay_herriot(
         Columns of ``areas``: the higher levels to add up to, and each area's population.
         With ``population`` there is a national row too.
     n_bootstrap
-        Take the MSE from this many parametric bootstrap replicates instead of the formula.
+        Take the MSE from this many parametric bootstrap replicates. 0 uses the formula.
     n_simulations
         The number of draws kept in ``.replicates``, for ranks; 200 unless given, 0 for none.
     seed, progress
@@ -194,7 +194,7 @@ def fay_herriot(
     if transform is not None:
         lower, upper = interval(scaled, transform)
         rows = rows.join(pd.DataFrame({"lower": lower, "upper": upper}))
-    if n_bootstrap is None:
+    if not n_bootstrap:
         truths = scaled.error.draw(draws, rng)
         truths += scaled.estimate[:, None]
         replicates = with_sums(untransform(truths, transform), weights)
@@ -214,7 +214,7 @@ def fay_herriot(
         extra = clustering_variance(groups, weights, residuals, s2 + psi, unexplained, s2)
         widen(rows, replicates, extra, rng)
 
-    noisy = bool((noise > 0).any()) and n_bootstrap is None and method != "hb"
+    noisy = bool((noise > 0).any()) and not n_bootstrap and method != "hb"
     return assemble(
         rows,
         method="fay_herriot",
@@ -249,8 +249,8 @@ def _proximity(
     ).toarray()
 
 
-def _number_of_draws(method: str, n_bootstrap: int | None, n_simulations: int | None) -> int:
-    if n_bootstrap is None:
+def _number_of_draws(method: str, n_bootstrap: int, n_simulations: int | None) -> int:
+    if not whole_number("n_bootstrap", n_bootstrap):
         return 200 if n_simulations is None else whole_number("n_simulations", n_simulations)
     if n_simulations is not None:
         raise SaekitError("The bootstrap supplies the replicates. Leave n_simulations out.")

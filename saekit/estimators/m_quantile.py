@@ -1,6 +1,5 @@
 """The M-quantile poverty map (Tzavidis and others 2008), with its bootstrap MSE."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -17,7 +16,7 @@ from saekit.engine.prediction import Worlds, predict
 from saekit.engine.run import ScenarioOf, refit_all
 from saekit.engine.scenarios import HouseholdSpread, Scenario, Scenarios
 from saekit.engine.simulation import random_stream
-from saekit.errors import SaekitError, choose, note, warn
+from saekit.errors import SaekitError, choose, is_number, note, warn
 from saekit.estimates import Estimates, ModelSummary
 from saekit.estimators.census_steps import Mapped, mapping, replicate_count, simulation_count
 from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
@@ -110,7 +109,7 @@ executor, progress
 
 
 def _check_options(model: NestedErrorModel, huber: float, smooth: bool, n_bootstrap: int) -> None:
-    if isinstance(huber, bool) or not isinstance(huber, numbers.Real) or not float(huber) > 0:
+    if not (is_number(huber) or huber == np.inf) or huber <= 0:
         raise SaekitError(f"huber must be a positive number, such as {HUBER}; it is {huber!r}.")
     if choose("smooth_residuals", smooth, (True, False)) and not n_bootstrap:
         raise SaekitError("smooth_residuals is for the bootstrap, which n_bootstrap=0 turns off.")

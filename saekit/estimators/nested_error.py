@@ -1,15 +1,13 @@
 """The nested error regression model of Battese, Harter and Fuller, and its relatives."""
 
-import math
-import numbers as number_types
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from saekit.errors import SaekitError, choose, collect_notes, counted, note, whole_number
+from saekit.errors import SaekitError, choose, collect_notes, counted, is_number, note, whole_number
 from saekit.inputs.codes import factorize
-from saekit.inputs.columns import find_column, numbers
+from saekit.inputs.columns import numbers
 from saekit.inputs.formula import Design, Formula, check_rank, parse_formula
 from saekit.inputs.survey import SOURCE, Survey, as_survey
 from saekit.models import nested_checks
@@ -37,7 +35,7 @@ def nested_error(
     weighted: bool | None = None,
     variance_model: str | None = None,
     variance_formula: str | None = None,
-    variance_strata: int | None = None,
+    n_variance_strata: int | None = None,
     smoother: str | None = None,
     bandwidth: float | None = None,
     rescale_variances: bool | None = None,
@@ -55,7 +53,7 @@ def nested_error(
     survey : Survey
     area : str
         The column of small area codes.
-    transform : {"log", "log_shift", "box_cox"}, optional
+    transform : {"none", "log", "log_shift", "box_cox"}, optional
         The scale on which the response is modelled. Estimates come back on the original scale.
     shift : float, optional
         Added to the response before it is transformed. "log_shift" estimates it unless given.
@@ -76,7 +74,7 @@ def nested_error(
     variance_formula : str, optional
         The covariates of the alpha model, such as ``"urban + schooling"``. The default is those
         of ``formula``.
-    variance_strata : int, optional
+    n_variance_strata : int, optional
         The number of bands for "stratified" (10).
     smoother : {"nadaraya_watson", "local_linear", "nearest_neighbours"}, optional
         For "kernel".
@@ -99,13 +97,14 @@ def nested_error(
     ... )
     """
     choose("method", method, METHOD_NAMES)
+    transform = None if transform == "none" else transform
     _check_transform(transform, shift, power)
     effects = _read_effects(effects, method)
     variance_options = _read_variance_options(
         method,
         variance_model,
         variance_formula=variance_formula,
-        variance_strata=variance_strata,
+        n_variance_strata=n_variance_strata,
         smoother=smoother,
         bandwidth=bandwidth,
         rescale_variances=rescale_variances,
@@ -119,7 +118,6 @@ def nested_error(
             note(text)
         columns = [parsed.response, area, *parsed.columns, *(alpha.columns if alpha else [])]
         survey = survey.complete(columns, area=area)
-        area = find_column(survey.data.columns, area, SOURCE)
         weighted = _use_weights(survey, weighted)
         design, x = _encode(parsed, survey, SOURCE)
         variance_design, z = _encode(alpha, survey, "the alpha model") if alpha else (None, None)
@@ -148,8 +146,7 @@ def nested_error(
 
 
 def _check_number(option: str, value: object) -> None:
-    is_number = isinstance(value, number_types.Real) and not isinstance(value, bool)
-    if value is not None and not (is_number and math.isfinite(value)):  # type: ignore[arg-type]
+    if value is not None and not is_number(value):
         raise SaekitError(f"{option} must be a number; it is {value!r}.")
 
 
@@ -187,7 +184,7 @@ def _read_variance_options(method: str, kind: str | None, **given: Any) -> dict[
     choose("variance_model", kind, ("constant", "alpha", "stratified", "kernel"))
     owners = {
         "variance_formula": ["alpha"],
-        "variance_strata": ["stratified"],
+        "n_variance_strata": ["stratified"],
         "smoother": ["kernel"],
         "bandwidth": ["kernel"],
         "rescale_variances": ["alpha", "stratified", "kernel"],
@@ -200,7 +197,7 @@ def _read_variance_options(method: str, kind: str | None, **given: Any) -> dict[
     given.setdefault("rescale_variances", method not in _UNSCALED_METHODS)
     choose("rescale_variances", given["rescale_variances"], (True, False))
     choose("smoother", given.get("smoother", SMOOTHERS[0]), SMOOTHERS)
-    whole_number("variance_strata", given.get("variance_strata", 1), minimum=1)
+    whole_number("n_variance_strata", given.get("n_variance_strata", 1), minimum=1)
     _check_number("bandwidth", bandwidth := given.get("bandwidth", 1.0))
     if bandwidth <= 0 or (bandwidth > 1 and given.get("smoother") == "nearest_neighbours"):
         raise SaekitError(

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from saekit.errors import SaekitError, choose, note, warn, whole_number
-from saekit.estimates import Estimates, ModelSummary, assemble
+from saekit.estimates import SUMMED, Z_95, Estimates, ModelSummary, assemble
 from saekit.estimators.area_rows import (
     area_details,
     clustering_variance,
@@ -19,7 +19,6 @@ from saekit.estimators.area_rows import (
     with_sums,
 )
 from saekit.estimators.area_table import (
-    SUMMED,
     AreaTable,
     DirectValues,
     check_direct,
@@ -37,7 +36,6 @@ from saekit.models.area_regression import (
     is_separated,
     linear_regression,
 )
-from saekit.models.area_transforms import Z_95
 from saekit.models.fay_herriot import METHODS
 from saekit.provenance import recorded
 

@@ -69,7 +69,7 @@ def smooth_variances(
     method: str | None = None,
     predictors: str | Sequence[str] | None = None,
     synthetic: str | None = None,
-    indicator: str | Sequence[str] | None = None,
+    indicators: str | Sequence[str] | None = None,
     exclude: Sequence[str | int] | None = None,
     keep_df: int | None = None,
     keep_total: bool = False,
@@ -108,7 +108,7 @@ def smooth_variances(
     synthetic
         A column of steadier values, such as a regional rate, to stand for p or for the area's
         own estimate in the last three methods.
-    indicator
+    indicators
         The indicators of ``direct`` to smooth and return; all of them by default.
     exclude
         Codes of outlying areas to leave out of the fit. They still get a smoothed error.
@@ -138,13 +138,13 @@ def smooth_variances(
                 "Pass the result of sae.direct; or a table of areas, and name its columns with "
                 "area=, outcome= and variance= or se=."
             )
-        if indicator is not None:
+        if indicators is not None:
             raise SaekitError("For a table, name the column of estimates with outcome= alone.")
         wanted = [outcome]
     else:
         _check_source(source, areas, outcome, smoother)
         wanted, area = (
-            list(dict.fromkeys(as_list(indicator))) or source.indicators,
+            list(dict.fromkeys(as_list(indicators))) or source.indicators,
             area or source.area,
         )
         if areas is None:
@@ -188,7 +188,7 @@ def _check_source(
     if "smoothing" in source.details:
         raise SaekitError("These variances are already smoothed. Pass the result of sae.direct.")
     if outcome is not None:
-        raise SaekitError("With direct estimates, choose what to smooth with indicator=.")
+        raise SaekitError("With direct estimates, choose what to smooth with indicators=.")
     formula = parse_formula(smoother.predictors or "1", response=False)
     needs_areas = smoother.synthetic is not None or bool(set(formula.columns) - {"n"})
     if needs_areas and areas is None:
@@ -226,7 +226,7 @@ def _smooth(
     if is_pooled and values.kind != "rate":
         raise SaekitError(
             f"method='design_effect' is for rates, and '{values.indicator}' is not one. "
-            "Choose the rates with indicator=, or use method='log_linear'."
+            "Choose the rates with indicators=, or use method='log_linear'."
         )
     used = (informative_rates(values) if is_pooled else usable_variance(values)) & ~excluded
     check_enough_variances(values, used & usable_variance(values), 1)

@@ -104,6 +104,9 @@ def spree(
     frame = as_frame(areas)
     if frame.empty:
         raise SaekitError("The census table has no rows. Check the file, sheet or filter.")
+    # Levels and indicators are named as the call spells them, like those of every estimator.
+    asked = [n for n in [area, *as_list(levels), outcome] if has_column(frame.columns, n)]
+    frame = frame.rename(columns={find_column(frame.columns, n, AREAS): n for n in asked})
     survey = None if survey is None else as_survey(survey)
     population = find_column(frame.columns, population, AREAS)
     variables, outcome = _variables(frame, population, outcome, method)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from saekit.engine import update_check
 from saekit.engine.coded_table import CodedTable
@@ -14,7 +14,7 @@ from saekit.engine.survey_error import SurveyTotals
 from saekit.engine.update_check import LevelCheck
 from saekit.engine.updating import Fitter, Refitter, Totals
 from saekit.errors import SaekitError, choose, counted, listing, note, warn, whole_number
-from saekit.estimates import KEYS, Estimates, ModelSummary, assemble
+from saekit.estimates import KEYS, Z_95, Estimates, ModelSummary, assemble
 from saekit.estimators import update_margins
 from saekit.inputs.codes import NATIONAL, hierarchy
 from saekit.inputs.columns import as_list
@@ -291,7 +291,7 @@ def _change_table(figures: pd.DataFrame) -> pd.DataFrame:
     """Its error always has the drift: without it, every area would seem to follow the trend."""
     after, before = figures["estimate"].to_numpy(), figures["before"].to_numpy()
     change, se = after - before, _unless_zero(figures["change_se"].to_numpy(), after)
-    half = special.ndtri(0.975) * se
+    half = Z_95 * se
     return figures[KEYS].assign(
         before=before,
         before_se=_unless_zero(figures["before_se"].to_numpy(), before),

@@ -14,6 +14,7 @@ from saekit.inputs.codes import code_text
 from saekit.inputs.columns import as_list, find_column
 from saekit.inputs.reading.options import ReadOptions
 from saekit.inputs.reading.readers import FileReader, FrameReader
+from saekit.lazy import showing
 
 _SOURCE = "the census"
 
@@ -47,11 +48,16 @@ class Census:
         None for a text file that has not been read through yet.
     notes : list of str
         The warnings that reading has given so far.
+    cluster, size : str or None
+    chunks
+        A method. It and these attributes are public; the rest is private and may change.
 
     Examples
     --------
     >>> census = Census("census.parquet", cluster="ea", size="members")  # doctest: +SKIP
     """
+
+    __dir__ = showing("columns", "rows", "notes", "cluster", "size", "chunks")
 
     def __init__(
         self,

@@ -30,6 +30,12 @@ def code_text(value: object) -> str:
     return str(value).strip()
 
 
+def as_text(column: pd.Series) -> np.ndarray:
+    """Codes or names as text; blanks are empty."""
+    index, values = pd.factorize(column)
+    return np.array([*map(code_text, values.tolist()), ""], dtype=object)[index]
+
+
 def loose_key(text: str) -> str:
     """What remains of a code without its padding, letter case and a trailing ``.0``."""
     plain = unicodedata.normalize("NFC", fold(text))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from saekit.errors import SaekitError, counted, listing, note, warn
 from saekit.inputs.codes import factorize, match_codes
-from saekit.inputs.columns import find_column, numbers
+from saekit.inputs.columns import find_column, has_column, numbers
 
 # Digitised borders leave slivers. A gap under this share of a typical area's width is no gap.
 GAP_TOLERANCE = 1e-3
@@ -133,7 +133,7 @@ def _from_pairs(neighbours: Neighbours, area: str, codes: np.ndarray) -> sparse.
             f"neighbour: see {listing(pd.unique(codes[rows[faulty]]))}. Remove those rows."
         )
     weights = np.ones(len(rows))
-    if "weight" in table:
+    if has_column(table.columns, "weight"):
         weights = numbers(table, "weight", source, sign="positive")
     alone = np.setdiff1d(np.arange(len(codes)), rows)
     if len(alone):

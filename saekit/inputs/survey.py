@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, collect_notes, counted, listing, warn
+from saekit.fingerprints import fingerprint, plain
 from saekit.inputs.codes import factorize
 from saekit.inputs.columns import as_list, find_column, numbers
 from saekit.inputs.sample_design import (
@@ -29,6 +30,7 @@ from saekit.inputs.variance_scheme import (
     declare_scheme,
     read_replicate_weights,
 )
+from saekit.lazy import showing
 
 SOURCE = "the survey"
 
@@ -79,10 +81,25 @@ class Survey:
     **read_options
         Passed to `read_table`.
 
+    Attributes
+    ----------
+    data : DataFrame
+        The rows that are used, numbered from 0.
+    weight, strata, cluster, size : str or None
+        The columns of the design.
+    weights : array
+        Each row's weight.
+    notes : tuple of str
+        The warnings that reading and checking gave.
+    subset
+        A method. It and these attributes are public; the rest is private and may change.
+
     Examples
     --------
     >>> survey = sae.Survey("survey.dta", weight="weight", strata="stratum", cluster="ea")
     """
+
+    __dir__ = showing("data", "weight", "strata", "cluster", "size", "weights", "notes", "subset")
 
     def __init__(
         self,
@@ -160,6 +177,11 @@ class Survey:
 
         Unlike filtering the data beforehand, this keeps every stratum and PSU for variances.
         """
+        if isinstance(rows, pd.Series) and not rows.index.equals(self.data.index):
+            raise SaekitError(
+                "The condition comes from a table whose rows may be in another order than the "
+                "survey's. Make it from survey.data, as in survey.subset(survey.data['age'] < 5)."
+            )
         keep = np.asarray(rows)
         if keep.dtype != bool or keep.shape != self.weights.shape or not keep.any():
             raise SaekitError(
@@ -177,8 +199,6 @@ class Survey:
     @property
     def fingerprint(self) -> str:
         """A short text that changes when the data or the design does."""
-        from saekit.provenance import fingerprint, plain
-
         parts = [fingerprint(self.data), repr((plain(self.options), len(self.design.weights)))]
         return fingerprint(pd.DataFrame({"part": parts}))
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from saekit.estimates import Z_95
 from saekit.models.area_prediction import AreaPrediction, JointError
 from saekit.models.fay_herriot import FayHerriotFit, shrinkage
 
-Z_95 = 1.959963984540054
 RIGHT_ANGLE = np.pi / 2
 # sin^2 turns back beyond the ends of its range, so that a very rich area would look poor again.
 # Holding the angle here limits that effect to a quarter of a percentage point.

@@ -38,7 +38,7 @@ class FitOptions:
     effects: str = "area"
     variance_model: str = "constant"
     rescale_variances: bool = True
-    variance_strata: int = 10
+    n_variance_strata: int = 10
     smoother: str = "nadaraya_watson"
     bandwidth: float | None = None
 
@@ -165,7 +165,7 @@ class Fitter:
         if options.variance_model == "alpha":
             model = self.alpha(squares)
         elif options.variance_model == "stratified":
-            model = variance_models.stratified_variances(*data, options.variance_strata)
+            model = variance_models.stratified_variances(*data, options.n_variance_strata)
         else:
             model = variance_models.kernel_variances(*data, options.smoother, options.bandwidth)
         variances = model.variances(index, self.z)

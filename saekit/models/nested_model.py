@@ -11,8 +11,10 @@ import pandas as pd
 
 from saekit.errors import SaekitError, choose, collect_notes, counted, note
 from saekit.estimates import ModelSummary
+from saekit.fingerprints import fingerprint
 from saekit.inputs.formula import Design
 from saekit.inputs.survey import Survey
+from saekit.lazy import showing
 from saekit.models import nested_checks, nested_summary
 from saekit.models.design_variance import total_covariance
 from saekit.models.nested_components import Henderson
@@ -20,7 +22,6 @@ from saekit.models.nested_fit import NestedFit
 from saekit.models.nested_fitter import METHOD_NAMES, ONE_EFFECT_METHODS, FitOptions, Fitter
 from saekit.models.sample import Sample
 from saekit.models.transforms import Transform
-from saekit.provenance import fingerprint
 
 _EFFECT_NAMES = {"area": "area", "cluster": "cluster", "area_cluster": "area and cluster"}
 
@@ -43,10 +44,23 @@ def survey_fitter(
 class NestedErrorModel:
     """A fitted nested error model, made by `saekit.nested_error`.
 
-    Look at `coefficients`, `variances`, `summary` and `notes`, then pass the model to
-    `saekit.census_eb`, `saekit.ebp`, `saekit.ell` or `saekit.eblup`. It holds the survey's
-    records, so share its `summary` rather than the model itself.
+    Pass it to `saekit.census_eb`, `saekit.ebp`, `saekit.ell` or `saekit.eblup`. It holds the
+    survey's records, so share its `summary` rather than the model itself.
+
+    Attributes
+    ----------
+    coefficients, variances, converged, summary, details
+        The fit.
+    formula, area, effects, method, weighted, options
+        The choices that made it.
+    notes
+        Every warning and remark. Any attribute not listed here is private and may change.
     """
+
+    __dir__ = showing(
+        *("coefficients", "variances", "converged", "summary", "details", "notes"),
+        *("formula", "area", "effects", "method", "weighted", "options"),
+    )
 
     area: str
     survey: Survey
@@ -115,7 +129,7 @@ class NestedErrorModel:
         """The choices that made this model, with every default settled."""
         options = asdict(self.fitter.options)
         unused = {
-            "variance_strata": options["variance_model"] != "stratified",
+            "n_variance_strata": options["variance_model"] != "stratified",
             "smoother": options["variance_model"] != "kernel",
             "bandwidth": options["variance_model"] != "kernel",
             "rescale_variances": options["variance_model"] == "constant",

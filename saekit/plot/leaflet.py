@@ -100,7 +100,7 @@ def web_map(
     within: Mapping[str, object] | None = None,
     name: str | None = None,
     title: str | None = None,
-    locale: LocaleLike = None,
+    phrases: LocaleLike = None,
 ) -> folium.Map:
     """Make a map that zooms, and shows each area's estimate and interval under the pointer.
 
@@ -111,7 +111,7 @@ def web_map(
     folium.Map
         Save it as one HTML file with ``.save("map.html")``.
     """
-    words = as_locale(locale)
+    words = as_locale(phrases)
     selection = select(estimates, indicator, level, within)
     base = base_map(estimates, boundaries, selection)
     layer = classify(

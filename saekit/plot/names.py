@@ -8,8 +8,8 @@ import pandas as pd
 
 from saekit.errors import SaekitError, listing, warn
 from saekit.estimates import Estimates
-from saekit.inputs.codes import NATIONAL, code_text, match_codes
-from saekit.inputs.columns import find_column
+from saekit.inputs.codes import NATIONAL, as_text, match_codes
+from saekit.inputs.columns import find_column, fold
 from saekit.locale import LocaleLike, as_locale
 from saekit.plot.shown import levels_above
 
@@ -108,13 +108,7 @@ def _name_column(estimates: Estimates, table: pd.DataFrame, level: str, name: st
 def _column(table: pd.DataFrame, wanted: str) -> Any:
     if wanted in table.columns:
         return wanted
-    key = wanted.strip().casefold()
-    return next((c for c in table.columns if str(c).strip().casefold() == key), None)
-
-
-def as_text(column: pd.Series) -> np.ndarray:
-    """Codes or names as text; blanks are empty."""
-    return np.array(["" if pd.isna(value) else code_text(value) for value in column], dtype=object)
+    return next((column for column in table.columns if fold(column) == fold(wanted)), None)
 
 
 def codes_of(estimates: Estimates, level: str) -> np.ndarray:

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from saekit.errors import SaekitError, counted, listing, warn
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, require_estimates
 from saekit.inputs.codes import match_codes
 from saekit.locale import Locale, LocaleLike, as_locale
-from saekit.plot.shown import Selection, require_estimates, select
+from saekit.plot.shown import Selection, select
 from saekit.plot.style import BLUE, MUTED, ORANGE, add_legend, format_axis, new_figure
 
 
@@ -22,7 +22,7 @@ def cv_distribution(
     indicator: str | None = None,
     level: str | None = None,
     title: str | None = None,
-    locale: LocaleLike = None,
+    phrases: LocaleLike = None,
 ) -> Figure:
     """Show what share of the areas reach each coefficient of variation (CV).
 
@@ -34,14 +34,14 @@ def cv_distribution(
         The result of any estimator.
     direct
         Direct estimates to compare with.
-    indicator, level, title, locale
+    indicator, level, title, phrases
         As in `map`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(locale)
+    words = as_locale(phrases)
     selection = select(estimates, indicator, level)
     cvs = selection.rows["cv"].dropna()
     is_direct = (selection.rows["method"] == "direct").all()
@@ -105,7 +105,7 @@ def against_direct(
     indicator: str | None = None,
     level: str | None = None,
     title: str | None = None,
-    locale: LocaleLike = None,
+    phrases: LocaleLike = None,
 ) -> Figure:
     """Plot each sampled area's direct estimate against its small area estimate.
 
@@ -118,14 +118,14 @@ def against_direct(
         The result of any estimator.
     direct
         Direct estimates of the same indicator and areas.
-    indicator, level, title, locale
+    indicator, level, title, phrases
         As in `map`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(locale)
+    words = as_locale(phrases)
     selection = select(estimates, indicator, level)
     survey = _direct_rows(direct, selection).dropna(subset="estimate")
     pairs = survey.assign(model=selection.rows["estimate"]).dropna(subset="model")

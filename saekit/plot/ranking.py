@@ -11,7 +11,7 @@ from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 
 from saekit.errors import SaekitError, whole_number
-from saekit.estimates import Estimates
+from saekit.estimates import SUMMED, Estimates
 from saekit.inputs.codes import NATIONAL
 from saekit.locale import Locale, LocaleLike, as_locale, decimals_for
 from saekit.plot.names import Names, area_names
@@ -35,7 +35,7 @@ def intervals(
     name: str | None = None,
     color: str = BLUE,
     title: str | None = None,
-    locale: LocaleLike = None,
+    phrases: LocaleLike = None,
 ) -> Figure:
     """Rank the areas, with their 95% intervals.
 
@@ -45,7 +45,7 @@ def intervals(
     ----------
     estimates
         The result of any estimator.
-    indicator, level, within, title, locale
+    indicator, level, within, title, phrases
         As in `map`.
     highest, lowest
         Show only this many areas from one end.
@@ -60,7 +60,7 @@ def intervals(
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(locale)
+    words = as_locale(phrases)
     if not is_color_like(color):
         raise SaekitError(f"color={color!r} is not a colour. Write one such as '#14598c'.")
     selection = select(estimates, indicator, level, within)
@@ -201,7 +201,7 @@ def _draw_reference(
 ) -> None:
     """Mark the value of the area that contains them all, unless it is their sum."""
     level, code = selection.within or (NATIONAL, NATIONAL)
-    if selection.kind in ("count", "total") or level == selection.level:
+    if selection.kind in SUMMED or level == selection.level:
         return
     whole = estimates.table.set_index(["level", "area", "indicator"])["estimate"]
     value = whole.get((level, code, selection.indicator), np.nan)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, listing, suggest
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, require_estimates
 from saekit.inputs.codes import code_text, loose_key
 
 
@@ -49,14 +49,6 @@ def select(
         members = estimates.hierarchy.loc[estimates.hierarchy[place[0]] == place[1], level]
         rows = rows[rows.index.isin(members)]
     return Selection(rows, indicator, level, estimates.kinds[indicator], place)
-
-
-def require_estimates(value: object, role: str) -> None:
-    if not isinstance(value, Estimates):
-        raise SaekitError(
-            f"{role} must be the result of an estimator, such as sae.direct or sae.census_eb; "
-            f"it is a {type(value).__name__}."
-        )
 
 
 def levels_above(estimates: Estimates, level: str) -> list[str]:

@@ -47,7 +47,7 @@ def map(
     within: Mapping[str, object] | None = None,
     name: str | None = None,
     title: str | None = None,
-    locale: LocaleLike = None,
+    phrases: LocaleLike = None,
     axes: Axes | None = None,
 ) -> Figure:
     """Draw a map of the estimates, or of their reliability.
@@ -77,7 +77,7 @@ def map(
         The column of ``boundaries`` with the areas' names, if it is not "name".
     title
         Your own title. ``""`` leaves out the heading.
-    locale
+    phrases
         The path of a translated phrase file.
     axes
         Matplotlib axes to draw in, to put maps side by side.
@@ -87,7 +87,7 @@ def map(
     matplotlib.figure.Figure
         Save it with ``.savefig("map.png")``.
     """
-    words = as_locale(locale)
+    words = as_locale(phrases)
     selection = select(estimates, indicator, level, within)
     base = base_map(estimates, boundaries, selection)
     layer = classify(

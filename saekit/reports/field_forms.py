@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.diagnostics.field_answers import AREAS, OVERALL, TOP_SCORE, plain_key, read_places
+from saekit.diagnostics.field_answers import OVERALL, TOP_SCORE, plain_key, read_places
 from saekit.errors import SaekitError, choose, listing, whole_number
 from saekit.files import replacing
+from saekit.inputs.area_counts import AREAS
 from saekit.inputs.codes import code_text, match_codes
 from saekit.inputs.columns import fold
 from saekit.locale import Locale
@@ -20,7 +21,7 @@ from saekit.plot.style import BLUE
 from saekit.reports.rendering.pdf import compile_pdf
 from saekit.reports.rendering.settings import PAPERS
 from saekit.reports.rendering.typst_text import array, literal
-from saekit.reports.workbook import _Book
+from saekit.reports.workbook import Book
 
 ITEMS = (
     *("education", "dependency", "employment", "nutrition", "maternal_health", "health_access"),
@@ -162,7 +163,7 @@ def _pdf(form: _Form, paper: str, heading: str) -> bytes:
 
 def _workbook(form: _Form) -> bytes:
     """A row for each item and area, in the order of the paper form's columns."""
-    say, book = form.words.say, _Book(form.title, form.notice, BLUE, form.words)
+    say, book = form.words.say, Book(form.title, form.notice, BLUE, form.words)
     sheet = book.sheet(say("field.answers_sheet"))
     for column, (key, width) in enumerate(_WIDTHS.items()):
         book.put(sheet, 0, column, key, **book.header)

@@ -9,12 +9,12 @@ from typing import Any
 from saekit.diagnostics.results import is_direct
 from saekit.diagnostics.validation import Validation
 from saekit.errors import SaekitError, choose, listing, suggest, whole_number
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, require_estimates
 from saekit.locale import Locale
 from saekit.plot.classes import Colors, class_colors
 from saekit.plot.names import Names, locate
 from saekit.plot.shapes import base_map
-from saekit.plot.shown import require_estimates, select
+from saekit.plot.shown import select
 from saekit.reports.rendering.images import data_address, decode, file_address
 from saekit.reports.rendering.settings import DEFAULT_COLOR, Settings, document_words
 from saekit.reports.sections import annex, bulletin, methods, profiles, sketches, tables, update
@@ -32,7 +32,7 @@ class Report:
 
     The arguments are those of `saekit.report`. A section that does not apply, such as maps
     without boundaries, shows nothing. ``indicator`` defaults to the leading one, and ``level``
-    to the finest.
+    to the finest. Only the methods are public: to change an argument, make a new Report.
     """
 
     estimates: Estimates
@@ -75,6 +75,9 @@ class Report:
             font_folder=str(content.locale.font_folder or ""),
             words=document_words(content.locale),
         )
+
+    def __dir__(self) -> list[str]:
+        return [name for name, value in vars(Report).items() if callable(value) and name[0] != "_"]
 
     def _lead(self, indicator: str | None) -> str:
         return self._content.pick(indicator)[0]

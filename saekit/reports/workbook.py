@@ -48,7 +48,7 @@ def write_workbook(
     table = named_table(estimates, names, name, words)
     if len(table) + _FIRST_ROW > _MOST_ROWS:
         raise SaekitError(f"A sheet cannot hold {len(table):,} rows. Publish the CSV file instead.")
-    book = _Book(title or words.say("workbook.title"), office or "", color or BLUE, words)
+    book = Book(title or words.say("workbook.title"), office or "", color or BLUE, words)
     contents = [(_data_sheet(book, estimates, table), words.say("workbook.data_sheet_about"))]
     for level in estimates.levels:
         sheet = _level_sheet(book, estimates, level, names, name)
@@ -61,7 +61,7 @@ def write_workbook(
     return Path(path)
 
 
-class _Book:
+class Book:
     """A workbook in memory, with the office's look, that never takes text for a formula."""
 
     def __init__(self, title: str, office: str, color: str, locale: Locale) -> None:
@@ -126,7 +126,7 @@ def _width(texts: Any, least: int = 10) -> int:
     return min(max([least, *(len(str(text)) + 3 for text in texts)]), 45)
 
 
-def _data_sheet(book: _Book, estimates: Estimates, table: pd.DataFrame) -> Any:
+def _data_sheet(book: Book, estimates: Estimates, table: pd.DataFrame) -> Any:
     """The same rows and column names as the CSV file, for other programs to read."""
     sheet = book.sheet(book.locale.say("workbook.data_sheet"))
     formats = {
@@ -155,7 +155,7 @@ def _finish_table(sheet: Any, header: int, rows: int, columns: int, frozen_colum
 
 
 def _level_sheet(
-    book: _Book, estimates: Estimates, level: str, names: Names, name: str | None
+    book: Book, estimates: Estimates, level: str, names: Names, name: str | None
 ) -> Any:
     """A row for each area, and a block of columns for each indicator."""
     words = book.locale
@@ -227,6 +227,7 @@ def describe_rule(estimates: Estimates, locale: Locale) -> str:
 
     caution, unreliable = percent(rule.caution_cv), percent(rule.unreliable_cv)
     sentences = [locale.say("workbook.rule_cv", caution=caution, unreliable=unreliable)]
+    sentences.append(locale.say("workbook.rule_interval"))
     if rule.reliable_width is not None:
         width = locale.number(
             100 * rule.reliable_width, exact_decimals([rule.reliable_width], "rate")
@@ -240,7 +241,7 @@ def describe_rule(estimates: Estimates, locale: Locale) -> str:
 
 
 def _notes_sheet(
-    book: _Book, estimates: Estimates, contents: list[tuple[Any, str]], notes: Sequence[str]
+    book: Book, estimates: Estimates, contents: list[tuple[Any, str]], notes: Sequence[str]
 ) -> None:
     say, provenance = book.locale.say, estimates.provenance
     explained = ("estimate", "interval", "se", "cv", "n", "population", "quality")

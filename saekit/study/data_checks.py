@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from saekit.errors import SaekitError, silently, warn
+from saekit.indicators import resolve_indicators
 from saekit.inputs.census import Census
-from saekit.inputs.codes import factorize, hierarchy, match_codes, unique_codes
+from saekit.inputs.codes import as_text, factorize, hierarchy, match_codes, unique_codes
 from saekit.inputs.columns import as_list, find_column, has_column, numbers, value_labels
 from saekit.inputs.formula import Design, Formula, check_rank, parse_formula
 from saekit.inputs.survey import Survey
-from saekit.plot.names import as_text
 from saekit.plot.shapes import report_unmatched
 from saekit.progress import progress_bar
 from saekit.study.document import Study
@@ -49,6 +49,9 @@ def list_data_faults(study: Study, method: Method, inputs: Inputs) -> None:
     """Record in the study all that is wrong with its files' columns, values and codes."""
     needs, area = _needs(study, method), study["areas"].get("area")
     survey, designs, known = None, [], None
+    if method.takes("poverty_line") and ("estimate", "poverty_line") not in study.faulty:
+        with study.noting("estimate"):
+            resolve_indicators(*map(study["estimate"].get, ("indicators", "poverty_line")))
     if inputs.survey is not None:
         present = _present(study, needs, "survey", inputs.survey.data.columns)
         survey = _complete_rows(study, inputs.survey, present)

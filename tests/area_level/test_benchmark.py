@@ -130,7 +130,7 @@ def test_doubtful_targets_are_questioned(poverty):
     estimates, direct = poverty
     with pytest.warns(sae.SaekitWarning) as caught:
         sae.benchmark(estimates, direct, level="province")
-        sae.benchmark(estimates, 0.8, indicator="headcount")
+        sae.benchmark(estimates, 0.8, indicators="headcount")
     for words in ("not graded reliable", "same units", "outside its possible range"):
         assert any(words in str(warning.message) for warning in caught)
 
@@ -139,10 +139,10 @@ def test_bad_input(poverty, draw_areas):
     estimates, direct = poverty
     for words, (subject, targets, options) in {
         "Say which one": (estimates, 0.3, {}),
-        "percentages as fractions": (estimates, 30, {"indicator": "headcount"}),
+        "percentages as fractions": (estimates, 30, {"indicators": "headcount"}),
         "a level above": (estimates, direct, {"level": "municipality"}),
         "national target": (estimates, 0.3, {"level": "region"}),
-        "cannot be found": (estimates, {"99": 0.3}, {"level": "region", "indicator": "gap"}),
+        "cannot be found": (estimates, {"99": 0.3}, {"level": "region", "indicators": "gap"}),
         "before release": (estimates.release(withhold=True), direct, {}),
         "has no error": (direct, direct, {"method": "mse_weighted"}),
         "needs the areas' populations": (fit(draw_areas(0)), 20, {}),

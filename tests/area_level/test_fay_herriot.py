@@ -125,7 +125,7 @@ def test_regions_that_depart_together_get_wider_errors(draw_areas):
 
 def test_bootstrap_is_seeded_and_near_the_formula(draw_areas):
     areas = draw_areas(4, 100)
-    formula, bootstrap = (fit(areas, population="people", n_bootstrap=b) for b in (None, 200))
+    formula, bootstrap = (fit(areas, population="people", n_bootstrap=b) for b in (0, 200))
     assert (bootstrap.table["se"] / formula.table["se"]).between(0.75, 1.2).all()
     first, again, other = (fit(areas, n_bootstrap=5, seed=seed) for seed in (1, 1, 2))
     assert first.table.equals(again.table) and not first.table.equals(other.table)

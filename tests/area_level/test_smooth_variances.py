@@ -98,7 +98,7 @@ def test_smoothed_direct_has_an_error_everywhere_and_other_levels_unchanged(dire
 
 def test_smoothed_errors_match_the_real_ones(demo_direct, municipalities):
     truth = sae.datasets.truth().query("level == 'municipality' and indicator == 'headcount'")
-    options = {"indicator": "headcount", "method": "design_effect", "predictors": ["schooling"]}
+    options = {"indicators": "headcount", "method": "design_effect", "predictors": ["schooling"]}
     rows = pd.concat(
         sae.smooth_variances(demo_direct(seed), municipalities, **options).select()
         for seed in range(3)

@@ -78,7 +78,7 @@ def test_semi_parametric_draws_follow_the_alpha_model():
 
 
 def test_smearing_and_monte_carlo_have_the_same_expectation(people):
-    fitted = model_and_census(people, variance_model="stratified", variance_strata=4)
+    fitted = model_and_census(people, variance_model="stratified", n_variance_strata=4)
     smeared, drawn = (
         sae.ell(*fitted, poverty_line="line", chambers_dunstan=name, n_simulations=400).table
         for name in ("smearing", "monte_carlo")
@@ -130,7 +130,7 @@ def test_adjustments_keep_the_estimates_and_set_the_variance(linear, adjustment)
 
 
 def test_mell3_with_one_stratum_is_mell2(fitted):
-    one = sae.ell(*fitted, adjustment="mell3", size_strata=1)
+    one = sae.ell(*fitted, adjustment="mell3", n_size_strata=1)
     pd.testing.assert_frame_equal(one.table, sae.ell(*fitted, adjustment="mell2").table)
 
 
@@ -180,7 +180,7 @@ def test_percentile_interval_comes_from_the_simulations(fitted):
         ({"chambers_dunstan": "smearing", "indicators": "gini"}, "monte_carlo"),
         ({"degrees_of_freedom": 2}, "above 2"),
         ({"adjustment": "mell"}, "Did you mean"),
-        ({"adjustment": "mell2", "size_strata": 3}, "'mell3' only"),
+        ({"adjustment": "mell2", "n_size_strata": 3}, "'mell3' only"),
         ({"adjustment": "mell3", "interval": "percentile"}, "not plausible populations"),
         ({"effects_by": {0: "area"}}, "needs by"),
         ({"by": "urban", "effects_by": {"rural": "area"}}, "names 'rural'"),

@@ -184,9 +184,9 @@ def test_the_ordinary_readers_keep_the_codes_of_the_learners_files():
         (lambda: datasets.published("milla"), "milla-tableA1-provinces"),
         (lambda: datasets.corn_soy("means"), "'segments' and 'counties'"),
         (lambda: datasets.draw_survey(-1), "seed"),
-        (lambda: datasets.draw_survey(1, clusters=23), "between 24"),
-        (lambda: datasets.draw_survey(1, clusters=10_000), "every enumeration area"),
-        (lambda: datasets.draw_survey(1, households=0), "households"),
+        (lambda: datasets.draw_survey(1, n_clusters=23), "between 24"),
+        (lambda: datasets.draw_survey(1, n_clusters=10_000), "every enumeration area"),
+        (lambda: datasets.draw_survey(1, households_per_cluster=0), "households"),
     ],
 )
 def test_a_wrong_request_says_what_is_on_offer(call, message):

@@ -46,7 +46,7 @@ def test_weighted_totals_are_unbiased_and_unweighted_rates_are_not():
 
 @pytest.mark.parametrize("clusters", [24, 25, 137, 2_000, 3_400, 3_571])
 def test_any_size_gives_that_many_clusters_and_two_in_each_stratum(clusters):
-    sample = datasets.draw_survey(clusters, clusters=clusters, households=40)
+    sample = datasets.draw_survey(clusters, n_clusters=clusters, households_per_cluster=40)
     per_stratum = sample.groupby("stratum")["ea"].nunique()
     assert per_stratum.sum() == clusters and len(per_stratum) == 12 and per_stratum.min() >= 2
     assert sample["household"].is_unique and sample["weight"].min() > 1

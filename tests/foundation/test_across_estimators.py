@@ -7,6 +7,7 @@ import small_country
 from small_country import FORMULA, LINE
 
 import saekit as sae
+from saekit.inputs.neighbours import neighbour_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
 QUICK = {"poverty_line": LINE, "n_bootstrap": 0}
@@ -88,3 +89,9 @@ def test_text_is_not_taken_for_true(people):
 def test_saving_needs_a_file_name(people):
     with pytest.raises(sae.SaekitError, match="name of a file"):
         sae.direct(sae.Survey(people), "income").save("")
+
+
+def test_a_weight_column_of_neighbours_counts_in_any_letter_case():
+    pairs = pd.DataFrame({"area": ["1", "1"], "neighbour": ["2", "3"], "Weight": [3, 1]})
+    matrix = neighbour_matrix(["1", "2", "3"], area="area", neighbours=pairs)
+    assert matrix.toarray()[0].tolist() == [0, 0.75, 0.25]

@@ -58,7 +58,7 @@ def test_alpha_is_least_squares_and_is_redrawn_from_its_law(large):
 
 
 def test_one_stratum_is_the_constant_variance(large):
-    one, constant = fit(large, variance_model="stratified", variance_strata=1), fit(large)
+    one, constant = fit(large, variance_model="stratified", n_variance_strata=1), fit(large)
     np.testing.assert_allclose(one.coefficients, constant.coefficients)
 
 

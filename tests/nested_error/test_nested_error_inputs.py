@@ -119,7 +119,7 @@ AREA_MEANS = DATA.groupby("area")["y"].transform("mean")
         ({}, {"transform": "log", "power": 1}, "box_cox"),
         ({}, {"variance_model": "kernel", "variance_formula": "x"}, "applies to"),
         ({}, {"variance_model": "kernel", "bandwidth": 0}, "above 0"),
-        ({}, {"variance_model": "stratified", "variance_strata": 0}, "whole number"),
+        ({}, {"variance_model": "stratified", "n_variance_strata": 0}, "whole number"),
         ({}, {"rescale_variances": True}, "applies to"),
         ({}, {"variance_formula": "y"}, "uses the response"),
     ],

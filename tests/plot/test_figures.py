@@ -162,7 +162,7 @@ def test_a_translation_reaches_the_figure(estimates, boundaries, tmp_path):
     path = tmp_path / "vi.toml"
     phrases = '[number]\ndecimal_mark = ","\n[map]\nclass_first = "Dưới {upper}"'
     path.write_text(phrases, encoding="utf-8")
-    figure = sae.plot.map(estimates, boundaries, classes=[0.125], locale=path)
+    figure = sae.plot.map(estimates, boundaries, classes=[0.125], phrases=path)
     assert legend(figure)[0] == "Dưới 12,5% (2)"
 
 

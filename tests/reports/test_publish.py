@@ -15,7 +15,7 @@ from pypdf import PdfReader
 from reports.report_kit import boundaries, pdf_text, towns, visible_text
 
 import saekit as sae
-from saekit.reports.notebooks import copy_notebook
+from saekit.reports.notebooks import bundled_notebook
 from saekit.reports.staging import staged
 
 
@@ -33,7 +33,7 @@ def earlier(tmp_path):
 
 
 def edited(path, *cells):
-    notebook = nbformat.read(copy_notebook("bulletin", path), as_version=4)
+    notebook = nbformat.read(bundled_notebook("bulletin"), as_version=4)
     notebook.cells[3:] = cells
     nbformat.write(notebook, path)
     return path

@@ -23,7 +23,7 @@ from reports.report_kit import (
 
 import saekit as sae
 from saekit.locale import PHRASE_FILE
-from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook, copy_notebook
+from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook
 from saekit.reports.sections.methods import FORMULAS, STATISTICS
 
 
@@ -215,12 +215,10 @@ def test_change_needs_an_update():
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_the_notebooks_are_valid_and_kept_without_outputs(name, tmp_path):
-    notebook = nbformat.read(copy_notebook(name, tmp_path / "copy.ipynb"), as_version=4)
+def test_the_notebooks_are_valid_and_kept_without_outputs(name):
+    notebook = nbformat.read(bundled_notebook(name), as_version=4)
     nbformat.validate(notebook)
     assert not any(cell.get("outputs") for cell in notebook.cells)
-    with pytest.raises(sae.SaekitError, match="may hold your edits"):
-        copy_notebook(name, tmp_path / "copy.ipynb")
 
 
 @pytest.mark.parametrize("name", ["bulletin", "update"])

@@ -7,6 +7,7 @@ from scipy import stats
 
 import saekit as sae
 from saekit.diagnostics import field_agreement, field_ranks, read_field_forms
+from saekit.estimates import assemble
 
 KEYS = {"area": "municipality", "within": "province"}
 CODES = [f"01{number:02}" for number in range(1, 7)]
@@ -20,6 +21,20 @@ def form(informant="a", item="poverty", **columns):
 
 def read(*forms):
     return read_field_forms(list(forms), AREAS, **KEYS)
+
+
+@pytest.mark.parametrize("indicator", ["underweight", "severe_stunting", "poor"])
+def test_which_indicators_are_known_to_rise_with_poverty(indicator):
+    rows = pd.DataFrame({"area": CODES, "estimate": POVERTY.to_numpy(), "se": 0.01})
+    rows = rows.assign(level="municipality", indicator=indicator)
+    about = {"method": "test", "area": "municipality", "se_includes": "", "se_omits": ""}
+    estimates = assemble(rows, kinds={indicator: "rate"}, **about)
+    answers = read(form(rank=range(1, 7)))
+    if indicator == "poor":
+        with pytest.raises(sae.SaekitError, match="not a count"):
+            field_agreement(answers, estimates)
+    else:
+        assert field_agreement(answers, estimates).spearman[0] == pytest.approx(1)
 
 
 @pytest.fixture(scope="module")

@@ -58,10 +58,10 @@ def test_every_public_estimator_can_be_named():
 
 def test_direct_with_calibration_and_smoothing(office, survey):
     totals = {"region": {"01": 200_000, "02": 150_000}}
-    more = {"calibrate": {"totals": totals}, "smooth_variances": {"indicator": "headcount"}}
+    more = {"calibrate": {"totals": totals}, "smooth_variances": {"indicators": "headcount"}}
     path = study(office, "direct", {"outcome": "income", **LINE}, census=None, **more)
     expected = sae.direct(sae.calibrate(survey, totals), "income", **WHERE, **LINE)
-    assert_same(office.run(path), sae.smooth_variances(expected, indicator="headcount"))
+    assert_same(office.run(path), sae.smooth_variances(expected, indicators="headcount"))
 
 
 @pytest.mark.parametrize(
@@ -231,7 +231,7 @@ def test_vital_rates(office, frames):
 def test_benchmarking_to_published_figures(office, targets):
     text = "region,headcount\n01,0.3\n02,0.2\n"
     (office.folder / "targets.csv").write_text(text, encoding="utf-8")
-    benchmark = {"targets": targets, "level": "region", "indicator": "headcount"}
+    benchmark = {"targets": targets, "level": "region", "indicators": "headcount"}
     found = office.run(office.study(benchmark=benchmark))
     assert found.select("headcount", "region")["estimate"].tolist() == pytest.approx([0.3, 0.2])
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from saekit.errors import SaekitError, counted, listing
+from saekit.fingerprints import fingerprint
 from saekit.inputs import limits
 from saekit.inputs.columns import find_column, fold
 from saekit.inputs.reading.conversion import convert, marker_numbers, marker_texts, without_markers
@@ -249,8 +250,6 @@ class FrameReader:
         return {column: labels[column] for column in columns if column in labels}
 
     def fingerprint(self) -> str:
-        from saekit.provenance import fingerprint
-
         return fingerprint(self.frame)
 
 

@@ -1,14 +1,13 @@
 """The report notebooks, and reading a user's edited copy of one."""
 
 import re
-from os import PathLike
 from pathlib import Path
 
 import nbformat
 from nbformat import NotebookNode
 
 from saekit.errors import SaekitError, choose
-from saekit.files import replacing
+from saekit.files import replacing as replacing
 
 NOTEBOOKS = ("bulletin", "update", "annex", "profiles")
 #: The tag of the cell that supplies results by hand. A release runs its own cell instead.
@@ -18,16 +17,6 @@ INPUTS = "inputs"
 def bundled_notebook(name: str) -> Path:
     """Where saekit keeps one of its report notebooks."""
     return Path(__file__).with_name(f"{choose('notebook', name, NOTEBOOKS)}.ipynb")
-
-
-def copy_notebook(name: str, path: str | PathLike[str]) -> Path:
-    """Write an editable copy of a report notebook, but never over an existing file."""
-    target, content = Path(path), bundled_notebook(name).read_bytes()
-    if target.exists():
-        raise SaekitError(f"{target} already exists, and may hold your edits. Choose a new name.")
-    with replacing(target) as scratch:
-        scratch.write_bytes(content)
-    return target
 
 
 def read_notebook(path: Path) -> NotebookNode:

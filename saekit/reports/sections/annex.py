@@ -15,13 +15,14 @@ from saekit.diagnostics.area_influence import census_means
 from saekit.diagnostics.covariate_balance import judged
 from saekit.diagnostics.validation import Validation, validate
 from saekit.errors import collect_notes, listing, warn
+from saekit.inputs.codes import NATIONAL
 from saekit.plot import precision as charts
 from saekit.plot.shapes import base_map
 from saekit.plot.shown import select
 from saekit.reports.sections import blocks, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, paragraph, tag
 from saekit.reports.sections.bulletin import release_rule
-from saekit.reports.sections.content import NATIONAL, Content
+from saekit.reports.sections.content import Content
 from saekit.reports.sections.wording import significant
 
 VERDICT_TONES = {"fail": "sae-bad", "warn": "sae-warn", "pass": "sae-good", "skipped": "sae-muted"}
@@ -156,7 +157,7 @@ def against_direct(content: Content, indicator: str) -> Section:
     parts = []
     if len(shared) and direct.select(indicator, shared[0])["estimate"].count() > 2:
         options: dict[str, Any] = {"indicator": indicator, "level": shared[0]}
-        chart = charts.against_direct(content.estimates, direct, locale=content.locale, **options)
+        chart = charts.against_direct(content.estimates, direct, phrases=content.locale, **options)
         parts.append(blocks.figure(chart, _without_withheld(content)))
     few = [
         level
@@ -205,7 +206,7 @@ def precision(content: Content, indicator: str) -> Section:
     if len(cvs[0]) > 2:
         direct = content.direct if len(content.direct_rows(indicator, content.area)) else None
         drawn = charts.cv_distribution(
-            content.estimates, direct, indicator=indicator, locale=content.locale
+            content.estimates, direct, indicator=indicator, phrases=content.locale
         )
         caution = content.say("annex.direct_cvs") if direct else ""
         chart = blocks.figure(drawn, caution, _without_withheld(content))

@@ -5,6 +5,8 @@ from typing import Any
 import pandas as pd
 from markupsafe import Markup
 
+from saekit.diagnostics.input_checks import line_of
+from saekit.inputs.codes import NATIONAL
 from saekit.plot import static_map
 from saekit.plot.ranking import intervals
 from saekit.plot.style import exact_decimals
@@ -13,7 +15,8 @@ from saekit.reports.interactive_map import interactive_map
 from saekit.reports.rendering.images import data_address
 from saekit.reports.sections import blocks, findings, tables, update
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag, together
-from saekit.reports.sections.content import NATIONAL, USABLE, Content, is_poverty
+from saekit.reports.sections.content import USABLE, Content, is_poverty
+from saekit.reports.sections.counts import from_survey_alone
 from saekit.reports.sections.tables import Columns
 from saekit.reports.workbook import describe_rule
 
@@ -64,7 +67,7 @@ def _curve(content: Content, indicator: str, color: str) -> Markup:
     names = content.area_names(content.area)
     return blocks.figure(
         intervals(
-            content.estimates, indicator=indicator, names=names, color=color, locale=content.locale
+            content.estimates, indicator=indicator, names=names, color=color, phrases=content.locale
         )
     )
 
@@ -87,7 +90,7 @@ def _all_indicators(content: Content) -> Markup:
 
 
 def _map(content: Content, *notes: str, **options: Any) -> Markup:
-    chart = static_map.map(content.estimates, content.boundaries, locale=content.locale, **options)
+    chart = static_map.map(content.estimates, content.boundaries, phrases=content.locale, **options)
     return blocks.figure(chart, *notes)
 
 
@@ -198,8 +201,7 @@ def how_to_read(content: Content, indicator: str) -> Section:
     def explained(topic: str, **fields: object) -> tuple[str, str]:
         return content.say(f"reading.{topic}_term"), content.say(f"reading.{topic}", **fields)
 
-    from_survey_alone = (content.estimates.table["method"] == "direct").all()
-    pairs = [explained("direct" if from_survey_alone else "estimates")]
+    pairs = [explained("direct" if from_survey_alone(content.estimates) else "estimates")]
     for name in content.estimates.indicators:
         base = name.partition("_")[0]
         if base in ("headcount", "gap", "severity", "gini"):
@@ -223,13 +225,7 @@ def how_to_read(content: Content, indicator: str) -> Section:
 
 def _poverty_line(content: Content, indicator: str) -> str:
     """A sentence giving the line, where it is one known number."""
-    provenance = content.estimates.provenance
-    while provenance and "poverty_line" not in provenance.get("options", {}):
-        sources = provenance.get("input_options", {})
-        provenance = sources.get("estimates") or sources.get("direct") or {}
-    line = provenance.get("options", {}).get("poverty_line")
-    if isinstance(line, dict):
-        line = line.get(indicator.partition("_")[2])
+    line = line_of(content.estimates, indicator)
     if not isinstance(line, int | float):
         return ""
     shown = content.locale.number(line, exact_decimals([line], "value"))

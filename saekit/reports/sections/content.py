@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from saekit.errors import choose
-from saekit.estimates import Estimates
+from saekit.estimates import SUMMED, Estimates
+from saekit.inputs.codes import NATIONAL
 from saekit.locale import Locale, decimals_for
 from saekit.plot.classes import Colors
 from saekit.plot.names import Names, area_names
@@ -16,7 +17,6 @@ from saekit.plot.shown import levels_above, released_table
 from saekit.reports.sections.counts import with_number_of_poor
 from saekit.reports.sections.wording import in_sentence, plural
 
-NATIONAL = "national"
 USABLE = ("reliable", "caution")
 TONES = {"caution": "sae-warn", "unreliable": "sae-bad"}
 
@@ -131,7 +131,7 @@ class Content:
 
     def is_summed(self, indicator: str) -> bool:
         """Whether larger areas have larger values, so that comparing with the nation is idle."""
-        return self.kind(indicator) in ("count", "total")
+        return self.kind(indicator) in SUMMED
 
     def count_of(self, indicator: str) -> str | None:
         """The indicator that counts the people behind a rate, if there is one."""

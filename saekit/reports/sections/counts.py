@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from saekit.diagnostics.results import is_direct
 from saekit.estimates import Estimates
+
+
+def from_survey_alone(estimates: Estimates) -> bool:
+    """Whether these are direct estimates, even if smoothed or benchmarked since."""
+    return is_direct(estimates) or bool((estimates.table["method"] == "direct").all())
 
 
 def with_number_of_poor(estimates: Estimates, rate: str) -> Estimates:
@@ -16,7 +22,7 @@ def with_number_of_poor(estimates: Estimates, rate: str) -> Estimates:
     table, count = estimates.table, rate.replace("headcount", "poor", 1)
     mine = (table["indicator"] == rate).to_numpy()
     people = table.loc[mine, "population"]
-    known = people.notna().all() and not (table["method"] == "direct").all()
+    known = people.notna().all() and not from_survey_alone(estimates)
     if rate.partition("_")[0] != "headcount" or count in estimates.indicators or not known:
         return estimates
     scaled = {name: table.loc[mine, name] * people for name in ("estimate", "se", "lower", "upper")}

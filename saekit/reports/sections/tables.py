@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 from markupsafe import Markup
 
+from saekit.inputs.codes import NATIONAL
 from saekit.reports.sections import blocks
 from saekit.reports.sections.blocks import Column
-from saekit.reports.sections.content import NATIONAL, TONES, Content
+from saekit.reports.sections.content import TONES, Content
 from saekit.reports.sections.evidence import standing
 
 PAGE_SIZE = 25

@@ -6,12 +6,13 @@ from markupsafe import Markup
 
 from saekit.errors import SaekitError
 from saekit.estimates import interval
+from saekit.inputs.codes import NATIONAL
 from saekit.plot.choropleth import Choropleth, Fill
 from saekit.plot.shapes import base_map
 from saekit.plot.shown import select
 from saekit.reports.sections import blocks, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
-from saekit.reports.sections.content import NATIONAL, USABLE, Content
+from saekit.reports.sections.content import USABLE, Content
 from saekit.reports.sections.evidence import SIGNIFICANCE, omitted_drift
 
 CHANGE = ["change", "se", "lower", "upper"]

@@ -1,0 +1,101 @@
+"""Imports point one way, and what is public is listed."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+import small_country
+
+import saekit as sae
+
+PACKAGE = Path(sae.__file__).parent
+# A module or room may import only those that come before it.
+ORDER = (
+    *("lazy", "errors", "files", "progress", "fingerprints", "locale", "inputs", "indicators"),
+    *("release", "pseudo_census", "estimates", "provenance", "storage", "models", "engine"),
+    *("estimators", "diagnostics", "plot", "reports", "datasets", "study", "explore"),
+    *("workspace", "cli", "__init__", "__main__"),
+)
+# A result saves itself, through an import inside its save method.
+EXCEPTIONS = {("estimates", "storage"), ("pseudo_census", "storage")}
+# These may reach the public names through "import saekit".
+FRONT_DOORS = ("reports", "study", "explore", "workspace", "cli")
+
+
+def room_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports():
+    """Each file, with the dotted parts of every name that it takes from saekit."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        if room_of(path) == "_bundled":
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path.name} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            else:
+                names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for parts in (name.split(".") for name in names):
+                if parts[0] == "saekit" and parts[1:] != ["__version__"]:
+                    yield path, parts[1:]
+
+
+IMPORTS = list(imports())
+
+
+def points_up(room, parts):
+    if not parts or parts[0] not in ORDER:
+        return room in FRONT_DOORS
+    return ORDER.index(parts[0]) <= ORDER.index(room) or (room, parts[0]) in EXCEPTIONS
+
+
+def test_every_module_has_its_place_in_the_order():
+    assert {room_of(path) for path in PACKAGE.rglob("*.py")} - {"_bundled"} == set(ORDER)
+
+
+def test_imports_point_one_way():
+    assert not points_up("inputs", ["estimates", "Estimates"])
+    assert not points_up("models", [])
+    wrong = [(path.name, parts) for path, parts in IMPORTS if not points_up(room_of(path), parts)]
+    assert len(IMPORTS) > 1000
+    assert not wrong
+
+
+def test_no_module_imports_an_underscored_name():
+    assert not [(path.name, parts) for path, parts in IMPORTS if parts and parts[-1][0] == "_"]
+
+
+@pytest.fixture(scope="module")
+def objects():
+    model, census = small_country.model_and_census(small_country.population())
+    return {"survey": model.survey, "census": census, "model": model}
+
+
+@pytest.mark.parametrize("name", ["survey", "census", "model"])
+def test_tab_completion_offers_the_documented_attributes_only(objects, name):
+    each = objects[name]
+    listed = inspect.getdoc(each).partition("Attributes\n----------\n")[2].partition("\n\n")[0]
+    entries = [line.partition(" :")[0] for line in listed.splitlines() if line[0] != " "]
+    assert set(dir(each)) == set(", ".join(entries).split(", "))
+    assert all(hasattr(each, attribute) for attribute in dir(each))
+
+
+def public_functions():
+    for space in (sae, sae.diagnostics, sae.plot, sae.datasets):
+        for name in space.__all__:
+            if inspect.isfunction(function := getattr(space, name)):
+                yield name, inspect.signature(function).parameters
+
+
+def test_shared_options_have_one_name_and_one_default():
+    defaults = {"seed": 0, "progress": True, "level": None, "levels": None, "poverty_line": None}
+    other_spellings = {"locale", "colour", "colours", "neighbors", "random_state", "verbose"}
+    for name, options in public_functions():
+        assert not other_spellings & set(options), name
+        for option in set(defaults) & set(options):
+            assert options[option].default in (defaults[option], inspect.Parameter.empty), name
+        for singular in {"indicator", "level"} & set(options):
+            assert "Sequence" not in str(options[singular].annotation), name
