@@ -87,12 +87,17 @@ def test_every_problem_is_listed_at_once(office):
         survey={"strata": "stratm"},
         census={"chunk_size": 1000},
         areas={"boundaries": {"file": "municipalities.geojson", "area": "ADM3"}},
-        estimate={"formula": "income ~ schooling + roof + urban + rural + radios", "sed": 1},
+        estimate={
+            "formula": "income ~ schooling + roof + urban + rural + radios",
+            "sed": 1,
+            "indicators": ["headcont"],
+        },
         report={"paper": "a44", "color": "bleu"},
     )
     assert_lists(
         problems,
         "Did you mean 'seed'?",
+        "Did you mean 'headcount'?",
         "Did you mean 'stratum'?",
         "no column 'ADM3'",
         "a44",

@@ -92,7 +92,9 @@ def test_ctrl_c_stops_a_run_and_leaves_nothing(office):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            assert any(line.startswith("Estimating") for line in process.stdout)
+            assert any(line.startswith("Estimating") for line in process.stdout), (
+                process.stderr.read()
+            )
             time.sleep(0.5)
             process.send_signal(signal.SIGINT)
             error = process.communicate(timeout=20)[1]
