@@ -1,6 +1,7 @@
 """The handbook, on two lessons."""
 
 import re
+from urllib.parse import unquote
 
 import pytest
 from bs4 import BeautifulSoup
@@ -19,7 +20,7 @@ def test_handbook_holds_the_lessons_with_their_results(tmp_path):
     anchors = {tag["id"] for tag in page.select("[id]")}
     links = [tag["href"] for tag in page.select("a[href]")]
     assert "#Glossary" in links
-    assert [link for link in links if link[1:].replace("%3F", "?") not in anchors] == []
+    assert [link for link in links if unquote(link[1:]) not in anchors] == []
     assert all(tag["src"].startswith("data:") for tag in page.select("[src]"))
     assert page.select("math") and page.select("details")
     assert page.select_one("img[alt^='Direct estimates of poverty']")  # the explorer's figure
