@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, choose, is_number, listing
+from saekit.errors import SaekitError, choose, is_number, listing, warn
 from saekit.inputs.codes import code_text
-from saekit.inputs.columns import numbers
+from saekit.inputs.columns import find_column, has_column, numbers
 
 Line = float | str
 PovertyLines = Line | Sequence[Line] | Mapping[str, Line] | None
@@ -29,6 +29,8 @@ KINDS = {
 }
 # The power of the shortfall in Foster, Greer and Thorbecke (1984).
 FGT_ORDER = {"headcount": 0, "poor": 0, "gap": 1, "severity": 2}
+# A line with a smaller share than this on one side of it is probably in the wrong unit.
+IMPLAUSIBLE_RATE = 0.001
 
 
 def gini(welfare: np.ndarray, weights: np.ndarray) -> float:
@@ -147,6 +149,32 @@ def resolve_indicators(
             f"Add one of {listing(FGT_ORDER)} to the indicators, or leave the line out."
         )
     return tuple(resolved)
+
+
+def warn_of_implausible_lines(
+    indicators: Sequence[Indicator], welfare: np.ndarray, survey: pd.DataFrame
+) -> None:
+    """Warn of a poverty line that nearly the whole survey lies on one side of."""
+    for line in dict.fromkeys(indicator.line for indicator in indicators):
+        if isinstance(line, str):
+            if not has_column(survey.columns, line):
+                continue
+            # A model that takes its lines from the census has no need of the survey's.
+            column = find_column(survey.columns, line, "the survey")
+            lines = pd.to_numeric(survey[column], errors="coerce")
+            values, name = lines.to_numpy(float, na_value=np.nan), f"in column '{line}'"
+        elif line is not None and line > 0:  # cutoffs of z-scores are negative
+            values, name = np.full(len(welfare), line), f"of {line:,.10g}"
+        else:
+            continue
+        poor = (welfare < values)[np.isfinite(values)]
+        if len(poor) and not IMPLAUSIBLE_RATE <= poor.mean() <= 1 - IMPLAUSIBLE_RATE:
+            warn(
+                f"Almost {'everybody' if poor.mean() > 0.5 else 'nobody'} in the survey is below "
+                f"the poverty line {name}; the median outcome is {np.median(welfare):,.6g}. Check "
+                "that the line has the outcome's currency and period, is per person if the "
+                "outcome is, and that neither is a logarithm."
+            )
 
 
 def _custom(name: str, function: Statistic) -> Indicator:

@@ -57,3 +57,9 @@ def by_area(frame, values):
     return np.squeeze(
         weighted.groupby(frame.district.to_numpy()).sum().to_numpy() / people[:, None]
     )
+
+
+def area_table(frame):
+    """A row for each district: its province, households and mean of ``x``."""
+    columns = {"province": ("province", "first"), "households": ("id", "size"), "x": ("x", "mean")}
+    return frame.groupby("district", as_index=False).agg(**columns)

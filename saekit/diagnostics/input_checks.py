@@ -12,7 +12,7 @@ from saekit.diagnostics.results import is_direct, parent_level
 from saekit.diagnostics.verdicts import CannotCheck, Case, Finding, number
 from saekit.errors import counted, listing
 from saekit.estimates import Estimates, lineage
-from saekit.indicators import FGT_ORDER, resolve_indicators
+from saekit.indicators import FGT_ORDER, IMPLAUSIBLE_RATE, resolve_indicators
 
 # In residual standard deviations. A shift of 0.05 moves a poverty rate by up to two points.
 HARMFUL_SHIFT = 0.05
@@ -21,7 +21,6 @@ OTHER_SCALE = 1.5
 RARE_SURPRISE = 5
 # In standard deviations of the areas' linear predictors.
 NOTABLE_SHIFT = 0.15
-IMPLAUSIBLE_RATE = 0.001
 
 
 def survey_and_census(case: Case) -> Finding:

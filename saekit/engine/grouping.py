@@ -149,6 +149,8 @@ class GroupedCensus:
         self._clusters = _Combinations(2)
         self._links = [np.zeros((2, 0), dtype=np.intp)]
         self.lowest_lines = np.full(len(reading.encoding.line_columns), np.inf)
+        # The lowest and the highest value of each column of the design matrix.
+        self.covariate_range = np.outer([np.inf, -np.inf], np.ones(len(reading.encoding.centre)))
 
     def read(self, chunks: Iterable[pd.DataFrame]) -> Iterator[int]:
         """File the chunks, yielding the number of rows in each, then draw up the tables."""
@@ -185,6 +187,9 @@ class GroupedCensus:
         self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
         lines = words[reading.encoding.z_rows.stop :]
         self.lowest_lines = np.minimum(self.lowest_lines, lines.min(axis=1))
+        (low, high), x = self.covariate_range, words[reading.encoding.x_rows]
+        np.minimum(low, x.min(axis=1) + reading.encoding.centre, out=low)
+        np.maximum(high, x.max(axis=1) + reading.encoding.centre, out=high)
         self._store.add(words, codes[0])
 
     def _tabulate(self) -> None:

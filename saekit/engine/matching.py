@@ -81,6 +81,37 @@ def _compare_sizes(sampled: np.ndarray, census: GroupedCensus, areas: np.ndarray
     warn(message)
 
 
+def compare_ranges(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> None:
+    """Warn of a covariate that runs past the other file's range by that range's own width.
+
+    Chance seldom does that. Other units, 1/2 for 0/1 and 99 for "no answer" do.
+    """
+    in_survey = np.array([sample.x.min(axis=0), sample.x.max(axis=0)])
+    in_census = census.covariate_range
+    apart = _overshoots(in_census, in_survey)
+    if (areas.in_census >= 0).all():  # a part of the country may well have a narrower range
+        apart |= _overshoots(in_survey, in_census)
+    cases = [
+        f"'{name}' runs from {mine[0]:.4g} to {mine[1]:.4g} in the survey but from "
+        f"{theirs[0]:.4g} to {theirs[1]:.4g} in the census"
+        for name, mine, theirs, far in zip(
+            census.reading.design.names, in_survey.T, in_census.T, apart, strict=True
+        )
+        if far
+    ]
+    if cases:
+        warn(
+            f"The files disagree on {counted(len(cases), 'covariate')}: {'; '.join(cases[:3])}. "
+            "Check that both use the same units and coding, and that no code for a missing answer "
+            "is left. If the values are right, cap them: the model has not seen their like."
+        )
+
+
+def _overshoots(limits: np.ndarray, other: np.ndarray) -> np.ndarray:
+    excess = np.maximum(other[0] - limits[0], limits[1] - other[1])
+    return excess > 0.999 * (other[1] - other[0])
+
+
 def match_clusters(
     sample: Sample, census: GroupedCensus, areas: AreaMatch, wanted: bool | None
 ) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from saekit.errors import SaekitError, choose, counted, listing
 from saekit.estimates import Estimates, assemble
-from saekit.indicators import Indicator
+from saekit.indicators import Indicator, warn_of_implausible_lines
 from saekit.inputs.area_counts import (
     AREAS,
     AreaCounts,
@@ -70,7 +70,9 @@ class Inputs:
         samples, home = None, counts.of_survey_row
         if home is not None:
             samples = [Domains.of(survey, x.of_area[home], len(x.codes)) for x in counts.levels]
-        return cls(survey, counts, indicators, numbers(survey.data, outcome, SOURCE), samples)
+        welfare = numbers(survey.data, outcome, SOURCE)
+        warn_of_implausible_lines(indicators, welfare, survey.data)
+        return cls(survey, counts, indicators, welfare, samples)
 
     def rows(
         self,
@@ -190,6 +192,13 @@ class SyntheticModel:
             row_per_class=bool(classes) and class_counts is None,
         )
         survey, counts = inputs.survey, inputs.counts
+        represented = survey.weights @ survey.sizes
+        if divide_by == "known" and not survey.weight and represented < counts.population.sum() / 2:
+            raise SaekitError(
+                "divide_by='known' needs weights that add up to the population, but the survey "
+                f"stands for {represented:,.0f} against {counts.population.sum():,.0f}. Give the "
+                "Survey its weight, or leave divide_by out."
+            )
         self.broad = broad = counts.grouping(broad_area)
         if counts.of_survey_row is not None:
             broad_of_row = broad.of_area[counts.of_survey_row]

@@ -10,22 +10,24 @@ import pandas as pd
 
 from saekit.engine.grouping import Block, Reading
 from saekit.engine.households import Encoding
-from saekit.engine.matching import AreaMatch, match_areas
+from saekit.engine.matching import AreaMatch, compare_ranges, match_areas
 from saekit.engine.run import Prediction, Run, ScenarioOf, open_run
 from saekit.engine.scenarios import Scenario, Scenarios
 from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
 from saekit.estimates import Z_95, Estimates, ModelSummary, assemble
 from saekit.estimators.area_rows import covariate_means
-from saekit.indicators import Indicator
+from saekit.indicators import Indicator, warn_of_implausible_lines
 from saekit.inputs.census import Census, as_census
 from saekit.inputs.codes import NATIONAL, as_text, factorize, match_codes
-from saekit.inputs.columns import as_list, find_column, has_column, value_labels
+from saekit.inputs.columns import as_list, find_column, has_column, numbers, value_labels
 from saekit.models.nested_model import NestedErrorModel
 from saekit.provenance import with_provenance
 from saekit.pseudo_census import PseudoCensus
 
 DEFAULT_SIMULATIONS = 100
 FEWEST_FINAL_REPLICATES = 100
+# Twice the skewness at which `validate` warns: past it, a rate can be out by many points.
+GROSS_SKEWNESS = 1.5
 
 
 def replicate_count(option: str, value: object, *, may_be_zero: bool = False) -> int:
@@ -248,6 +250,9 @@ def mapping(
     census, sample = as_census(census), model.sample
     choose("survey_only_areas", survey_only_areas, ("error", "fit"))
     _say_what_is_counted(model, census)
+    welfare = numbers(model.survey.data, model.design.formula.response, "the survey")
+    warn_of_implausible_lines(indicators, welfare, model.survey.data)
+    _warn_of_skew(model, indicators)
     lines = dict.fromkeys(one.line for one in indicators if isinstance(one.line, str))
     z_centre = np.zeros(0) if sample.z is None else _round_centre(sample.z)
     reading = Reading(
@@ -276,12 +281,32 @@ def mapping(
             note(text)
         labels = value_labels(model.survey.data, model.area)
         areas = match_areas(sample, run.census, labels, survey_only_areas == "fit")
+        compare_ranges(sample, run.census, areas)
         yield Mapped(model, census, run, areas)
 
 
 def _round_centre(matrix: np.ndarray) -> np.ndarray:
     """A middle value of each column. Being one of its values, it leaves whole numbers exact."""
     return np.quantile(matrix, 0.5, axis=0, method="lower")
+
+
+def _warn_of_skew(model: NestedErrorModel, indicators: Sequence[Indicator]) -> None:
+    """Only the mean of an untransformed outcome is safe from a badly chosen scale."""
+    untransformed = model.transform.kind == "identity"
+    if untransformed and all(one.base in ("mean", "total") for one in indicators):
+        return
+    skewness = model.summary.statistics.get("household_skewness", 0.0)
+    if abs(skewness) > GROSS_SKEWNESS:
+        remedy = (
+            "For incomes, fit the model with transform='log'."
+            if untransformed
+            else "Look for outliers, such as incomes of 0 that were set to 1, or fit the model "
+            "with transform='log_shift' and no shift of your own."
+        )
+        warn(
+            f"The model's household residuals are very skewed ({skewness:.1f}, against 0 for a "
+            f"normal law), which can bias these estimates badly. {remedy}"
+        )
 
 
 def _say_what_is_counted(model: NestedErrorModel, census: Census) -> None:

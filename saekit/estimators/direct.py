@@ -7,8 +7,14 @@ import pandas as pd
 
 from saekit.errors import SaekitError, counted, listing, warn
 from saekit.estimates import Estimates, assemble
-from saekit.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
-from saekit.inputs.codes import NATIONAL, factorize, hierarchy
+from saekit.indicators import (
+    Indicator,
+    IndicatorNames,
+    PovertyLines,
+    resolve_indicators,
+    warn_of_implausible_lines,
+)
+from saekit.inputs.codes import NATIONAL, factorize, hierarchy, warn_of_restarts
 from saekit.inputs.columns import as_list, numbers
 from saekit.inputs.survey import SOURCE, Survey, as_survey
 from saekit.models.design_variance import Sampling, quotient
@@ -75,8 +81,11 @@ def direct(
     survey = as_survey(survey)
     survey = survey.complete([outcome, *as_list(denominator), *groupings, *lines], area=finest)
     nesting = hierarchy(survey.data, finest, groupings[1:], SOURCE) if finest else None
+    if finest:
+        warn_of_restarts(survey.data, finest, survey.cluster_index if survey.cluster else None)
 
     welfare = numbers(survey.data, outcome, SOURCE)
+    warn_of_implausible_lines(wanted, welfare, survey.data)
     kinds = {indicator.name: kind_of(indicator, welfare) for indicator in wanted}
     never_negative = bool(welfare.min() >= 0)
     if denominator is not None:

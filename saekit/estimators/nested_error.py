@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from saekit.errors import SaekitError, choose, collect_notes, counted, is_number, note, whole_number
-from saekit.inputs.codes import factorize
+from saekit.inputs.codes import factorize, warn_of_restarts
 from saekit.inputs.columns import numbers
 from saekit.inputs.formula import Design, Formula, check_rank, parse_formula
 from saekit.inputs.survey import SOURCE, Survey, as_survey
@@ -118,6 +118,7 @@ def nested_error(
             note(text)
         columns = [parsed.response, area, *parsed.columns, *(alpha.columns if alpha else [])]
         survey = survey.complete(columns, area=area)
+        warn_of_restarts(survey.data, area)
         weighted = _use_weights(survey, weighted)
         design, x = _encode(parsed, survey, SOURCE)
         variance_design, z = _encode(alpha, survey, "the alpha model") if alpha else (None, None)

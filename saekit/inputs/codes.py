@@ -19,6 +19,11 @@ _WHOLE_DECIMAL = re.compile(r"^([0-9]+)\.0+$")
 _PLACE_WORDS = re.compile(
     r"prov|regi|distr|state|county|depart|govern|prefect|canton|munic|commun|oblast|adm"
 )
+# The whole name of a column of large places, which "province_of_birth" is not.
+_LARGE_PLACE = re.compile(
+    r"(prov|province|region|district|state|county|department|governorate|prefecture|oblast|adm\d)"
+    r"[ _]?(code|id|name|no)?"
+)
 
 
 def code_text(value: object) -> str:
@@ -239,6 +244,41 @@ def hierarchy(frame: pd.DataFrame, area: str, levels: Sequence[str], source: str
         else:
             table[level] = codes[parent]
     return pd.DataFrame(table, dtype="str")
+
+
+def warn_of_restarts(frame: pd.DataFrame, area: str, cluster: np.ndarray | None = None) -> None:
+    """Warn where the survey's codes seem to restart, so that different places count as one.
+
+    ``cluster`` numbers each row's cluster. Areas that are not places rightly cut across both.
+    """
+    if not _PLACE_WORDS.search(fold(area)):
+        return
+    areas = pd.factorize(frame[find_column(frame.columns, area, "the survey")])[0]
+    for name in frame.columns:
+        if _LARGE_PLACE.fullmatch(fold(name)):
+            places = pd.factorize(frame[name])[0]
+            if _mostly_split(areas, places) and _mostly_split(places, areas):
+                warn(
+                    f"In the survey, most codes of '{area}' can be found in more than one "
+                    f"'{name}', and each code is taken as one area. If the codes restart in every "
+                    f"'{name}', read each file with within={{'{area}': '{name}'}}."
+                )
+                return
+    if cluster is not None and _mostly_split(cluster, areas):
+        warn(
+            f"Most of the survey's clusters lie in more than one '{area}'. If cluster codes "
+            "restart in every area, different clusters are taken as one and the errors are wrong: "
+            f"give the Survey within={{cluster column: '{area}'}}."
+        )
+
+
+def _mostly_split(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether over half the ``inner`` groups lie in several ``outer`` ones. -1 is a blank."""
+    known = (inner >= 0) & (outer >= 0)
+    inner, outer = inner[known], outer[known]
+    example = np.zeros(inner.max(initial=0) + 1, dtype=np.intp)
+    example[inner] = outer
+    return 2 * len(pd.unique(inner[example[inner] != outer])) > len(pd.unique(inner))
 
 
 def _report_split(area: str, level: str, split: np.ndarray, groups: int, source: str) -> None:

@@ -101,6 +101,7 @@ def _parse_terms(right: str, text: str) -> list[Term]:
             f"The formula '{text}' cannot be read: {str(error).splitlines()[0].rstrip('.')}. Join "
             "the terms with +, and put a column name that has spaces in `back ticks`."
         ) from None
+    _refuse_bare_powers(right, text)
     return [
         tuple(
             plain_column(expr) if method == "lookup" else parse_expression(expr)
@@ -109,6 +110,20 @@ def _parse_terms(right: str, text: str) -> list[Term]:
         )
         for term in factors
     ]
+
+
+def _refuse_bare_powers(right: str, text: str) -> None:
+    """In the algebra of formulas ``x^2`` and ``x*x`` are just ``x``: the square would vanish."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    tokens = [token.token for token in tokenize(right)]
+    for base, operator, other in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        is_power = operator in ("^", "**") and base != ")"
+        if is_power or (operator in ("*", ":") and other == base):
+            raise SaekitError(
+                f"In the formula '{text}', {base}{operator}{other} would be read as plain {base}. "
+                f"Write a power as I({base}^{other if is_power else 2})."
+            )
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,12 @@ class Survey:
             self.weight = self._find("weight", weight)
             self.strata = self._find("strata", strata)
             self.size = self._find("size", size)
+            if self.size and self.size == self.weight:
+                raise SaekitError(
+                    f"weight and size both name '{self.size}', which would count it twice. weight "
+                    "is the household's sampling weight, and size its number of members. If the "
+                    "weight already counts people, leave size out."
+                )
             stages, fpcs = self._find_stages("cluster", cluster), self._find_stages("fpc", fpc)
             self.cluster = stages[0] if stages else None
             self.scheme = declare_scheme(

@@ -66,8 +66,8 @@ def require_positive(welfare: np.ndarray, shift: float, column: str, name: str) 
         raise SaekitError(
             f"transform='{name}' needs positive values, but {values} is zero or negative in "
             f"{counted(wrong, 'row')} (the lowest '{column}' is {welfare.min():g}). Correct them "
-            f"if they are mistakes. Otherwise give a shift above {abs(welfare.min()):g}, or use "
-            "transform='log_shift' without one to have it estimated."
+            f"if they are mistakes. Otherwise use transform='log_shift', which estimates a shift, "
+            f"or give a shift above {abs(welfare.min()):g}. Too small a one makes them outliers."
         )
 
 
