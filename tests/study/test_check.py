@@ -134,6 +134,12 @@ def test_problems_of_a_table_of_areas(office):
     assert_lists(problems, *expected)
 
 
+@pytest.mark.parametrize(("line", "rate"), [(10, "0.0%"), (10_000_000, "100.0%")])
+def test_a_line_in_other_units_is_pointed_out(office, line, rate):
+    with pytest.warns(sae.SaekitWarning, match=f"'headcount' is {rate}.*same currency"):
+        assert office.problems(estimate={"poverty_line": line}) == []
+
+
 def lonely(survey):
     survey["stratum"] = survey["stratum"].mask(survey["ea"] == survey.loc[0, "ea"], "alone")
 
