@@ -1,6 +1,5 @@
 """The way of measuring sampling variance that a survey declares."""
 
-import numbers as number_types
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -8,7 +7,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, choose, counted, listing, whole_number
+from saekit.errors import SaekitError, choose, counted, is_number, listing, whole_number
 from saekit.inputs.columns import as_list, find_column, numbers
 from saekit.inputs.sample_design import Floats, Ints
 
@@ -105,7 +104,7 @@ def declare_scheme(
             )
     if fay_factor is None:
         fay_factor = 0.5 if method == "fay" else 0.0
-    elif not isinstance(fay_factor, number_types.Real) or not 0 <= fay_factor < 1:
+    elif not is_number(fay_factor) or not 0 <= fay_factor < 1:
         raise SaekitError(f"fay_factor must be at least 0 and below 1; it is {fay_factor!r}.")
     centre = replicate_centre or ("mean" if method == "bootstrap" else "estimate")
     return VarianceScheme(
