@@ -18,6 +18,10 @@ _OUR_FRAMES = ("saekit", "contextlib")
 class SaekitError(ValueError):
     """Something in the input stops the work. The message gives the cause and the remedy."""
 
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows: the message, without the library's frames above it."""
+        return [f"SaekitError: {self}"]
+
 
 class SaekitWarning(UserWarning):
     """The work went on, but the result needs care. Results keep the text in ``.notes``."""

@@ -1,5 +1,7 @@
 """One progress bar for notebooks and terminals."""
 
+import sys
+
 from tqdm import tqdm
 
 
@@ -13,6 +15,8 @@ def progress_bar(total: int | None, label: str, enabled: bool = True) -> tqdm:
         total=total,
         desc=label,
         bar_format="{desc}: " + counts,
+        # A notebook paints the error stream pink, which reads as a warning.
+        file=sys.stdout if "ipykernel" in sys.modules else None,
         delay=1.5,
         leave=False,
         disable=not enabled,
