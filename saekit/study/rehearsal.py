@@ -30,7 +30,6 @@ _ONE_OPTION = re.compile(r"\w+=.* is not available\.|\w+ must be a whole number"
 _DRAFT = re.compile(rf"\bn_(bootstrap|simulations)={FEWEST_REPLICATES}\b")
 # These can be judged only against the estimates.
 _LATE_REPORT_KEYS = ("indicator", "labels", "profile_level", "map_colors", "parts", "notebooks")
-_IMPLAUSIBLE_SHARE = 0.001
 _MARKS = ("decimal_mark", "thousands_mark")
 _MAP_KEYS = {("areas", "boundaries"), ("areas", "names"), ("areas", "name")}
 
@@ -56,7 +55,6 @@ def rehearse(path: str | PathLike[str]) -> Rehearsal:
         if outcome is None:
             list_data_faults(study, method, inputs)
         else:
-            _warn_of_a_line_in_other_units(outcome.direct or outcome.estimates)
             _check_release_with(study, inputs, outcome)
         # After other faults, the estimator's refusal only repeats one or follows from one.
         causes = {place for place in study.faulty if place[0] not in ("", "release", "report")}
@@ -114,16 +112,6 @@ def _without_draft_warnings(is_shortened: bool) -> Iterator[None]:
         text = str(warning.message)
         if warning.category is SaekitWarning and not (is_shortened and _DRAFT.search(text)):
             warn(text)
-
-
-def _warn_of_a_line_in_other_units(estimates: Estimates) -> None:
-    national = estimates.table.query("level == 'national'")
-    for name, rate in zip(national["indicator"], national["estimate"], strict=True):
-        if name.partition("_")[0] == "headcount" and min(rate, 1 - rate) < _IMPLAUSIBLE_SHARE:
-            warn(
-                f"Nationally '{name}' is {rate:.1%}. Check that poverty_line and the outcome are "
-                "in the same currency, and for the same period and number of people."
-            )
 
 
 def _check_release_alone(study: Study) -> None:

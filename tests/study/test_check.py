@@ -134,9 +134,9 @@ def test_problems_of_a_table_of_areas(office):
     assert_lists(problems, *expected)
 
 
-@pytest.mark.parametrize(("line", "rate"), [(10, "0.0%"), (10_000_000, "100.0%")])
-def test_a_line_in_other_units_is_pointed_out(office, line, rate):
-    with pytest.warns(sae.SaekitWarning, match=f"'headcount' is {rate}.*same currency"):
+@pytest.mark.parametrize("line", [10, 10_000_000])
+def test_a_line_in_other_units_is_pointed_out(office, line):
+    with pytest.warns(sae.SaekitWarning, match="poverty.line"):
         assert office.problems(estimate={"poverty_line": line}) == []
 
 
