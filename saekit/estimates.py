@@ -283,6 +283,12 @@ def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
         provenance = sources.get("estimates") or sources.get("direct")
 
 
+def labels_of(level: str, *results: Estimates) -> dict[str, str]:
+    """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
+    tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)
+    return {code: label for table in tables for code, label in table.items()}
+
+
 def _without(details: pd.DataFrame, hidden: pd.DataFrame) -> pd.DataFrame:
     """Leave out the rows of a detail table from which a withheld value could be worked out."""
     keys = [key for key in KEYS if key in details]

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import PureWindowsPath
 from typing import Any, ParamSpec, TypeVar
@@ -11,8 +11,10 @@ import pandas as pd
 
 from saekit import __version__
 from saekit.errors import collect_notes, note
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, labels_of
 from saekit.fingerprints import fingerprint, plain
+from saekit.inputs.codes import code_text
+from saekit.inputs.columns import value_labels
 from saekit.pseudo_census import PseudoCensus
 
 P = ParamSpec("P")
@@ -50,6 +52,8 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
         call.apply_defaults()
         provenance = result.provenance | _describe_call(estimator.__name__, call.arguments)
         provenance["inputs"] |= result.provenance.get("inputs", {})
+        if labels := _area_labels(result, call.arguments.values()):
+            provenance["value_labels"] = labels
         pseudo_census = result.pseudo_census
         if pseudo_census is not None:
             pseudo_census = replace(pseudo_census, provenance=provenance | pseudo_census.provenance)
@@ -67,6 +71,20 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
 def with_provenance(estimates: Estimates, **entries: Any) -> Estimates:
     """A copy with more in its provenance, such as ``inputs`` that were given as paths."""
     return replace(estimates, _provenance=estimates.provenance | plain(entries))
+
+
+def _area_labels(result: Estimates, inputs: Iterable[Any]) -> dict[str, dict[str, str]]:
+    """The inputs' value labels for each level, so that "North" can later be matched with 1."""
+    found = {level: labels_of(level, result) for level in result.levels}
+    for value in inputs:
+        if not isinstance(value, pd.DataFrame):
+            value = getattr(getattr(value, "survey", value), "data", value)  # a model or a Survey
+        for level, labels in found.items():
+            if isinstance(value, Estimates):
+                labels |= labels_of(level, value)
+            elif isinstance(value, pd.DataFrame):
+                labels |= {code_text(n): text for n, text in value_labels(value, level).items()}
+    return {level: labels for level, labels in found.items() if labels}
 
 
 def _notes_of(value: Any) -> list[str]:

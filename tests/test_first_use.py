@@ -1,7 +1,12 @@
 """The slips of a newcomer, which must not end in a believable number or a traceback."""
 
+import warnings
+
+import geopandas
 import numpy as np
+import pyreadstat
 import pytest
+import shapely
 from small_country import FORMULA, LINE, area_table, population, sample
 
 import saekit as sae
@@ -107,3 +112,43 @@ def test_cluster_codes_that_restart_are_queried():
 def test_an_unweighted_total_is_not_divided_by_the_known_population():
     with pytest.raises(SaekitError, match="stands for 480 against 1,728"):
         sae.bare(sae.Survey(SAMPLE), "income", AREAS, divide_by="known", **COUNTS)
+
+
+def test_a_stata_survey_with_labelled_areas_works_with_files_of_numbers(tmp_path):
+    warnings.simplefilter("ignore", SaekitWarning)  # each match by label gives one
+    labels = {
+        "district": {code: f"Town {25 - code}" for code in range(1, 25)},
+        "province": dict(enumerate(["North", "South", "East", "West"], start=1)),
+    }
+    for name, frame in {"survey": SAMPLE, "census": CENSUS}.items():
+        pyreadstat.write_dta(frame, tmp_path / f"{name}.dta", variable_value_labels=labels)
+    squares = [shapely.box(n % 6, n // 6, n % 6 + 1, n // 6 + 1) for n in range(24)]
+    shapes = geopandas.GeoDataFrame(AREAS, geometry=squares, crs=4326)
+
+    def figures(data):
+        survey = sae.Survey(data)
+        direct = sae.direct(survey, "income", area="district", levels="province")
+        direct = sae.load(direct.save(tmp_path / "direct.saekit"))
+        mapped = poverty(fit(data), poverty_line=None, levels="province")
+        results = [
+            sae.fay_herriot("mean ~ x", AREAS, direct=direct),
+            sae.smooth_variances(direct, AREAS, predictors="x"),
+            sae.eblup(fit(data, "income ~ x", transform=None), AREAS),
+            sae.benchmark(mapped, direct, level="province"),
+        ]
+        assert "no estimate for 4 areas" in drawn(direct)
+        assert sae.plot.against_direct(mapped, direct).axes
+        return [
+            *(np.sort(result.select()[["estimate", "se"]], axis=0) for result in results),
+            np.sort(sae.diagnostics.z_scores(results[0], direct, level="district")["direct"]),
+            sae.compare(mapped, direct)["rank_correlation"],
+        ]
+
+    def drawn(estimates):
+        with pytest.warns(SaekitWarning) as caught:
+            sae.plot.map(estimates, shapes)
+        return " ".join(str(warning.message) for warning in caught)
+
+    for labelled, numbered in zip(figures(tmp_path / "survey.dta"), figures(SAMPLE), strict=True):
+        np.testing.assert_allclose(labelled, numbered, rtol=1e-6)
+    assert "24 codes matched" in drawn(poverty(fit(), tmp_path / "census.dta"))

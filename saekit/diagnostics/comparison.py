@@ -10,7 +10,7 @@ from saekit.diagnostics.input_checks import line_of
 from saekit.diagnostics.results import rank_correlation
 from saekit.diagnostics.truth import beside_truth, read_truth, scores, tallies
 from saekit.errors import SaekitError, choose, listing, warn
-from saekit.estimates import Estimates, require_estimates
+from saekit.estimates import Estimates, labels_of, require_estimates
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.release import QUALITIES
 
@@ -67,7 +67,8 @@ def compare(
         warn(
             f"The results use different poverty lines ({listed}), so they measure different things."
         )
-    rows = _aligned({name: each.select(indicator, level) for name, each in named.items()}, level)
+    rows = {name: each.select(indicator, level) for name, each in named.items()}
+    rows = _aligned(rows, level, labels_of(level, *named.values()))
     if truth is not None:
         known = read_truth(truth)
         known = known[(known["level"] == level) & (known["indicator"] == indicator)]
@@ -119,7 +120,9 @@ def _shared(option: str, value: str | None, order: list[str], has: dict[str, lis
     raise SaekitError(f"The results {lack}: {held}.")
 
 
-def _aligned(rows: dict[str, pd.DataFrame], level: str) -> dict[str, pd.DataFrame]:
+def _aligned(
+    rows: dict[str, pd.DataFrame], level: str, labels: dict[str, str]
+) -> dict[str, pd.DataFrame]:
     """The same rows, with every code written as in the result that has the most areas."""
     fullest = max(rows, key=lambda name: len(rows[name]))
     codes, aligned = rows[fullest].index.to_numpy(), {}
@@ -131,6 +134,7 @@ def _aligned(rows: dict[str, pd.DataFrame], level: str) -> dict[str, pd.DataFram
             source=f"'{name}'",
             reference_source=f"'{fullest}'",
             allow_unmatched=True,
+            labels=labels,
         )
         if (positions < 0).all():
             raise SaekitError(

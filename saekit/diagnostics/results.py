@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, warn
-from saekit.estimates import Estimates, lineage, require_estimates
+from saekit.estimates import Estimates, labels_of, lineage, require_estimates
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.inputs.columns import fold
 
@@ -96,6 +96,7 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
         source="the direct estimates",
         reference_source="the small area estimates",
         allow_unmatched=True,
+        labels=labels_of(level, estimates, direct),
     )
     known = positions >= 0
     if not known.all():

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, note, suggest, warn
-from saekit.estimates import RANGES, Estimates, lineage
+from saekit.estimates import RANGES, Estimates, labels_of, lineage
 from saekit.indicators import FGT_ORDER
 from saekit.inputs.codes import NATIONAL, hierarchy, match_codes, natural_order, unique_codes
-from saekit.inputs.columns import as_list, find_column, numbers
+from saekit.inputs.columns import as_list, find_column, numbers, value_labels
 from saekit.inputs.formula import Design, Formula, check_rank
 from saekit.inputs.tables import as_frame
 
@@ -232,6 +232,7 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
         column=table.area,
         source="the direct estimates",
         reference_source=SOURCE,
+        labels=labels_of(level, direct) | value_labels(table.frame, table.area),
     )
     details = direct.details
 
@@ -311,18 +312,32 @@ def covariate_matrix(table: AreaTable, formula: Formula) -> tuple[np.ndarray, li
 
 
 def check_fit_is_possible(
-    table: AreaTable, x: np.ndarray, names: list[str], used: np.ndarray, spare: int = 1
+    x: np.ndarray, names: list[str], used: np.ndarray, spare: int = 1
 ) -> None:
-    """Refuse too few sampled areas or redundant covariates; warn of extrapolation."""
-    count, p = int(used.sum()), x.shape[1]
-    fact = f"The model has {counted(p, 'coefficient')} and {counted(count, 'area')} to fit them to"
-    if count < p + spare:
-        raise SaekitError(f"{fact}; this method needs {p + spare} or more. Use fewer covariates.")
-    fitted = x[used]
-    check_rank(fitted, names, "the sampled areas")
-    if count - p < FEW_SPARE_AREAS:
-        warn(f"{fact}. With so few to spare, the errors are rough and may be too small.")
-    beyond = (x < fitted.min(axis=0)) | (x > fitted.max(axis=0))
+    """Refuse too few sampled areas or redundant covariates."""
+    if used.sum() < x.shape[1] + spare:
+        raise SaekitError(
+            f"{_size_of_fit(x, used)}; this method needs {x.shape[1] + spare} or more. "
+            "Use fewer covariates."
+        )
+    check_rank(x[used], names, "the sampled areas")
+
+
+def _size_of_fit(x: np.ndarray, used: np.ndarray) -> str:
+    coefficients, areas = counted(x.shape[1], "coefficient"), counted(used.sum(), "area")
+    return f"The model has {coefficients} and {areas} to fit them to"
+
+
+def remark_on_reach(
+    table: AreaTable, x: np.ndarray, names: list[str], used: np.ndarray, unsampled: np.ndarray
+) -> None:
+    """Warn of a fit to few areas, and of extrapolation from them to the unsampled ones."""
+    if used.sum() - x.shape[1] < FEW_SPARE_AREAS:
+        warn(
+            f"{_size_of_fit(x, used)}. With so few to spare, the errors are rough and may be too "
+            "small."
+        )
+    beyond = ((x < x[used].min(axis=0)) | (x > x[used].max(axis=0))) & unsampled[:, None]
     if beyond.any():
         columns = [name for name, flag in zip(names, beyond.any(axis=0), strict=True) if flag]
         warn(

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from saekit.errors import SaekitError, choose, counted, listing, note, warn
-from saekit.estimates import SUMMED, Estimates, assemble, require_estimates
+from saekit.estimates import SUMMED, Estimates, assemble, labels_of, require_estimates
 from saekit.estimators.area_rows import Groups
 from saekit.estimators.area_table import SOURCE, read_areas
 from saekit.estimators.benchmark_targets import Targets, partner_of, read_targets
@@ -163,7 +163,12 @@ def _country(
             raise SaekitError("areas would add nothing. Leave it out, or give population= too.")
         table = read_areas(areas, area, found, population)
         at = match_codes(
-            codes, table.codes, column=area, source="the estimates", reference_source=SOURCE
+            codes,
+            table.codes,
+            column=area,
+            source="the estimates",
+            reference_source=SOURCE,
+            labels=labels_of(area, estimates),
         )
         if len(at) < len(table.codes):
             absent = ~np.isin(np.arange(len(table.codes)), at)

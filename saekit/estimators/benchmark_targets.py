@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, is_number, listing, note, warn
-from saekit.estimates import COLUMNS, RANGES, SUMMED, Estimates
+from saekit.estimates import COLUMNS, RANGES, SUMMED, Estimates, labels_of
 from saekit.estimators.area_table import is_additive
 from saekit.inputs.codes import NATIONAL, match_codes, unique_codes
 from saekit.inputs.columns import as_list, has_column, numbers
@@ -24,6 +24,7 @@ class Targets:
 
     level: str
     figures: dict[str, pd.DataFrame]
+    labels: dict[str, str]
 
     @property
     def have_errors(self) -> bool:
@@ -33,7 +34,12 @@ class Targets:
         """The targets (NaN where there is none) and their errors (0), in the order of ``codes``."""
         table = self.figures[indicator]
         at = match_codes(
-            table.index, codes, column=self.level, source=SOURCE, reference_source="the estimates"
+            table.index,
+            codes,
+            column=self.level,
+            source=SOURCE,
+            reference_source="the estimates",
+            labels=self.labels,
         )
         target, se = np.full(len(codes), np.nan), np.zeros(len(codes))
         target[at], se[at] = table["estimate"], table["se"].fillna(0)
@@ -91,7 +97,8 @@ def read_targets(
         )
     for name in names:
         _check_figures(name, estimates.kinds[name], level, figures[name])
-    return Targets(level, {name: figures[name] for name in names})
+    results = [result for result in (estimates, targets) if isinstance(result, Estimates)]
+    return Targets(level, {name: figures[name] for name in names}, labels_of(level, *results))
 
 
 def _levels_above(estimates: Estimates, areas: pd.DataFrame | None) -> list[str]:

@@ -18,7 +18,7 @@ from saekit.estimates import Z_95, Estimates, ModelSummary, assemble
 from saekit.estimators.area_rows import covariate_means
 from saekit.indicators import Indicator, warn_of_implausible_lines
 from saekit.inputs.census import Census, as_census
-from saekit.inputs.codes import NATIONAL, as_text, factorize, match_codes
+from saekit.inputs.codes import NATIONAL, as_text, code_text, factorize, match_codes
 from saekit.inputs.columns import as_list, find_column, has_column, numbers, value_labels
 from saekit.models.nested_model import NestedErrorModel
 from saekit.provenance import with_provenance
@@ -148,6 +148,9 @@ class Mapped:
             hierarchy=levels.hierarchy,
             pseudo_census=self._pseudo_census(prediction.poor),
         )
+        if labels := self.run.census.area_labels:
+            by_code = {code_text(number): label for number, label in labels.items()}
+            result = with_provenance(result, value_labels={self.model.area: by_code})
         return with_provenance(result, inputs={"census": self.census.fingerprint})
 
     def _covariate_means(self, sums: np.ndarray) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import numpy as np
 from saekit.errors import SaekitError, listing, note, warn
 from saekit.estimators.area_table import SOURCE, AreaTable
 from saekit.inputs.codes import match_codes
-from saekit.inputs.columns import find_column, has_column
+from saekit.inputs.columns import find_column, has_column, value_labels
 from saekit.inputs.formula import Product
 from saekit.models.nested_means import Targets, area_targets
 from saekit.models.nested_model import NestedErrorModel
@@ -83,6 +83,7 @@ def read_targets(
         column=model.area,
         source="the survey",
         reference_source=SOURCE,
+        labels=value_labels(model.survey.data, model.area) | value_labels(table.frame, model.area),
     )
     population = cluster_counts = None
     if table.population is not None:

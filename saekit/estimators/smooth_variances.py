@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
-from saekit.estimates import KEYS, Estimates, assemble
+from saekit.estimates import KEYS, Estimates, assemble, labels_of
 from saekit.estimators.area_table import (
     SOURCE,
     AreaTable,
@@ -348,6 +348,7 @@ def _rows(smoothing: pd.DataFrame, source: Estimates | None, wanted: list[str]) 
             column=level,
             source="the direct estimates",
             reference_source=SOURCE,
+            labels=labels_of(level, source),
         )
         keys = table.loc[mine, KEYS].assign(area=codes[at])
         table.loc[mine, "se"] = keys.merge(rows, on=KEYS, how="left")["se"].to_numpy()

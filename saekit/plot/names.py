@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, listing, warn
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, labels_of
 from saekit.inputs.codes import NATIONAL, as_text, match_codes
 from saekit.inputs.columns import find_column, fold
 from saekit.locale import LocaleLike, as_locale
@@ -137,12 +137,12 @@ def locate(estimates: Estimates, table: pd.DataFrame, level: str, source: str) -
     column = _column(table, level)
     if column is None or (inherited is not None and (inherited != "").all()):
         return inherited
-    own = _respell(as_text(table[column]), codes_of(estimates, level), level, source)
+    own = _respell(as_text(table[column]), estimates, level, source)
     return own if inherited is None else np.where(inherited != "", inherited, own)
 
 
-def _respell(codes: np.ndarray, known: np.ndarray, level: str, source: str) -> np.ndarray:
-    distinct = pd.unique(codes[codes != ""])
+def _respell(codes: np.ndarray, estimates: Estimates, level: str, source: str) -> np.ndarray:
+    distinct, known = pd.unique(codes[codes != ""]), codes_of(estimates, level)
     positions = match_codes(
         distinct,
         known,
@@ -150,6 +150,7 @@ def _respell(codes: np.ndarray, known: np.ndarray, level: str, source: str) -> n
         source=source,
         reference_source="the estimates",
         allow_unmatched=True,
+        labels=labels_of(level, estimates),
     )
     spelling = {code: known[at] for code, at in zip(distinct, positions, strict=True) if at >= 0}
     return np.array([spelling.get(code, code) for code in codes], dtype=object)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from saekit.errors import SaekitError, counted, listing, warn
-from saekit.estimates import Estimates, require_estimates
+from saekit.estimates import Estimates, labels_of, require_estimates
 from saekit.inputs.codes import match_codes
 from saekit.locale import Locale, LocaleLike, as_locale
 from saekit.plot.shown import Selection, select
@@ -184,6 +184,7 @@ def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
         source="the direct estimates",
         reference_source="the small area estimates",
         allow_unmatched=True,
+        labels=labels_of(selection.level, direct),
     )
     if strangers := list(rows.index[positions < 0]):
         warn(
