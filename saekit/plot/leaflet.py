@@ -65,6 +65,7 @@ class OfflineMap(folium.Map):
 
     default_js: list[tuple[str, str]] = []
     default_css: list[tuple[str, str]] = []
+    glyphicons_css = ""  # folium's marker icons, whose font is on the web
     alt = ""
 
     def add_markup(self, head: str, body: str) -> None:
