@@ -14,9 +14,10 @@ def reliable(**rule: float) -> int:
     return int((census_eb().release(**rule).select()["quality"] == "reliable").sum())
 
 
-def share_of_poor(priority: str, counted: str = "poor") -> float:
-    rows = census_eb().select().eval("poor = estimate * population")
-    return rows.nlargest(30, priority)[counted].sum() / rows[counted].sum()
+def share_withheld(counted: str) -> float:
+    rows = census_eb().select().eval("poor = estimate * population").assign(areas=1)
+    withheld = census_eb().release(reliable_width=0.10, withhold=True).select()["estimate"].isna()
+    return rows.loc[withheld, counted].sum() / rows[counted].sum()
 
 
 @cache
@@ -32,18 +33,18 @@ EXERCISES = {
         mistakes={"That is the default rule. Use the result of .release(...).": reliable},
     ),
     "9.2": Exercise(
-        answer=lambda: share_of_poor("estimate"),
-        lesson="Most poor people live outside the poorest municipalities. The minister should "
-        "hear that too.",
+        answer=lambda: share_withheld("poor"),
+        lesson="Withheld means uncertain, and not zero. These people are still counted in the "
+        "figures for their provinces.",
         mistakes={
             "That is their share of all people. Count the poor: estimate times population.": (
-                lambda: share_of_poor("estimate", "population")
+                lambda: share_withheld("population")
             ),
-            "You chose the 30 with the most poor people. Choose by the rate.": (
-                lambda: share_of_poor("poor")
+            "That is the share of the municipalities. Count the poor people in them.": (
+                lambda: share_withheld("areas")
             ),
         },
-        tolerance=0.04,
+        tolerance=0.02,
     ),
     "9.3": Exercise(
         answer=lambda: int(chances()["chance_among"].between(0.2, 0.8).sum()),

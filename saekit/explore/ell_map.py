@@ -63,7 +63,7 @@ def poverty_map(
     if part.boundaries is None:
         raise SaekitError("This explorer draws maps, so give it boundaries=.")
     formula = part.model.design.formula
-    fitting = {"area": part.model.area, "effects": part.model.effects}
+    fitting: dict[str, Any] = {"area": part.model.area, "effects": part.model.effects}
     fitting |= transform_options(part.model)
 
     @lru_cache(maxsize=8)

@@ -7,14 +7,13 @@ import pandas as pd
 from saekit import datasets
 from saekit.diagnostics.truth import beside_truth, read_truth
 from saekit.errors import SaekitError, counted
-from saekit.estimates import Estimates
+from saekit.estimates import Estimates, require_estimates
 from saekit.estimators.census_eb import census_eb
 from saekit.explore.base import Explorer, View
 from saekit.explore.census_part import DEMO_CODE, SYNTHETIC, as_arguments, demo_inputs
 from saekit.explore.controls import menu, slider, steps, tick
 from saekit.explore.map_marks import legend_beside, mark_areas
 from saekit.plot import static_map
-from saekit.plot.shown import require_estimates
 from saekit.plot.style import new_figure
 from saekit.release import QUALITIES, ReleaseRule
 
@@ -29,6 +28,7 @@ _CLASSES = {
     "equal widths": "equal",
     "natural breaks": "natural",
 }
+_BLUES = "Blues"  # orange dots show on every shade
 _DEMO_MAP: dict[str, Any] = {
     "poverty_line": "poverty_line",
     "indicators": "headcount",
@@ -77,11 +77,17 @@ def budget(
         funded = pd.Series(rows.eval(priority)).dropna().nlargest(places).index
         figure, axes = new_figure(
             f"A map of poverty, with a dot on each of the {counted(len(funded), 'funded area')}",
-            size=(7, 3.7),
+            size=(7, 4.0),
             footnote=f"Orange dots mark the funded areas. {SYNTHETIC if demo else ''}",
         )
         static_map.map(
-            released, boundaries, classes=classes, n_classes=n_classes, title="", axes=axes
+            released,
+            boundaries,
+            classes=classes,
+            n_classes=n_classes,
+            colors=_BLUES,
+            title="",
+            axes=axes,
         )
         mark_areas(axes, released, boundaries, funded)
         legend_beside(axes)
@@ -92,7 +98,7 @@ def budget(
                 f"Of the {places} areas with the highest true rates, "
                 f"{len(poorest.intersection(funded))} are funded."
             )
-        return View(" ".join(sentences), figure)
+        return View("\n".join(sentences), figure)
 
     def code(
         places: int, priority: str, classes: str, n_classes: int, limit: float, withhold: bool

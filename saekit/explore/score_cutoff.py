@@ -36,7 +36,7 @@ def child_scores(
         mean = np.average(changed, weights=weights)
         spread = np.sqrt(np.average((changed - mean) ** 2, weights=weights))
         text = (
-            f"{now:.1%} of the children are below {cutoff}, against {before:.1%} as measured. "
+            f"{now:.1%} of the children are below {cutoff}, against {before:.1%} at the start. "
             f"The mean score is {mean:.2f} and the standard deviation is {spread:.2f}."
         )
         return View(text, _figure(scores, changed, weights, cutoff, children is None))
@@ -50,7 +50,7 @@ scores = children[{score!r}] + {shift:g} + {noise:g} * errors
 np.average(scores < {cutoff}, weights={f"children[{weight!r}]" if weight else None})"""
 
     controls = {
-        "noise": slider("Measuring error (its sd)", 0.0, 0.0, 1.5, 0.25),
+        "noise": slider("Size of measuring errors", 0.0, 0.0, 1.5, 0.25),
         "shift": slider("Add to every score", 0.0, -1.0, 1.0, 0.1),
         "cutoff": menu("Count the children below", {"-2": -2, "-3 (severe)": -3}),
     }
@@ -70,7 +70,7 @@ def _figure(
     below = _BINS[:-1] < cutoff
     axes.stairs(now * below, _BINS, fill=True, color=ORANGE, label=f"Below {cutoff}")
     axes.stairs(now * ~below, _BINS, fill=True, color=BLUE, alpha=0.45, label="The others")
-    axes.stairs(before, _BINS, color=INK, linewidth=0.9, label="As measured")
+    axes.stairs(before, _BINS, color=INK, linewidth=0.9, label="At the start")
     axes.set(xlabel="z-score", ylabel="Percent of children")
     add_legend(axes, 3)
     return figure

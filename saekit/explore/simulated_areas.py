@@ -37,7 +37,7 @@ _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "Census EB": ("census_eb", {}),
 }
 # The simulated survey has clusters of its own, whatever its codes say.
-_QUICK = {
+_QUICK: dict[str, dict[str, Any]] = {
     "ell": {"n_simulations": _REPLICATES},
     "census_eb": {"n_bootstrap": _REPLICATES, "match_clusters": False, "draws": "parametric"},
 }
@@ -89,8 +89,8 @@ def area_effect(
         name, options = _METHODS[method]
         other = estimate(name, both, **options)
         errors = {_CLASSIC: _errors(classic, truth), method: _errors(other, truth)}
-        own = f"In the real survey the area effect is {fitted_share:.0%}."
-        text = " ".join([*(_sentence(*pair) for pair in errors.items()), own])
+        own = f"In the model that was fitted to the survey, the share is {fitted_share:.0%}."
+        text = "\n".join([*(_sentence(*pair) for pair in errors.items()), own])
         return View(text, _figure(errors, part.demo))
 
     def code(share: int, method: str, seed: int) -> str:
@@ -105,7 +105,7 @@ sae.compare({{{_CLASSIC!r}: classic, {method!r}: other}})"""
 
     shares = {f"{share}%": share for share in (0, 1, 2, 5, 7, 10, 15, 20, 30)}
     controls = {
-        "share": steps("Area effect, share of variance", shares, 0),
+        "share": steps("Area effect, share of variance", shares, 7),
         "method": menu("Compare with", list(_METHODS)),
         "seed": slider("Draw another population", 2, 1, 30),
     }

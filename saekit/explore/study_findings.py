@@ -69,10 +69,10 @@ def findings(chosen: Mapping[str, Any], files: Files) -> tuple[pd.DataFrame, lis
         wanted = [chosen.get(role) for role, (_, file, _) in ROLES.items() if file == "census"]
         wanted = [name for name in dict.fromkeys([*wanted, *chosen["covariates"]]) if name]
         frames["census"] = files.first_rows(chosen["census"], tuple(wanted))
-        size = "" if census.rows is None else counted(census.rows, "row")
+        size = "not yet read to the end" if census.rows is None else counted(census.rows, "row")
         rows.append(("Census file", chosen["census"], size))
     if chosen["boundaries"]:
-        rows.append(("Boundary file", chosen["boundaries"], ""))
+        rows.append(("Boundary file", chosen["boundaries"], "read by the full check"))
     for role, (label, file, _) in ROLES.items():
         if name := chosen.get(role):
             source = "census" if file == "census" else "survey"
@@ -81,9 +81,10 @@ def findings(chosen: Mapping[str, Any], files: Files) -> tuple[pd.DataFrame, lis
             except SaekitError as error:
                 rows.append((label, name, "see the note above"))
                 cautions.append(str(error))
-    if chosen["line"] and chosen["outcome"]:
+    if chosen["line"]:
         try:
-            rows.append(("Poverty line", chosen["line"], _poverty(frames["survey"], chosen)))
+            rate = _poverty(frames["survey"], chosen) if chosen["outcome"] else ""
+            rows.append(("Poverty line", chosen["line"], rate))
         except SaekitError as error:
             cautions.append(f"Poverty line '{chosen['line']}': {error}")
     cautions += _omissions(chosen) + _coded(frames["census"], chosen["covariates"])

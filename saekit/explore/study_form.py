@@ -116,17 +116,17 @@ class _Form:
     def view(self, **chosen: Any) -> View:
         used = {name: value for name, value in chosen.items() if not self._off(name)}
         table, cautions = findings(used, self.files)
+        model = " + ".join(chosen["covariates"]) or "no covariates"
+        scale = ", on the log scale" if used.get("log") else ""
+        advice = "Read the table, then press the buttons under it."
         if missing := self._missing(chosen):
-            return View(f"Still to choose: {', '.join(missing)}.", table=table, cautions=cautions)
-        estimate = self._settings(chosen, self.folder)["estimate"]
-        scale = " on the log scale" if estimate.get("transform") else ""
-        sentence = (
-            f"{chosen['save_as']} will fit {estimate['formula']}{scale}, by {chosen['method']}. "
-            "Read the table, then press the buttons under it."
-        )
-        return View(sentence, table=table, cautions=cautions)
+            advice = f"Still to choose: {', '.join(missing)}."
+        plan = f"{chosen['save_as']} will use {chosen['method']} with {model}{scale}."
+        return View(f"{plan}\n{advice}", table=table, cautions=cautions)
 
     def code(self, **chosen: Any) -> str:
+        if missing := self._missing(chosen):
+            return f"# First choose: {', '.join(missing)}."
         lines = study_text(self._settings(chosen, Path(chosen["save_as"]).parent)).splitlines()
         quoted = "".join(f"    {line!r},\n" for line in lines)
         return f"""lines = [\n{quoted}]
@@ -164,7 +164,7 @@ sae.check_study({chosen["save_as"]!r})"""
             raise SaekitError(f"First choose: {', '.join(missing)}.")
         value = {name: given or None for name, given in chosen.items()}
         files = {
-            role: value[role] and _path_from(home, self.folder / value[role])
+            role: _path_from(home, self.folder / chosen[role]) if chosen[role] else None
             for role in ("survey", "census", "boundaries")
         }
         terms = " + ".join(plain_column(name).text for name in chosen["covariates"])

@@ -169,5 +169,5 @@ def test_the_form_takes_a_table_of_areas(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     form = sae.explore.study().set(method="fay_herriot", census="areas.csv")
     assert form.settings["census_size"] == "population"
-    press(form, "Save the study file")
+    exec(form.code, {})
     assert sae.check_study("my_study.toml") == []
