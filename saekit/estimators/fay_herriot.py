@@ -26,6 +26,7 @@ from saekit.estimators.area_table import (
     covariate_matrix,
     read_areas,
     read_direct,
+    remark_on_reach,
 )
 from saekit.estimators.area_variances import settle_variances
 from saekit.inputs.formula import parse_formula
@@ -37,6 +38,7 @@ from saekit.provenance import recorded
 
 MAX_SPATIAL_AREAS = 4_000
 DRAFT_REPLICATES = 100
+_CAN_GIVE_ZERO = ("reml", "ml", "fh", "prasad_rao")
 
 
 @recorded
@@ -164,14 +166,15 @@ def fay_herriot(
     # Hierarchical Bayes needs five areas to spare for the variance to have a posterior mean.
     spare = 5 if method == "hb" else 3 if spatial or method.startswith("adjusted") else 1
     used = values.sampled & ~values.exact
-    check_fit_is_possible(table, x, names, used, spare)
+    check_fit_is_possible(x, names, used, spare)
     if n_effective is None:
         values = settle_variances(
             table, values, x, smooth, zero_variance, from_survey=direct is not None
         )
     if ((values.sampled & ~values.exact) != used).any():
         used = values.sampled & ~values.exact
-        check_fit_is_possible(table, x, names, used, spare)
+        check_fit_is_possible(x, names, used, spare)
+    remark_on_reach(table, x, names, used, ~values.sampled)
     if spatial and values.exact.any():
         raise SaekitError(
             f"The spatial model cannot take {table.some(values.exact)} counted in full. "
@@ -189,6 +192,8 @@ def fay_herriot(
     fitted = model.fit(y, psi, noise, x)
     scaled = fitted.on_model_scale
     _report_on_fit(table, values, fitted)
+    if method in _CAN_GIVE_ZERO and not spatial:
+        _remark_on_faint_variance(fitted.fit.s2, psi[used])
     rows = result_rows(table, values, groups, fitted.prediction)
     weights = groups.weights(values.kind, table.population)
     if transform is not None:
@@ -281,6 +286,16 @@ def _report_on_fit(table: AreaTable, values: DirectValues, fitted: Fitted) -> No
         )
     if (unsampled := ~values.sampled).any():
         note(f"With no direct estimate, {table.some(unsampled)} had the model's prediction alone.")
+
+
+def _remark_on_faint_variance(s2: float, psi: np.ndarray) -> None:
+    """Near zero the MSE formula fails as it does at zero, with less to show for it."""
+    if 0 < s2 < np.sqrt(2 / np.sum((s2 + psi) ** -2.0)):
+        warn(
+            "The variance between areas is smaller than its own standard error, so the survey "
+            "cannot tell it from zero. The estimates lean almost wholly on the regression, and "
+            "the errors may be much too small. Use method='hb' or method='adjusted'."
+        )
 
 
 def _area_figures(

@@ -26,6 +26,7 @@ from saekit.estimators.area_table import (
     covariate_matrix,
     read_areas,
     read_direct,
+    remark_on_reach,
 )
 from saekit.estimators.area_variances import settle_variances
 from saekit.inputs.formula import parse_formula
@@ -109,7 +110,7 @@ def regression_synthetic(
     rng = np.random.default_rng(whole_number("seed", seed))
 
     x, names = covariate_matrix(table, parsed)
-    check_fit_is_possible(table, x, names, values.sampled)
+    check_fit_is_possible(x, names, values.sampled)
     has_variances = direct is not None or variance is not None or se is not None
     if not has_variances:
         if smooth is not None or zero_variance is not None or method is not None:
@@ -120,7 +121,8 @@ def regression_synthetic(
         values = settle_variances(
             table, values, x, smooth, zero_variance, from_survey=direct is not None
         )
-        check_fit_is_possible(table, x, names, values.sampled)
+        check_fit_is_possible(x, names, values.sampled)
+    remark_on_reach(table, x, names, values.sampled, ~values.sampled)
 
     y, psi = values.estimate, np.nan_to_num(values.variance)
     if family == "gaussian":

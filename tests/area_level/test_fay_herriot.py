@@ -293,3 +293,12 @@ def test_result_saves_and_leaves_the_input_alone(draw_areas, tmp_path):
     reopened = sae.load(result.save(tmp_path / "result.zip"))
     pd.testing.assert_frame_equal(reopened.table, result.table)
     assert list(reopened.details["covariate_means"]) == ["area", "population", "Intercept", "x"]
+
+
+@pytest.mark.parametrize(("variance", "faint"), [(1.2, True), (3.0, False)])
+def test_a_variance_that_cannot_be_told_from_zero_is_said(variance, faint):
+    y = np.tile([-1.0, 1.0], 15) * np.sqrt(variance)
+    areas = pd.DataFrame({"area": range(30), "y": 50 + y, "v": 1.0})
+    result = sae.fay_herriot("y ~ 1", areas, area="area", variance="v")
+    assert result.model.variances["area"] > 0
+    assert any("cannot tell it from zero" in text for text in result.notes) == faint
