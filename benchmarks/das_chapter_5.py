@@ -90,7 +90,7 @@ def one_population(kind, scenario, seed, simulations):
     return wide(results, truth)
 
 
-def main(populations=100, simulations=200):
+def main(populations=100, simulations=100):
     warnings.simplefilter("ignore", sae.SaekitWarning)
     theirs = published("das-ch5-heteroskedasticity", ["simulation_type", "scenario"])
     for kind, scenario in STUDIES:

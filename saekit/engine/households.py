@@ -62,7 +62,7 @@ class Records:
 
 def _digest(rows: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each column."""
-    return np.einsum("r,rc->c", _odd_multipliers(len(rows)), rows.view(np.uint32), dtype=np.uint64)
+    return (_odd_multipliers(len(rows))[:, None] * rows.view(np.uint32)).sum(axis=0)
 
 
 @cache

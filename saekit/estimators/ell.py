@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -149,7 +150,9 @@ seed, executor, progress
             details["adjustment"] = table
         limits = None
         if interval == "percentile":
-            limits = {name: np.quantile(v, [0.025, 0.975], axis=1).T for name, v in spread.items()}
+            # Weibull's positions leave 2.5% of a further draw on each side, however few there are.
+            ends = partial(np.quantile, q=[0.025, 0.975], axis=1, method="weibull")
+            limits = {name: ends(rows).T for name, rows in spread.items()}
         includes, omits = _describe_errors(list(parts.values()), adjustment)
         return mapped.estimates(
             Prediction(estimates, mean_and_errors(spread)[1], first.covariate_sums, first.poor),

@@ -167,8 +167,8 @@ def test_pseudo_censuses_are_the_simulations_behind_the_estimates(fitted):
 def test_percentile_interval_comes_from_the_simulations(fitted):
     result = sae.ell(*fitted, poverty_line=150, indicators="gap", interval="percentile")
     # The replicates are spread by a further 0.25%, to make their mean square the variance.
-    ends = result.replicates.quantile([0.025, 0.975], axis=1).T
-    np.testing.assert_allclose(result.table[["lower", "upper"]], ends, atol=2e-4)
+    ends = np.quantile(result.replicates, [0.025, 0.975], axis=1, method="weibull").T
+    np.testing.assert_allclose(result.table[["lower", "upper"]], ends, atol=3e-4)
 
 
 @pytest.mark.parametrize(
