@@ -1,18 +1,22 @@
 """Errors, warnings and the wording that they share."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeGuard, TypeVar
+from typing import Any, ParamSpec, TypeGuard, TypeVar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 _OUR_FRAMES = ("saekit", "contextlib")
+_DESIGN_OPTIONS = ("weight", "weights", "strata", "cluster", "psu", "size", "fpc")
 
 
 class SaekitError(ValueError):
@@ -103,6 +107,43 @@ def choose(option: str, value: T, allowed: Collection[object]) -> T:
             f"The choices are {listing(allowed, limit=len(allowed))}."
         )
     return value
+
+
+def refuse_unknown_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Stop at a keyword that is misspelt, or that belongs to another call."""
+    for name in given:
+        if name not in known:
+            hint = suggest(name, known)
+            if name in _DESIGN_OPTIONS and not set(known) & {"weight", "cluster"}:
+                hint = " The design is declared once, in sae.Survey(...) and sae.Census(...)."
+            raise SaekitError(
+                f"There is no option '{name}' in {owner}.{hint} "
+                f"It takes {listing(known, limit=len(known))}."
+            )
+
+
+def checks_its_call(function: Callable[P, T]) -> Callable[P, T]:
+    """Explain a call that does not fit the function, in place of Python's TypeError."""
+    signature, name = inspect.signature(function), function.__name__
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_unknown_options(name, kwargs, signature.parameters)
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            needed = [
+                f"{each.name}=..." if each.kind is each.KEYWORD_ONLY else each.name
+                for each in signature.parameters.values()
+                if each.default is each.empty
+            ]
+            raise SaekitError(
+                f"The call of {name} does not fit: {error}. Write sae.{name}({', '.join(needed)}) "
+                "and give every further option by its name, as name=value."
+            ) from None
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def is_number(value: object) -> TypeGuard[float]:

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import pandas as pd
 
 from saekit import __version__
-from saekit.errors import collect_notes, note
+from saekit.errors import checks_its_call, collect_notes, note
 from saekit.estimates import Estimates, labels_of
 from saekit.fingerprints import fingerprint, plain
 from saekit.inputs.codes import code_text
@@ -65,7 +65,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
         )
         return finished
 
-    return record
+    return checks_its_call(record)
 
 
 def with_provenance(estimates: Estimates, **entries: Any) -> Estimates:

@@ -20,6 +20,7 @@ from saekit.errors import SaekitError
 from saekit.estimates import Estimates, ModelSummary
 from saekit.files import replacing
 from saekit.fingerprints import plain
+from saekit.inputs.reading.formats import TABLE_SUFFIXES
 from saekit.pseudo_census import PseudoCensus
 from saekit.release import ReleaseRule
 
@@ -101,6 +102,12 @@ def _pack_pseudo_census(pseudo_census: PseudoCensus, tables: Tables) -> dict[str
 
 
 def _write(path: Path, manifest: dict[str, Any], tables: Tables) -> Path:
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        raise SaekitError(
+            f"save writes saekit's own format, which is not {path.suffix}. Name the file "
+            f"'{path.stem}.saekit'. For a spreadsheet use sae.report(estimates, out='release', "
+            "parts=['data']), or estimates.table.to_csv('estimates.csv')."
+        )
     header = {"format": "saekit", "format_version": FORMAT_VERSION, "saekit_version": __version__}
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         text = json.dumps(plain(header | manifest), ensure_ascii=False, indent=2)

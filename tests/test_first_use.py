@@ -152,3 +152,38 @@ def test_a_stata_survey_with_labelled_areas_works_with_files_of_numbers(tmp_path
     for labelled, numbered in zip(figures(tmp_path / "survey.dta"), figures(SAMPLE), strict=True):
         np.testing.assert_allclose(labelled, numbered, rtol=1e-6)
     assert "24 codes matched" in drawn(poverty(fit(), tmp_path / "census.dta"))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sae.Survey(SAMPLE, weights="weight"), "in Survey. Did you mean 'weight'"),
+        (lambda: sae.Census(CENSUS, clusters="ea"), "in Census. Did you mean 'cluster'"),
+        (lambda: sae.direct(SAMPLE, "income", weight="weight"), r"declared once, in sae\.Survey"),
+        (lambda: sae.direct(SAMPLE, "income", "district"), r"sae\.direct\(survey, outcome\)"),
+        (lambda: sae.nested_error(FORMULA, SAMPLE), r"\(formula, survey, area=\.\.\.\)"),
+        (lambda: sae.espree("2020.zip", SAMPLE, "income", line=1), "no option 'line' in espree"),
+        (lambda: fit(formula="income ~ c.x##i.roof"), r"a##b is a\*b"),
+        (lambda: fit(formula="income ~ ."), "Name each covariate"),
+        (lambda: fit(SAMPLE[SAMPLE.district == 1]), "only one 'district'.*the whole survey"),
+    ],
+)
+def test_a_mistaken_call_is_told_what_to_write(call, message):
+    with pytest.raises(SaekitError, match=message):
+        call()
+
+
+def test_area_codes_may_stand_in_the_index_where_groupby_leaves_them():
+    plain, indexed = (
+        sae.bare(sae.Survey(SAMPLE), "income", areas, broad_area="province", **COUNTS).table
+        for areas in (AREAS, AREAS.set_index(["province", "district"]))
+    )
+    assert indexed.equals(plain)
+
+
+def test_save_does_not_write_a_zip_under_the_name_of_a_data_file(tmp_path):
+    survey = tmp_path / "survey.CSV"
+    survey.write_text("income\n1\n", "utf-8")
+    with pytest.raises(SaekitError, match=r"'survey\.saekit'.*to_csv"):
+        sae.direct(sae.Survey(SAMPLE), "income").save(survey)
+    assert survey.read_text("utf-8") == "income\n1\n"

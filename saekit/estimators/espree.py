@@ -13,7 +13,7 @@ from saekit.engine.coded_table import CodedTable
 from saekit.engine.margins import GivenMargin, MarginPlan, split_term, widest
 from saekit.engine.survey_error import SurveyTotals
 from saekit.engine.updating import fill_empty_cells
-from saekit.errors import SaekitError, counted, warn
+from saekit.errors import SaekitError, checks_its_call, counted, warn
 from saekit.estimates import Estimates
 from saekit.estimators.update import Output, Update, chosen_indicators, run_update
 from saekit.estimators.update_margins import read_sample, survey_columns
@@ -48,7 +48,7 @@ def _opening_the_source(estimator: Callable[P, Estimates]) -> Callable[P, Estima
         call.arguments["pseudo_census"] = as_pseudo_census(call.arguments["pseudo_census"])
         return estimator(*call.args, **call.kwargs)
 
-    return opened
+    return checks_its_call(opened)
 
 
 @_opening_the_source

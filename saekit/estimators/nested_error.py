@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from saekit.errors import SaekitError, choose, collect_notes, counted, is_number, note, whole_number
+from saekit.errors import (
+    SaekitError,
+    checks_its_call,
+    choose,
+    collect_notes,
+    counted,
+    is_number,
+    note,
+    whole_number,
+)
 from saekit.inputs.codes import factorize, warn_of_restarts
 from saekit.inputs.columns import numbers
 from saekit.inputs.formula import Design, Formula, check_rank, parse_formula
@@ -22,6 +31,7 @@ from saekit.models.transform_choice import choose_transform
 _UNSCALED_METHODS = ("moments", "ell", "survey_regression")
 
 
+@checks_its_call
 def nested_error(
     formula: str,
     survey: Survey,

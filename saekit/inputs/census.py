@@ -71,7 +71,7 @@ class Census:
     ) -> None:
         self.chunk_size = whole_number("chunk_size", chunk_size, minimum=1)
         self.missing = choose("missing", missing, ("error", "drop"))
-        options = ReadOptions.parse(read_options)
+        options = ReadOptions.parse(read_options, Census)
         self._reader: FileReader | FrameReader
         if isinstance(source, pd.DataFrame):
             self._reader = FrameReader(source, options)

@@ -5,6 +5,7 @@ rows with blanks and gives an unseen category the reference level.
 """
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -20,6 +21,8 @@ from saekit.inputs.expressions import Expression, parse_expression, plain_column
 from saekit.inputs.limits import MAX_CATEGORIES, MAX_DESIGN_COLUMNS
 
 INTERCEPT = "Intercept"
+# Stata's interactions, and R's dot for all other columns.
+_OTHER_SYNTAX = re.compile(r"#|(?<![\w.])\.(?![\w.])")
 
 Term = tuple[Expression, ...]
 
@@ -93,6 +96,11 @@ def _parse_terms(right: str, text: str) -> list[Term]:
     from formulaic import Formula as Parser
     from formulaic.errors import FormulaicError
 
+    if _OTHER_SYNTAX.search(re.sub(r"`[^`]*`", "column", right)):
+        raise SaekitError(
+            f"The formula '{text}' cannot be read. Name each covariate, joined with +. Stata's "
+            "i.roof is written C(roof), a#b is a:b, and a##b is a*b."
+        )
     try:
         parsed: Any = Parser(right, _ordering="none")
         factors = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]

@@ -13,6 +13,7 @@ from saekit.errors import SaekitError, choose, collect_notes, counted, listing, 
 from saekit.fingerprints import fingerprint, plain
 from saekit.inputs.codes import factorize
 from saekit.inputs.columns import as_list, find_column, numbers
+from saekit.inputs.reading.options import ReadOptions
 from saekit.inputs.sample_design import (
     LONELY_PSU_CHOICES,
     Calibration,
@@ -123,6 +124,7 @@ class Survey:
     ) -> None:
         self.missing = choose("missing", missing, ("error", "drop"))
         choose("lonely_psu", lonely_psu, LONELY_PSU_CHOICES)
+        ReadOptions.parse(read_options, Survey)
         with collect_notes() as notes:
             frame = as_frame(data, **read_options)
             # Copy-on-write: later edits to the user's frame do not reach this one.

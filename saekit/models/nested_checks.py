@@ -34,6 +34,11 @@ def obstacle(sample: Sample, effects: str, henderson: Henderson, area: str) -> s
             f"leave no {unit} with households to spare once the covariates are fitted. Check that "
             f"the {unit} column is not a household identifier, or use fewer covariates."
         )
+    if effects != "cluster" and len(sample.area_codes) == 1:
+        return (
+            f"The survey has only one '{area}', so it cannot show how areas differ. Fit the model "
+            "to the whole survey, even if you want one area's estimate, or use smaller areas."
+        )
     if effects != "cluster" and (henderson.outer_df if two_fold else henderson.inner_df) < 1:
         return (
             f"The area variance cannot be estimated from {counted(len(sample.area_codes), 'area')} "

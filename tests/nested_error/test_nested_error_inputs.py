@@ -104,7 +104,7 @@ AREA_MEANS = DATA.groupby("area")["y"].transform("mean")
         ({"y": 3.0}, {}, "reproduce the response exactly"),
         ({"y": 3.0}, {"transform": "log_shift"}, "reproduce the response exactly"),
         ({"y": AREA_MEANS}, {}, "belongs in fay_herriot"),
-        ({"area": 1}, {}, "from 1 area"),
+        ({"area": 1}, {}, "only one 'area'"),
         ({"area": DATA.index}, {"cluster": None}, "household identifier"),
         ({}, {"formula": "y ~ x + C(area)"}, "Remove area dummies"),
         ({}, {"formula": "log(y) ~ x"}, "transform='log'"),

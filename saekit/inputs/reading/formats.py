@@ -17,12 +17,16 @@ _SOURCES = {
     "statistical.StatisticalSource": ".dta .sav .zsav .sas7bdat .xpt",
     "parquet.ParquetSource": ".parquet .pq",
 }
+TABLE_SUFFIXES = frozenset(" ".join(_SOURCES.values()).split())
 
 
 def local_path(given: object) -> Path:
     """An existing file or folder on this computer. Web addresses are refused."""
     if not isinstance(given, str | PathLike):
-        raise SaekitError(f"Expected the name of a file, not a {type(given).__name__}.")
+        raise SaekitError(
+            f"Expected the name of a file, not a {type(given).__name__}. Check the order of the "
+            "arguments, and whether this one should be a plain table."
+        )
     text = str(given)
     if re.match(r"[A-Za-z][\w+.-]+:[/\\]", text):
         raise SaekitError(

@@ -1,11 +1,12 @@
 """The options that every reader shares."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from saekit.errors import SaekitError, choose, listing, suggest, whole_number
+from saekit.errors import SaekitError, choose, refuse_unknown_options, whole_number
 from saekit.inputs.columns import as_list, find_column
 
 Marker = str | float
@@ -41,15 +42,13 @@ class ReadOptions:
     within: Mapping[str, str | Sequence[str]] | None = None
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> "ReadOptions":
-        """Build from keywords, with a plain message for one that does not exist."""
+    def parse(cls, given: Mapping[str, Any], owner: type | None = None) -> "ReadOptions":
+        """Build from the keywords that ``owner`` passed on, refusing one that does not exist."""
         known = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in known:
-                raise SaekitError(
-                    f"There is no option '{name}'.{suggest(name, known)} "
-                    f"The options for reading are {listing(known, limit=len(known))}."
-                )
+        if owner is not None:
+            own = inspect.signature(owner).parameters.values()
+            known = [each.name for each in own if each.kind is each.KEYWORD_ONLY] + known
+        refuse_unknown_options(owner.__name__ if owner else "read_table", given, known)
         return cls(**given)
 
     def __post_init__(self) -> None:

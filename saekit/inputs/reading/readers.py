@@ -255,7 +255,11 @@ class FrameReader:
 
 def adjusted(frame: pd.DataFrame, options: ReadOptions, source: str) -> pd.DataFrame:
     """A DataFrame under ``missing_values``, ``within`` and ``columns``; the original is intact."""
-    frame, names = frame.copy(deep=False), list(frame.columns)
+    frame = frame.copy(deep=False)
+    # groupby and set_index leave the area codes in the index.
+    if keys := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(level=keys)
+    names = list(frame.columns)
     for column, markers in options.markers(names, source).items():
         declared = frame[column].isin([*marker_numbers(markers), *marker_texts(markers)])
         if declared.any():
