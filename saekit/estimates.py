@@ -283,6 +283,12 @@ def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
         provenance = sources.get("estimates") or sources.get("direct")
 
 
+def poverty_line_of(estimates: Estimates) -> Any:
+    """The ``poverty_line`` option of a result, or of the one that it was made from; or None."""
+    lines = (step.get("options", {}).get("poverty_line") for step in lineage(estimates))
+    return next((line for line in lines if line is not None), None)
+
+
 def labels_of(level: str, *results: Estimates) -> dict[str, str]:
     """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
     tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)

@@ -187,3 +187,14 @@ def test_save_does_not_write_a_zip_under_the_name_of_a_data_file(tmp_path):
     with pytest.raises(SaekitError, match=r"'survey\.saekit'.*to_csv"):
         sae.direct(sae.Survey(SAMPLE), "income").save(survey)
     assert survey.read_text("utf-8") == "income\n1\n"
+
+
+def test_an_area_model_is_not_benchmarked_to_another_poverty_line_in_silence():
+    low, high = (
+        sae.direct(sae.Survey(SAMPLE), "income", area="district", poverty_line=line)
+        for line in (350, 380)
+    )
+    modelled = sae.fay_herriot("headcount ~ x", AREAS, direct=low, population="households")
+    sae.benchmark(modelled, low)
+    with pytest.warns(SaekitWarning, match="poverty line 350 and the targets 380"):
+        sae.benchmark(modelled, high)

@@ -11,7 +11,7 @@ from saekit.diagnostics.oddities import FEWEST_AREAS, surprises
 from saekit.diagnostics.results import is_direct, parent_level
 from saekit.diagnostics.verdicts import CannotCheck, Case, Finding, number
 from saekit.errors import counted, listing
-from saekit.estimates import Estimates, lineage
+from saekit.estimates import Estimates, poverty_line_of
 from saekit.indicators import FGT_ORDER, IMPLAUSIBLE_RATE, resolve_indicators
 
 # In residual standard deviations. A shift of 0.05 moves a poverty rate by up to two points.
@@ -166,11 +166,10 @@ def poverty_line(case: Case) -> Finding:
 
 def line_of(estimates: Estimates, indicator: str) -> Any:
     """The poverty line behind an indicator: a number, a column's name or None."""
-    for step in lineage(estimates):
-        if (lines := step.get("options", {}).get("poverty_line")) is not None:
-            known = resolve_indicators(list(FGT_ORDER), lines)
-            return next((each.line for each in known if each.name == indicator), None)
-    return None
+    if (lines := poverty_line_of(estimates)) is None:
+        return None
+    known = resolve_indicators(list(FGT_ORDER), lines)
+    return next((each.line for each in known if each.name == indicator), None)
 
 
 def _line_text(line: float | str) -> str:

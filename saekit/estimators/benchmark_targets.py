@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, is_number, listing, note, warn
-from saekit.estimates import COLUMNS, RANGES, SUMMED, Estimates, labels_of
+from saekit.estimates import COLUMNS, RANGES, SUMMED, Estimates, labels_of, poverty_line_of
 from saekit.estimators.area_table import is_additive
 from saekit.inputs.codes import NATIONAL, match_codes, unique_codes
 from saekit.inputs.columns import as_list, has_column, numbers
@@ -113,7 +113,7 @@ def _from_estimates(
         finer = estimates.area in targets.levels
         level = NATIONAL if finer else targets.area
     choose("level", level, targets.levels)
-    lines = [e.provenance.get("options", {}).get("poverty_line") for e in (estimates, targets)]
+    lines = [poverty_line_of(result) for result in (estimates, targets)]
     if None not in lines and lines[0] != lines[1]:
         warn(
             f"The estimates use the poverty line {lines[0]!r} and the targets {lines[1]!r}. "
