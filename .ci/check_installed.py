@@ -27,6 +27,7 @@ def check_lab() -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     options = ["--no-browser", "--port", str(port), "--", f"--IdentityProvider.token={TOKEN}"]
+    options.append("--allow-root")  # CI machines often have no other user
     lab = psutil.Popen([SCRIPTS / "saekit", "lab", "course", *options], stderr=subprocess.DEVNULL)
     local = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     address = f"http://127.0.0.1:{port}/api/contents/01_direct.ipynb?token={TOKEN}"
