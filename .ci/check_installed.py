@@ -30,7 +30,7 @@ def check_lab() -> None:
     options.append("--allow-root")  # CI machines often have no other user
     lab = psutil.Popen([SCRIPTS / "saekit", "lab", "course", *options], stderr=subprocess.DEVNULL)
     local = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    address = f"http://127.0.0.1:{port}/api/contents/01_direct.ipynb?token={TOKEN}"
+    address = f"http://127.0.0.1:{port}/api/contents/lessons/01_direct.ipynb?token={TOKEN}"
     try:
         for _ in range(120):
             time.sleep(1)
@@ -49,7 +49,7 @@ def check_lab() -> None:
 
 def check_exporters() -> None:
     for exporter, suffix in (("saekit_html", ".html"), ("saekit_pdf", ".pdf")):
-        lesson = Path("course/01_direct.ipynb")
+        lesson = Path("course/lessons/01_direct.ipynb")
         subprocess.run([SCRIPTS / "jupyter", "nbconvert", "--to", exporter, lesson], check=True)
         assert lesson.with_suffix(suffix).stat().st_size > 10_000
 
