@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 
 def fingerprint(frame: pd.DataFrame) -> str:
@@ -18,11 +20,20 @@ def fingerprint(frame: pd.DataFrame) -> str:
             digest.update(b"".join(shape or b"" for shape in column.to_wkb()))
         elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             digest.update(np.ascontiguousarray(column.to_numpy()).data)
+        elif column.dtype == "str":
+            digest.update(_joined(column))
         else:
             index, values = pd.factorize(column.astype("str") if column.dtype == object else column)
             digest.update(index.astype(np.int64).data)
             digest.update(repr(values.tolist()).encode())
     return digest.hexdigest()[:16]
+
+
+def _joined(column: pd.Series) -> bytes:
+    """A column of text as one string, made without a Python object for each row."""
+    texts = pa.table({"text": column.fillna("\0")})["text"].cast(pa.large_string()).combine_chunks()
+    together = pa.LargeListArray.from_arrays([0, len(texts)], texts)
+    return pc.binary_join(together, pa.scalar("\n", pa.large_string()))[0].as_buffer().to_pybytes()
 
 
 def plain(value: Any) -> Any:

@@ -74,7 +74,7 @@ class Units:
         x = average @ self.x
         deviations, betas = (self.x - x[key]).astype(np.float32), betas.astype(np.float32)
         within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
-        step = max(4 * _TILE // betas.shape[1], 1)
+        step = max(8 * _TILE // betas.shape[1], 1)
         for start in range(0, len(key), step):
             rows = slice(start, start + step)
             spread = deviations[rows] @ betas

@@ -1,11 +1,15 @@
 """The one reading of the census: encode each chunk, file it by area, and list what it holds."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from saekit.engine.executors import Workers
 from saekit.engine.households import CLASS, CLUSTER, GROUP, LINK, SIZE, Encoding, Records
 from saekit.engine.store import Store
 from saekit.errors import SaekitError, counted
@@ -154,18 +158,23 @@ class GroupedCensus:
 
     def read(self, chunks: Iterable[pd.DataFrame]) -> Iterator[int]:
         """File the chunks, yielding the number of rows in each, then draw up the tables."""
-        for chunk in chunks:
-            if len(chunk):
-                self._file(chunk)
-            yield len(chunk)
+
+        def encoded(chunk: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+            return chunk, self.reading.encode(chunk)
+
+        # One chunk is encoded while the last is filed. The context carries the notes over.
+        tasks = (partial(copy_context().run, encoded, chunk) for chunk in chunks if len(chunk))
+        with ThreadPoolExecutor(1) as helper:
+            for chunk, words in Workers(helper, window=2).map(tasks):
+                self._file(chunk, words)
+                yield len(chunk)
         if not len(self._classes.rows):
             raise SaekitError("The census has no rows. Check the file, and any filter on it.")
         self._tabulate()
 
-    def _file(self, chunk: pd.DataFrame) -> None:
+    def _file(self, chunk: pd.DataFrame, words: np.ndarray) -> None:
         reading = self.reading
         self.area_labels |= value_labels(chunk, reading.area)
-        words = reading.encode(chunk)
         integers = words.view(np.int32)
         codes = []
         for name, register in self._codes.items():

@@ -62,9 +62,10 @@ class Measures:
             # Dividing the sizes by the line, not the shortfalls, saves a pass over the replicates.
             line: Any = lines[name] if isinstance(name, str) else name
             shortfall = (line[:, None] if isinstance(name, str) else line) - welfare
-            sums.append(size @ (shortfall > 0).astype(y.dtype))
+            poor = (shortfall > 0).astype(y.dtype)
+            sums.append(size @ poor)
             if order >= 1:
-                np.maximum(shortfall, 0, out=shortfall)
+                shortfall *= poor  # several times faster than a maximum with 0
                 sums.append((size / line) @ shortfall)
             if order == 2:
                 sums.append((size / line**2) @ np.square(shortfall, out=shortfall))

@@ -38,7 +38,7 @@ def predict(run: Run, point: ScenarioOf, worlds: Worlds | None, n_simulations: i
 
     sums, errors = run.empty_sums(1), run.empty_sums(worlds.count if worlds else 0)
     covariates = np.zeros((len(run.census.areas), len(run.census.reading.encoding.centre)))
-    for block, result in run.each_block(task, "Estimating"):
+    for block, result in run.each_block(task, "Estimating", quick=worlds is None):
         covariates[block.area], sums[:, block.cells], errors[:, block.cells] = result
     draws = run.distributions(
         lambda b: point(b).repeated(n_simulations), n_simulations, "estimates"

@@ -28,6 +28,8 @@ ScenarioOf = Callable[[Block], Scenario]
 
 # Gini and median hold whole populations, at 8 bytes a household: this many households at a time.
 _HELD_HOUSEHOLDS = 40_000_000
+# With no replicates, handing a smaller area to a thread costs more than working it out.
+_WORTH_A_THREAD = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +63,13 @@ class Run:
         return random_stream(self.seed, purpose, block.code, block.part)
 
     def each_block(
-        self, task: Callable[[Block, Records], Callable[[], T]], label: str | None
+        self,
+        task: Callable[[Block, Records], Callable[[], T]],
+        label: str | None,
+        *,
+        quick: bool = False,
     ) -> Iterator[tuple[Block, T]]:
-        """Run the task made for each block on the workers."""
+        """Run the task made for each block on the workers. A ``quick`` one has no replicates."""
         order: list[Block] = []
 
         def tasks() -> Iterator[Callable[[], T]]:
@@ -72,8 +78,12 @@ class Run:
                 yield task(block, records)
 
         rows = int(self.census.area_rows.sum())
+        tiny = (
+            quick and rows < _WORTH_A_THREAD * len(self.census.blocks) and not self.workers.chosen
+        )
+        results = (each() for each in tasks()) if tiny else self.workers.map(tasks())
         with progress_bar(rows, label or "", self.progress and bool(label)) as bar:
-            for done, result in enumerate(self.workers.map(tasks())):
+            for done, result in enumerate(results):
                 bar.update(order[done].rows)
                 yield order[done], result
 

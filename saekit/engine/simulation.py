@@ -1,4 +1,4 @@
-"""Simulated populations of one area, a cache-sized tile of households and replicates at a time."""
+"""Simulated populations of one area, a tile of households and replicates at a time."""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -14,7 +14,8 @@ from saekit.engine.scenarios import Scenario
 from saekit.indicators import Indicator
 from saekit.inputs.codes import loose_key
 
-_TILE = 2**16
+# Smaller tiles fit the cache better, but the threads then queue for the interpreter.
+_TILE = 2**18
 
 
 def random_stream(seed: int, *names: object) -> np.random.Generator:

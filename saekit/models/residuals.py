@@ -52,10 +52,12 @@ def residual_pools(
         cluster_means = cluster_means - area_means[sample.cluster_area]
     group = sample.groups(effects)
     shared = np.bincount(group)[group] > 1
-    errors = (residuals - means(group)[group]) / np.sqrt(fit.household_variances(index, sample.z))
+    variances = fit.household_variances(index, sample.z)
+    errors = (residuals - means(group)[group]) / np.sqrt(variances)
     return ResidualPools(
         area=np.zeros(1) if effects == "cluster" else pool(area_means, fit.area_variance),
         cluster=pool(cluster_means[pooled], fit.cluster_variance),
-        household=pool(errors[shared], 1.0),
+        # A variance model that was not rescaled runs low, and the pool makes up for it.
+        household=pool(errors[shared], fit.household_variance / variances.mean()),
         household_cluster=np.where(pooled, np.cumsum(pooled) - 1, -1)[sample.cluster[shared]],
     )

@@ -1,6 +1,7 @@
 """The census pass under other files, orders and workers, and under bad input."""
 
 import _thread
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -77,7 +78,10 @@ def test_a_full_temporary_disk_is_explained(fitted, monkeypatch):
         sae.ell(*fitted)
 
 
-def test_an_interrupt_abandons_the_waiting_tasks():
+def test_an_interrupt_abandons_the_waiting_tasks(request):
+    # A process started in the background ignores interrupts until told otherwise.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     started = []
 
     def task():
@@ -219,7 +223,7 @@ def test_dask_cluster_gives_the_same_though_a_worker_is_lost():
             self.calls += 1
             if self.calls == 40:
                 nanny = next(iter(cluster.workers.values()))
-                lost.append(nanny.process.process)
+                lost.append(nanny.worker_address)
                 cluster.sync(nanny.process.process.kill)
             return self.inner.submit(task)
 
@@ -230,5 +234,5 @@ def test_dask_cluster_gives_the_same_though_a_worker_is_lost():
     ):
         pd.testing.assert_frame_equal(sae.ell(*fitted, executor=client, **OPTIONS).table, expected)
         survived = sae.ell(*fitted, executor=LoseAWorker(client), **OPTIONS).table
-        assert not lost[0].is_alive()
+        assert lost[0] not in client.nthreads()
     pd.testing.assert_frame_equal(survived, expected)

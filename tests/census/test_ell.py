@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from small_country import LINE, by_area, model_and_census
 
 import saekit as sae
+from saekit.models.residuals import residual_pools
 
 MANY = 4000
 
@@ -192,3 +193,12 @@ def test_percentile_interval_comes_from_the_simulations(fitted):
 def test_options_that_cannot_work_are_refused(fitted, options, message):
     with pytest.raises(sae.SaekitError, match=message):
         sae.ell(*fitted, **options)
+
+
+def test_scaled_residuals_restore_the_level_of_an_unscaled_variance_model(people):
+    model, _ = model_and_census(people, method="moments", variance_model="stratified")
+    sample, fit = model.sample, model.fit
+    modelled = fit.household_variances(sample.x @ fit.beta).mean()
+    pool = residual_pools(sample, fit, model.effects).household
+    assert modelled < 0.95 * fit.household_variance
+    assert modelled * pool.var() == pytest.approx(fit.household_variance)
