@@ -113,7 +113,9 @@ def expected_sums(
             np.sqrt(sd**2 + unknown + (0 if units.within is None else units.within[rows])),
             {name: line[rows] for name, line in units.lines.items()},
         )
-        add = summing_matrix(units.cell[rows], units.size[rows], households.cells)
+        add = units.size[None, rows]
+        if households.cells > 1:
+            add = summing_matrix(units.cell[rows], units.size[rows], households.cells)
         for total, value in zip(sums, values, strict=True):
             total += add @ value
     if len(linked := households.linked):

@@ -53,7 +53,8 @@ class Records:
         cell = self.cell_of_class[integers[CLASS]]
         place = cell * self.clusters + integers[CLUSTER]
         ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
-        order = np.lexsort((ties, content, integers[GROUP], place))
+        keys = [key for key in (ties, content, integers[GROUP]) if key.any()]
+        order = np.lexsort((*keys, place))
         words = self.words.take(order, axis=1)
         if self.invented_clusters:
             words.view(np.int32)[CLUSTER] = np.arange(len(order)) % self.clusters

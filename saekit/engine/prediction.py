@@ -32,9 +32,10 @@ def predict(run: Run, point: ScenarioOf, worlds: Worlds | None, n_simulations: i
     """Additive indicators in closed form; the others as means over simulated populations."""
 
     def task(block: Block, records: Records) -> Callable[[], tuple[np.ndarray, ...]]:
-        bootstrap = (worlds.truth(block), worlds.refitted(block)) if worlds else None
-        rng = run.stream("truth", block)
-        return partial(_predict_area, records, run.measures, point(block), bootstrap, rng)
+        bootstrap = None
+        if worlds:
+            bootstrap = (worlds.truth(block), worlds.refitted(block), run.stream("truth", block))
+        return partial(_predict_area, records, run.measures, point(block), bootstrap)
 
     sums, errors = run.empty_sums(1), run.empty_sums(worlds.count if worlds else 0)
     covariates = np.zeros((len(run.census.areas), len(run.census.reading.encoding.centre)))
@@ -54,15 +55,14 @@ def _predict_area(
     records: Records,
     measures: Measures,
     point: Scenario,
-    bootstrap: tuple[Scenario, Scenario] | None,
-    rng: np.random.Generator,
+    bootstrap: tuple[Scenario, Scenario, np.random.Generator] | None,
 ) -> tuple[np.ndarray, ...]:
     households = records.households()
     units = Units.each(households)
     sums = expected_sums(households, units, point, measures)
     errors = sums[:, :, :0]
     if bootstrap:
-        truth, refitted = bootstrap
+        truth, refitted, rng = bootstrap
         errors = expected_sums(households, units.binned(point, refitted.betas), refitted, measures)
         errors -= simulated_sums(households, truth, measures, rng).sums
     return households.size @ households.x, sums, errors
