@@ -29,11 +29,13 @@ def fingerprint(frame: pd.DataFrame) -> str:
     return digest.hexdigest()[:16]
 
 
-def _joined(column: pd.Series) -> bytes:
+def _joined(column: pd.Series) -> pa.Buffer:
     """A column of text as one string, made without a Python object for each row."""
-    texts = pa.table({"text": column.fillna("\0")})["text"].cast(pa.large_string()).combine_chunks()
+    texts = pa.table({"text": column})["text"].cast(pa.large_string()).combine_chunks()
+    if texts.null_count:
+        texts = texts.fill_null("\0")
     together = pa.LargeListArray.from_arrays([0, len(texts)], texts)
-    return pc.binary_join(together, pa.scalar("\n", pa.large_string()))[0].as_buffer().to_pybytes()
+    return pc.binary_join(together, pa.scalar("\n", pa.large_string()))[0].as_buffer()
 
 
 def plain(value: Any) -> Any:

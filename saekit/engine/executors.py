@@ -25,7 +25,6 @@ class Workers:
 
     executor: Executor
     window: int
-    chosen: bool = True  # by the user, so used however small the tasks
 
     def map(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
         """Results in order. Tasks are made only as room appears, which keeps memory flat."""
@@ -68,7 +67,7 @@ def workers_for(executor: Any) -> Iterator[Workers]:
             threads = _cores() if executor is None else whole_number("executor", executor, 1)
             pool = ThreadPoolExecutor(threads, thread_name_prefix="saekit")
             try:
-                yield Workers(pool, 4 * threads, chosen=executor is not None)
+                yield Workers(pool, 4 * threads)
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
         else:

@@ -98,23 +98,27 @@ def expected_sums(
     sums = np.zeros((len(measures), households.cells, scenario.count))
     if not len(measures):
         return sums
-    location, location_variance = scenario.location(np.arange(len(scenario.shrinkage)))
+    location, location_variance = scenario.location()
     if (location_variance == location_variance[0]).all():
         location_variance = location_variance[:1]
-    step = max(_TILE // scenario.count, 1)
+    # A lone replicate is added row by row, with no tiles and no BLAS, whose rounding depends on a
+    # row's position. An area then gets the same digits alone or in any batch.
+    lone = scenario.count == 1
+    step = len(units.size) if lone else max(_TILE // scenario.count, 1)
     for start in range(0, len(units.size), step):
         rows = slice(start, start + step)
         x, cluster = units.x[rows], units.cluster[rows]
         sd = scenario.spread.sd(x, None if units.z is None else units.z[rows])
         unknown = location_variance if len(location_variance) == 1 else location_variance[cluster]
+        index = np.einsum("ij,jk", x, scenario.betas) if lone else x @ scenario.betas
         values = measures.expected(
             scenario.household_law,
-            x @ scenario.betas + location[cluster],
+            index + location[cluster],
             np.sqrt(sd**2 + unknown + (0 if units.within is None else units.within[rows])),
             {name: line[rows] for name, line in units.lines.items()},
         )
         add = units.size[None, rows]
-        if households.cells > 1:
+        if lone or households.cells > 1:
             add = summing_matrix(units.cell[rows], units.size[rows], households.cells)
         for total, value in zip(sums, values, strict=True):
             total += add @ value

@@ -19,6 +19,8 @@ from saekit.inputs.formula import Design
 from saekit.inputs.limits import MAX_TABLE_CELLS
 
 SOURCE = "the census"
+# Enough households that the time goes on them, and not on starting each operation.
+BATCH_ROWS = 16_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +64,9 @@ class Reading:
         """A chunk as stored words, apart from its classes and clusters."""
         encoding = self.encoding
         words = np.zeros((encoding.height, len(chunk)), dtype=np.float32)
-        x = self.design.matrix(chunk, SOURCE)
-        np.subtract(x.T, encoding.centre[:, None], out=words[encoding.x_rows])
+        _write_centred(self.design, chunk, encoding.centre, words[encoding.x_rows])
         if self.variance_design is not None:
-            z = self.variance_design.matrix(chunk, SOURCE)
-            np.subtract(z.T, encoding.z_centre[:, None], out=words[encoding.z_rows])
+            _write_centred(self.variance_design, chunk, encoding.z_centre, words[encoding.z_rows])
         for row, name in enumerate(encoding.line_columns, start=encoding.z_rows.stop):
             words[row] = numbers(chunk, name, SOURCE, sign="positive")
         words[SIZE] = numbers(chunk, self.size, SOURCE, sign="positive") if self.size else 1
@@ -77,6 +77,13 @@ class Reading:
         if self.link and self.link_keys is not None:
             integers[LINK] = self.link_keys.get_indexer(code_keys(chunk, self.link, SOURCE))
         return words
+
+
+def _write_centred(
+    design: Design, chunk: pd.DataFrame, centres: np.ndarray, rows: np.ndarray
+) -> None:
+    for column, centre, row in zip(design.each_column(chunk, SOURCE), centres, rows, strict=True):
+        np.subtract(column, centre, out=row)
 
 
 class _Register:
@@ -275,12 +282,9 @@ class GroupedCensus:
 
     def records(self) -> Iterator[tuple[Block, Records]]:
         """Every block with its households, in no particular order."""
-        for words in self._store.buckets():
-            integers = words.view(np.int32)
-            integers[CLASS] = self._class_rank[integers[CLASS]]
-            integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
-            block_of_row = self._block_of_class[integers[CLASS]]
-            present = pd.unique(block_of_row)
+        for words in map(self._renumbered, self._store.buckets()):
+            block_of_row = self._block_of_class[words[CLASS].view(np.int32)]
+            present = np.flatnonzero(np.bincount(block_of_row))
             for number in present:
                 block = self.blocks[number]
                 own = words if len(present) == 1 else words.compress(block_of_row == number, axis=1)
@@ -290,6 +294,19 @@ class GroupedCensus:
                 invented = self.reading.households_per_cluster is not None
                 encoding = self.reading.encoding
                 yield block, Records(own, encoding, cell_of_class, block.cluster_count, invented)
+
+    def batches(self) -> Iterator[Records]:
+        """Whole areas, several at a time if small, numbered as if the country were one area."""
+        encoding, clusters = self.reading.encoding, len(self.cluster_keys)
+        for words in map(self._renumbered, self._store.buckets(BATCH_ROWS)):
+            yield Records(words, encoding, self._cell_of_class, clusters, invented_clusters=False)
+
+    def _renumbered(self, words: np.ndarray) -> np.ndarray:
+        """From the order in which classes and clusters appeared to that of the tables."""
+        integers = words.view(np.int32)
+        integers[CLASS] = self._class_rank[integers[CLASS]]
+        integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
+        return words
 
     def close(self) -> None:
         self._store.close()

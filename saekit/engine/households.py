@@ -53,17 +53,23 @@ class Records:
         cell = self.cell_of_class[integers[CLASS]]
         place = cell * self.clusters + integers[CLUSTER]
         ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
-        keys = [key for key in (ties, content, integers[GROUP]) if key.any()]
-        order = np.lexsort((*keys, place))
+        keys = (ties, content, integers[GROUP], place)
+        order = np.lexsort([digit for key in keys for digit in _digits(key)] or [place])
         words = self.words.take(order, axis=1)
         if self.invented_clusters:
             words.view(np.int32)[CLUSTER] = np.arange(len(order)) % self.clusters
         return Households(words, self.encoding, cell[order], len(self.cell_of_class))
 
 
+def _digits(key: np.ndarray) -> np.ndarray:
+    """A non-negative key as 16-bit digits, lowest first, which NumPy sorts in linear time."""
+    count = -(-int(key.max()).bit_length() // 16)
+    return key.astype("<u8", copy=False).view("<u2").reshape(-1, 4).T[:count]
+
+
 def _digest(rows: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each column."""
-    return (_odd_multipliers(len(rows))[:, None] * rows.view(np.uint32)).sum(axis=0)
+    return np.einsum("i,ij->j", _odd_multipliers(len(rows)), rows.view(np.uint32))
 
 
 @cache

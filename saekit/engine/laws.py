@@ -7,6 +7,7 @@ With ``y = mu + sd * error`` on the model's scale, `shortfalls` gives the expect
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,11 @@ def _look_up(table: np.ndarray, rng: np.random.Generator, shape: Shape) -> np.nd
 
 def _from_partial_moments(moments: list[np.ndarray], scale: Any) -> list[np.ndarray]:
     """Expand ``(1 - q) ** a``, given the expectations of ``q ** r`` among the poor."""
-    return [
-        np.maximum(sum(math.comb(a, r) * (-1) ** r * moments[r] for r in range(a + 1)), 0)
-        * scale**a
-        for a in range(len(moments))
-    ]
+    shortfalls = [moments[0]]
+    for power in range(1, len(moments)):
+        moments = [low - high for low, high in pairwise(moments)]
+        shortfalls.append(np.maximum(moments[0], 0) * scale**power)
+    return shortfalls
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from saekit.engine.expectation import Units, expected_sums
+from saekit.engine.expectation import Units, expected_sums, summing_matrix
 from saekit.engine.grouping import Block
 from saekit.engine.households import Records
 from saekit.engine.measures import Measures
@@ -17,6 +17,9 @@ from saekit.engine.simulation import simulated_sums
 # Populations behind each bootstrap prediction of a distributional indicator. Few suffice, because
 # the noise that they leave is measured and taken out of the MSE.
 INNER_SIMULATIONS = 4
+
+# By cell: the expected measures, their errors in each replicate, and the covariates.
+Sums = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +33,12 @@ class Worlds:
 
 def predict(run: Run, point: ScenarioOf, worlds: Worlds | None, n_simulations: int) -> Prediction:
     """Additive indicators in closed form; the others as means over simulated populations."""
-
-    def task(block: Block, records: Records) -> Callable[[], tuple[np.ndarray, ...]]:
-        bootstrap = None
-        if worlds:
-            bootstrap = (worlds.truth(block), worlds.refitted(block), run.stream("truth", block))
-        return partial(_predict_area, records, run.measures, point(block), bootstrap)
-
-    sums, errors = run.empty_sums(1), run.empty_sums(worlds.count if worlds else 0)
-    covariates = np.zeros((len(run.census.areas), len(run.census.reading.encoding.centre)))
-    for block, result in run.each_block(task, "Estimating", quick=worlds is None):
-        covariates[block.area], sums[:, block.cells], errors[:, block.cells] = result
+    country = None if worlds else _one_scenario(run.census.blocks, point)
+    if country:
+        sums, errors, covariates = _in_batches(run, country)
+    else:
+        sums, errors, covariates = _area_by_area(run, point, worlds)
+    covariates = (run.levels.membership @ covariates)[: len(run.census.areas)]
     draws = run.distributions(
         lambda b: point(b).repeated(n_simulations), n_simulations, "estimates"
     )
@@ -51,12 +49,66 @@ def predict(run: Run, point: ScenarioOf, worlds: Worlds | None, n_simulations: i
     return Prediction(estimates, all_errors, covariates)
 
 
-def _predict_area(
+def _area_by_area(run: Run, point: ScenarioOf, worlds: Worlds | None) -> Sums:
+    def task(block: Block, records: Records) -> Callable[[], Sums]:
+        bootstrap = None
+        if worlds:
+            bootstrap = (worlds.truth(block), worlds.refitted(block), run.stream("truth", block))
+        return partial(_predict, records, run.measures, point(block), bootstrap)
+
+    sums, errors, covariates = _no_sums(run, worlds.count if worlds else 0)
+    for block, result in run.each_block(task, "Estimating"):
+        sums[:, block.cells], errors[:, block.cells], covariates[block.cells] = result
+    return sums, errors, covariates
+
+
+def _in_batches(run: Run, country: Scenario) -> Sums:
+    """With no replicates, a small area takes less time to work out than to set up."""
+    sums, errors, covariates = _no_sums(run, 0)
+    task = partial(_predict, measures=run.measures, point=country, bootstrap=None)
+    for own_sums, _, own_covariates in run.each_batch(task, "Estimating"):
+        cells = slice(len(own_covariates))  # those of other batches hold zeros
+        sums[:, cells] += own_sums
+        covariates[cells] += own_covariates
+    return sums, errors, covariates
+
+
+def _no_sums(run: Run, replicates: int) -> Sums:
+    covariates = np.zeros((len(run.census.cell_people), len(run.census.reading.encoding.centre)))
+    return run.empty_sums(1), run.empty_sums(replicates), covariates
+
+
+def _one_scenario(blocks: list[Block], point: ScenarioOf) -> Scenario | None:
+    """The country as one area whose clusters have known laws, if areas differ only in those."""
+    first, locations = point(blocks[0]), []
+    if first.observed is not None or first.spread.constant is None:
+        return None
+    for block in blocks:
+        own = point(block)
+        if own.betas is not first.betas or own.household_law is not first.household_law:
+            return None
+        # A census without cluster codes lists one cluster in each area.
+        locations.append(np.stack(own.location())[:, : block.clusters.stop - block.clusters.start])
+    mean, variance = np.concatenate(locations, axis=1)
+    nothing = np.zeros_like(mean)
+    return Scenario(
+        first.betas,
+        first.spread,
+        mean,
+        variance,
+        nothing,
+        nothing,
+        nothing,
+        household_law=first.household_law,
+    )
+
+
+def _predict(
     records: Records,
     measures: Measures,
     point: Scenario,
     bootstrap: tuple[Scenario, Scenario, np.random.Generator] | None,
-) -> tuple[np.ndarray, ...]:
+) -> Sums:
     households = records.households()
     units = Units.each(households)
     sums = expected_sums(households, units, point, measures)
@@ -65,7 +117,8 @@ def _predict_area(
         truth, refitted, rng = bootstrap
         errors = expected_sums(households, units.binned(point, refitted.betas), refitted, measures)
         errors -= simulated_sums(households, truth, measures, rng).sums
-    return households.size @ households.x, sums, errors
+    add = summing_matrix(households.cell, households.size.astype(np.float64), households.cells)
+    return sums, errors, add @ households.x
 
 
 def _distribution_errors(run: Run, worlds: Worlds, n_simulations: int) -> Values:

@@ -1,5 +1,6 @@
 """One estimation over a census: read it once, then work through its areas as often as needed."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -23,13 +24,12 @@ from saekit.models.transforms import Transform
 from saekit.progress import progress_bar
 
 T = TypeVar("T")
+Key = TypeVar("Key")
 Values = dict[str, np.ndarray]  # for each indicator, groups by replicates
 ScenarioOf = Callable[[Block], Scenario]
 
 # Gini and median hold whole populations, at 8 bytes a household: this many households at a time.
 _HELD_HOUSEHOLDS = 40_000_000
-# With no replicates, handing a smaller area to a thread costs more than working it out.
-_WORTH_A_THREAD = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,29 +63,34 @@ class Run:
         return random_stream(self.seed, purpose, block.code, block.part)
 
     def each_block(
-        self,
-        task: Callable[[Block, Records], Callable[[], T]],
-        label: str | None,
-        *,
-        quick: bool = False,
+        self, task: Callable[[Block, Records], Callable[[], T]], label: str | None
     ) -> Iterator[tuple[Block, T]]:
-        """Run the task made for each block on the workers. A ``quick`` one has no replicates."""
-        order: list[Block] = []
+        """Run the task made for each block on the workers."""
+        tasks = ((block, block.rows, task(block, own)) for block, own in self.census.records())
+        return self._work_through(tasks, label)
 
-        def tasks() -> Iterator[Callable[[], T]]:
-            for block, records in self.census.records():
-                order.append(block)
-                yield task(block, records)
+    def each_batch(self, task: Callable[[Records], T], label: str) -> Iterator[T]:
+        """Run the task on batches of whole areas."""
+        tasks = ((None, own.words.shape[1], partial(task, own)) for own in self.census.batches())
+        return (result for _, result in self._work_through(tasks, label))
 
-        rows = int(self.census.area_rows.sum())
-        tiny = (
-            quick and rows < _WORTH_A_THREAD * len(self.census.blocks) and not self.workers.chosen
-        )
-        results = (each() for each in tasks()) if tiny else self.workers.map(tasks())
-        with progress_bar(rows, label or "", self.progress and bool(label)) as bar:
-            for done, result in enumerate(results):
-                bar.update(order[done].rows)
-                yield order[done], result
+    def _work_through(
+        self, tasks: Iterable[tuple[Key, int, Callable[[], T]]], label: str | None
+    ) -> Iterator[tuple[Key, T]]:
+        """Each task's key and result. The number beside a task is its rows, for the bar."""
+        started: deque[tuple[Key, int]] = deque()
+
+        def calls() -> Iterator[Callable[[], T]]:
+            for key, rows, call in tasks:
+                started.append((key, rows))
+                yield call
+
+        total = int(self.census.area_rows.sum())
+        with progress_bar(total, label or "", self.progress and bool(label)) as bar:
+            for result in self.workers.map(calls()):
+                key, rows = started.popleft()
+                bar.update(rows)
+                yield key, result
 
     def empty_sums(self, replicates: int) -> np.ndarray:
         """Room for measures by cells by replicates."""

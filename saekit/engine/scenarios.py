@@ -80,10 +80,10 @@ class Scenario:
     def count(self) -> int:
         return self.betas.shape[1]
 
-    def location(self, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance of the area and cluster effects together, in these clusters."""
-        kept = 1 - self.shrinkage[clusters]
-        mean = kept * self.area_mean + (1 - kept) * self.residual[clusters]
+    def location(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance of the area and cluster effects together, in each cluster."""
+        kept = 1 - self.shrinkage
+        mean = kept * self.area_mean + (1 - kept) * self.residual
         return mean, kept * (kept * self.area_variance + self.cluster_variance)
 
     def draw_location(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:

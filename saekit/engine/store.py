@@ -30,10 +30,9 @@ class Store:
         bucket = (group % BUCKETS).astype(np.uint8)
         order = np.argsort(bucket, kind="stable")
         counts = np.bincount(bucket, minlength=BUCKETS)
-        in_order = words.take(order, axis=1)
         for pieces, end, count in zip(self._pieces, np.cumsum(counts), counts, strict=True):
             if count:
-                pieces.append(self._keep(in_order[:, end - count : end].copy()))
+                pieces.append(self._keep(words.take(order[end - count : end], axis=1)))
 
     def _keep(self, piece: np.ndarray) -> np.ndarray | tuple[int, tuple[int, ...]]:
         self._held += piece.nbytes
@@ -53,10 +52,16 @@ class Store:
             ) from error
         return offset, piece.shape
 
-    def buckets(self) -> Iterator[np.ndarray]:
-        """The households of each bucket in turn."""
-        for pieces in filter(None, self._pieces):
-            yield np.concatenate([self._fetch(piece) for piece in pieces], axis=1)
+    def buckets(self, at_least: int = 1) -> Iterator[np.ndarray]:
+        """The households of each bucket in turn, or of as many buckets as hold ``at_least``."""
+        taken: list[np.ndarray] = []
+        for pieces in self._pieces:
+            taken += map(self._fetch, pieces)
+            if sum(piece.shape[1] for piece in taken) >= at_least:
+                together, taken = np.concatenate(taken, axis=1), []
+                yield together
+        if taken:
+            yield np.concatenate(taken, axis=1)
 
     def _fetch(self, piece: np.ndarray | tuple[int, tuple[int, ...]]) -> np.ndarray:
         if isinstance(piece, np.ndarray):

@@ -1,6 +1,7 @@
 """The first and last steps that every estimator over a census shares."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -80,6 +81,7 @@ class Mapped:
     census: Census
     run: Run
     areas: AreaMatch
+    fingerprint: Future[str]  # of the census
 
     def locate(self, scenarios: Scenarios, clusters: np.ndarray | None = None) -> ScenarioOf:
         """Each block's scenario. ``clusters`` has each census cluster's number in the survey."""
@@ -151,7 +153,7 @@ class Mapped:
         if labels := self.run.census.area_labels:
             by_code = {code_text(number): label for number, label in labels.items()}
             result = with_provenance(result, value_labels={self.model.area: by_code})
-        return with_provenance(result, inputs={"census": self.census.fingerprint})
+        return with_provenance(result, inputs={"census": self.fingerprint.result()})
 
     def _covariate_means(self, sums: np.ndarray) -> pd.DataFrame:
         people = self.run.levels.people[: len(sums)]
@@ -162,15 +164,15 @@ class Mapped:
         """Survey rows in each group; blank for a grouping that the survey does not record."""
         levels, in_census = self.run.levels, self.areas.in_census[self.model.sample.area]
         by_area = np.bincount(in_census[in_census >= 0], minlength=len(self.run.census.areas))
-        survey = self.model.survey.data[in_census >= 0]
         counts: list[Any] = []
         for level, codes in levels.groups.groupby("level", sort=False)["area"]:
             if level == NATIONAL:
                 counts.append([by_area.sum()])
             elif level in levels.hierarchy:
-                sums = pd.Series(by_area).groupby(levels.hierarchy[level]).sum()
-                counts.append(sums[codes].to_numpy())
+                group = pd.Index(codes).get_indexer(levels.hierarchy[level])
+                counts.append(np.bincount(group, by_area))
             else:
+                survey = self.model.survey.data[in_census >= 0]
                 counts.append(_count_in_groups(survey, level, codes.tolist()))
         return np.concatenate(counts)
 
@@ -270,7 +272,7 @@ def mapping(
     )
     stored = reading if more_rows is None else replace(reading, link=None)
     chunks = census.chunks(stored.columns, area=model.area)
-    with open_run(
+    opening = open_run(
         reading,
         chunks if more_rows is None else more_rows(chunks, reading),
         census.rows,
@@ -279,13 +281,17 @@ def mapping(
         seed=whole_number("seed", seed),
         executor=executor,
         progress=progress,
-    ) as run:
+    )
+    # Hashing a large DataFrame takes nearly as long as reading it, so the two go side by side.
+    helper = ThreadPoolExecutor(1)
+    fingerprint = helper.submit(lambda: census.fingerprint)
+    with helper, opening as run:
         for text in census.notes:
             note(text)
         labels = value_labels(model.survey.data, model.area)
         areas = match_areas(sample, run.census, labels, survey_only_areas == "fit")
         compare_ranges(sample, run.census, areas)
-        yield Mapped(model, census, run, areas)
+        yield Mapped(model, census, run, areas, fingerprint)
 
 
 def _round_centre(matrix: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ rows with blanks and gives an unseen category the reference level.
 
 import itertools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -255,17 +255,20 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame, source: str) -> np.ndarray:
         """A row for every row of ``frame``, and a column for each of `names`."""
+        matrix = np.empty((len(frame), len(self.products)), order="F")
+        for column, values in zip(matrix.T, self.each_column(frame, source), strict=True):
+            column[:] = values
+        return matrix
+
+    def each_column(self, frame: pd.DataFrame, source: str) -> Iterator[np.ndarray | float]:
+        """The columns of `matrix` in turn, for a table so long that copying them is slow."""
         values = {
             factor.text: self._factor_values(factor, frame, source)
             for factor in {f.text: f for term in self.formula.factors for f in term}.values()
         }
-        matrix = np.empty((len(frame), len(self.products)), order="F")
-        for column, product in zip(matrix.T, self.products, strict=True):
+        for product in self.products:
             parts = [values[f.text] if at is None else values[f.text] == at for f, at in product]
-            column[:] = parts[0] if parts else 1.0
-            for part in parts[1:]:
-                column *= part
-        return matrix
+            yield reduce(np.multiply, parts) if parts else 1.0
 
     def _factor_values(self, factor: Expression, frame: pd.DataFrame, source: str) -> np.ndarray:
         if factor.text in self.categories:
