@@ -18,6 +18,8 @@ from saekit.models.transforms import Transform
 Shape = tuple[int, ...]
 
 _QUANTILES = 2**16
+_STEPS_PER_VALUE = 64
+_MOST_STEPS = 2**20
 _LEGENDRE = np.polynomial.legendre.leggauss(24)
 _HERMITE = np.polynomial.hermite_e.hermegauss(16)
 
@@ -108,7 +110,8 @@ def _integrate_shortfall(
 class Pool:
     """Errors that are the survey's residuals. Expectations smear over all of them.
 
-    Smearing is for untransformed or log welfare, and few distinct values of ``sd``.
+    Smearing is for untransformed or log welfare, and few distinct values of ``sd``, each the same
+    in every replicate.
     """
 
     values: np.ndarray  # ascending; or, with `rows`, several such pools
@@ -124,6 +127,19 @@ class Pool:
         return (np.diff(at_edges) * _QUANTILES).astype(np.float32)
 
     @cached_property
+    def _grid(self) -> tuple[float, float, np.ndarray]:
+        """The count below each step of a fine grid, or -1 where a step holds a residual.
+
+        A look-up is several times faster than a binary search, which is left for those steps.
+        """
+        low, high = self.values[0], self.values[-1]
+        density = min(_STEPS_PER_VALUE * len(self.values), _MOST_STEPS) / (high - low or 1)
+        first = low - 1 / density
+        in_step = np.bincount(((self.values - first) * density).astype(np.intp))
+        counts = np.where(in_step > 0, -1, np.cumsum(in_step))
+        return first, density, np.append(counts, len(self.values)).astype(np.int32)
+
+    @cached_property
     def _running_means(self) -> dict[tuple[float, bool], np.ndarray]:
         return {}
 
@@ -135,7 +151,12 @@ class Pool:
 
     def _count_below(self, limits: np.ndarray) -> np.ndarray:
         if self.rows is None:
-            return np.searchsorted(self.values, limits)
+            first, density, counts = self._grid
+            steps = np.clip((limits - first) * density, 0, len(counts) - 1)
+            below = counts.take(steps.astype(np.intp))
+            unsure = np.flatnonzero(below < 0)
+            below.put(unsure, np.searchsorted(self.values, limits.take(unsure)))
+            return below
         pairs = zip(self.rows, limits.T, strict=True)
         return np.column_stack([self.values[row].searchsorted(own) for row, own in pairs])
 
@@ -156,7 +177,7 @@ class Pool:
             return self._running(float(distinct[0]), log)[: order + 1].take(below, axis=1)
         tails = np.empty((order + 1, *below.shape))
         for value in distinct:
-            here = np.broadcast_to(sd == value, below.shape)
+            here = sd[:, 0] == value
             tails[:, here] = self._running(float(value), log)[: order + 1].take(below[here], axis=1)
         return tails
 

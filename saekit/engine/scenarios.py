@@ -6,12 +6,14 @@ conditions the effects on the sample. A bootstrap's truth fixes the effects that
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from saekit.engine.laws import NORMAL, Donors, Law, Pool
 from saekit.models.effects import Effects
+from saekit.models.household_variance import AlphaModel
 from saekit.models.nested_fit import NestedFit
 
 
@@ -32,9 +34,16 @@ class HouseholdSpread:
         """An array that broadcasts to households by replicates."""
         if self.constant is not None:
             return self.constant
+        if self._alpha_models is not None:
+            return np.sqrt(self._alpha_models.variances(x, z))
         index = np.array([fit.beta for fit in self.fits]) @ x.T
         pairs = zip(self.fits, index, strict=True)
         return np.sqrt([fit.household_variances(own, z) for fit, own in pairs]).T
+
+    @cached_property
+    def _alpha_models(self) -> AlphaModel | None:
+        models = [f.variance_model for f in self.fits if isinstance(f.variance_model, AlphaModel)]
+        return AlphaModel.side_by_side(models) if len(models) == len(self.fits) > 1 else None
 
     def replicates(self, chosen: np.ndarray) -> Self:
         if self.constant is not None:

@@ -66,7 +66,7 @@ def simulate(
         else:
             y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
         sd = spread_of(rows)
-        y *= sd.astype(np.float32)
+        y *= sd.astype(np.float32, copy=False)
         y += mu
         if scenario.observed is not None:
             here = (linked >= rows.start) & (linked < rows.stop)

@@ -1,7 +1,8 @@
 """Models of a household's error variance, fitted to squared within-group residuals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
@@ -31,13 +32,26 @@ class AlphaModel:
     def variances(self, index: np.ndarray, z: np.ndarray | None) -> np.ndarray:
         if z is None:
             raise TypeError("The alpha model needs its covariates.")
-        share = expit(z @ self.alpha)
+        if self.alpha.ndim == 1:
+            share = expit(z @ self.alpha)
+        else:
+            # Unlike expit, exp has vector instructions. Past 80 it would overflow a float32.
+            share = 1 / (1 + np.exp(np.minimum((z @ -self.alpha).astype(np.float32), 80)))
         correction = 1 + self.residual_variance / 2 * (1 - share) * (1 - 2 * share)
         return self.scale * np.maximum(self.bound * share * correction, self.floor)
 
     def redraw(self, rng: np.random.Generator) -> Self:
         noise = rng.standard_normal(self.alpha_root.shape[1])
         return replace(self, alpha=self.alpha + self.alpha_root @ noise)
+
+    @classmethod
+    def side_by_side(cls, models: Sequence[Self]) -> Self:
+        """Several as one, whose `variances` are households by models, in float32."""
+        constants: dict[str, Any] = {
+            name: np.array([getattr(model, name) for model in models], dtype=np.float32)
+            for name in ("bound", "residual_variance", "floor", "scale")
+        }
+        return replace(models[0], alpha=np.column_stack([m.alpha for m in models]), **constants)
 
 
 class AlphaRegression:

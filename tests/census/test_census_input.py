@@ -13,7 +13,7 @@ import small_country
 from small_country import LINE, model_and_census
 
 import saekit as sae
-from saekit.engine import store
+from saekit.engine import grouping, store
 from saekit.engine.executors import workers_for
 
 OPTIONS = {"poverty_line": "line", "levels": ["province", "urban"], "seed": 7}
@@ -50,6 +50,21 @@ def test_order_of_the_survey_does_not_matter(fitted, method):
     survey = sae.Survey(model.survey.data[::-1], cluster="ea", size="members")
     again = sae.nested_error(model.formula, survey, area="district", transform="log")
     pd.testing.assert_frame_equal(method(again, census).table, method(*fitted).table, rtol=1e-3)
+
+
+@pytest.mark.parametrize("clusters", [{"cluster": "ea"}, {}])
+@pytest.mark.parametrize("transform", ["log", "box_cox"])
+def test_areas_get_the_same_digits_alone_and_in_any_batch(people, clusters, transform, monkeypatch):
+    model, _ = model_and_census(people, transform=transform)
+    options = OPTIONS | ({} if clusters else {"households_per_cluster": 20})
+    census = sae.Census(people, size="members", **clusters)
+    alone = sae.census_eb(model, census, n_bootstrap=2, **options)
+    shuffled = sae.Census(people.sample(frac=1, random_state=2), size="members", **clusters)
+    for rows in (1, 700, 10**6):
+        monkeypatch.setattr(grouping, "BATCH_ROWS", rows)
+        batched = sae.census_eb(model, shuffled, n_bootstrap=0, **options)
+        np.testing.assert_array_equal(batched.table.estimate, alone.table.estimate)
+        pd.testing.assert_frame_equal(*(r.details["covariate_means"] for r in (batched, alone)))
 
 
 @pytest.mark.parametrize("kind", ["census.parquet", "census.csv", "census.dta", "folder"])

@@ -94,3 +94,13 @@ def test_tabulated_draws_follow_their_laws():
     assert heavy.std() == pytest.approx(1, abs=0.02) and stats.kurtosis(heavy) > 2
     drawn = Pool(np.arange(7.0)).draw(rng, (70_000,))
     assert stats.chisquare(np.bincount(drawn.round().astype(int), minlength=7)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("values", [[0.0], [1.0, 1.0, 1.0], [-3, 0, 0, 1e-9, 2, 1e4], None])
+def test_counting_residuals_by_grid_equals_a_search(values):
+    rng = np.random.default_rng(2)
+    values = np.sort(rng.standard_t(2, 500) if values is None else np.array(values, dtype=float))
+    near = [values, np.nextafter(values, np.inf), np.nextafter(values, -np.inf)]
+    limits = np.r_[*near, rng.normal(0, 3, 2000), -1e30, 1e30]
+    limits = np.asfortranarray(np.column_stack([limits, limits[::-1]]))
+    np.testing.assert_array_equal(Pool(values)._count_below(limits), values.searchsorted(limits))
