@@ -86,6 +86,15 @@ def _write_centred(
         np.subtract(column, centre, out=row)
 
 
+def _add_up(
+    totals: np.ndarray, numbers: np.ndarray, values: np.ndarray | None = None
+) -> np.ndarray:
+    """The totals with more values, or rows, added by number. New numbers lengthen them."""
+    more = np.bincount(numbers, values, minlength=len(totals)).astype(np.float64)
+    more[: len(totals)] += totals
+    return more
+
+
 class _Register:
     """Numbers for values, in order of first appearance."""
 
@@ -112,11 +121,7 @@ class _Combinations:
         combined = columns[0]
         for register, column in zip(self._pairs, columns[1:], strict=True):
             combined = register.numbers((combined.astype(np.int64) << 32) + column)
-        count = max(len(self.rows), combined.max() + 1)
-        self.rows = np.pad(self.rows, (0, count - len(self.rows)))
-        self.people = np.pad(self.people, (0, count - len(self.people)))
-        self.rows += np.bincount(combined, minlength=count)
-        self.people += np.bincount(combined, size, minlength=count)
+        self.rows, self.people = _add_up(self.rows, combined), _add_up(self.people, combined, size)
         return combined
 
     def parts(self) -> list[np.ndarray]:
@@ -158,6 +163,7 @@ class GroupedCensus:
         self._classes = _Combinations(len(self._codes))
         self._cluster_keys = _Register(np.int64)
         self._clusters = _Combinations(2)
+        self._squared_sizes = np.zeros(0)
         self._links = [np.zeros((2, 0), dtype=np.intp)]
         self.lowest_lines = np.full(len(reading.encoding.line_columns), np.inf)
         # The lowest and the highest value of each column of the design matrix.
@@ -199,6 +205,7 @@ class GroupedCensus:
             keys = code_keys(chunk, reading.cluster, SOURCE)
         cluster = self._cluster_keys.numbers(keys)
         integers[CLUSTER] = self._clusters.numbers([codes[0], cluster], words[SIZE])
+        self._squared_sizes = _add_up(self._squared_sizes, codes[0], words[SIZE] ** 2)
         linked = integers[LINK] >= 0
         self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
         lines = words[reading.encoding.z_rows.stop :]
@@ -217,6 +224,7 @@ class GroupedCensus:
             order = natural_order(texts)
             labels[name], ranks[name] = texts[order], np.argsort(order)
         self.areas: np.ndarray = labels[reading.area]
+        self.area_squared_sizes: np.ndarray = self._squared_sizes[np.argsort(ranks[reading.area])]
 
         parts = dict(zip(self._codes, self._classes.parts(), strict=True))
         ranked = {name: ranks[name][part] for name, part in parts.items()}

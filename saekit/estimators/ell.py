@@ -1,7 +1,7 @@
 """ELL (Elbers, Lanjouw and Lanjouw 2003) and the variants that Das (2016) studies."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,15 +10,13 @@ import pandas as pd
 
 from saekit.engine.grouping import Block
 from saekit.engine.run import Prediction, ScenarioOf
-from saekit.engine.scenarios import HouseholdSpread, Scenario, Scenarios
+from saekit.engine.scenarios import Scenario
 from saekit.engine.simulation import random_stream
 from saekit.engine.synthetic_populations import (
     mean_and_errors,
-    parametric_scenarios,
-    resampling,
     simulate_populations,
 )
-from saekit.errors import SaekitError, choose, is_number, note, warn, whole_number
+from saekit.errors import SaekitError, choose, note, warn, whole_number
 from saekit.estimates import Estimates
 from saekit.estimators.census_steps import (
     Mapped,
@@ -27,12 +25,13 @@ from saekit.estimators.census_steps import (
     mapping,
     replicate_count,
 )
+from saekit.estimators.ell_budget import clusters_by_area, variance_budget
+from saekit.estimators.ell_errors import ErrorSource
 from saekit.estimators.mixed_ell import describe_parts, match_parts, split_model
 from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
 from saekit.inputs.census import Census, as_census
-from saekit.models.mell import ADJUSTMENTS, adjusted_variances, effective_clusters
+from saekit.models.mell import ADJUSTMENTS, adjusted_variances
 from saekit.models.nested_model import NestedErrorModel, require_model
-from saekit.models.residuals import residual_pools
 from saekit.provenance import recorded
 
 SIZE_STRATA = 5
@@ -52,6 +51,7 @@ def ell(
     resample: str = "pooled",
     scale_residuals: bool = True,
     chambers_dunstan: str | None = None,
+    redraw_variances: bool = False,
     adjustment: str | None = None,
     n_size_strata: int | None = None,
     by: str | None = None,
@@ -89,6 +89,8 @@ def ell(
     chambers_dunstan : {"monte_carlo", "smearing"}, optional
         Resample the residuals of the model's own fit rather than those of least squares. Smearing
         averages over all of them in place of drawing one for each household.
+    redraw_variances : bool
+        Draw the area and cluster variances afresh in each simulation, from gamma laws.
     adjustment : {"optimistic", "mell1", "mell2", "mell3", "conservative"}, optional
         Give two-level ELL's estimates with errors widened for the area effect.
     n_size_strata : int, optional
@@ -107,10 +109,14 @@ seed, executor, progress
     wanted = resolve_indicators(indicators, poverty_line)
     count_poor = counted_indicator(pseudo_census, wanted)
     count = replicate_count("n_simulations", n_simulations)
-    errors = _ErrorSource(draws, degrees_of_freedom, resample, scale_residuals, chambers_dunstan)
+    errors = ErrorSource(
+        draws, degrees_of_freedom, resample, scale_residuals, chambers_dunstan, redraw_variances
+    )
     errors.check(model, all(indicator.additive for indicator in wanted))
     choose("interval", interval, ("normal", "percentile"))
     _check_adjustment(adjustment, n_size_strata, by, interval, pseudo_census)
+    if adjustment and redraw_variances:
+        raise SaekitError("An adjustment sets the variances, so leave redraw_variances out.")
     # An adjustment takes its estimates from two levels and its variances from three.
     three_level = _with_effects(model, "area_cluster") if adjustment else None
     model = _with_effects(model, "cluster") if adjustment else model
@@ -148,12 +154,14 @@ seed, executor, progress
             widened, table = _widen(mapped, scenario_of, three_level, adjustment, n_size_strata)
             spread = simulate_populations(mapped.run, widened, count).values
             details["adjustment"] = table
+        elif not by:
+            details["variance_budget"] = variance_budget(mapped, first.covariate_sums)
         limits = None
         if interval == "percentile":
             # Weibull's positions leave 2.5% of a further draw on each side, however few there are.
             ends = partial(np.quantile, q=[0.025, 0.975], axis=1, method="weibull")
             limits = {name: ends(rows).T for name, rows in spread.items()}
-        includes, omits = _describe_errors(list(parts.values()), adjustment)
+        includes, omits = _describe_errors(list(parts.values()), adjustment, redraw_variances)
         return mapped.estimates(
             Prediction(estimates, mean_and_errors(spread)[1], first.covariate_sums, first.poor),
             method="ell",
@@ -162,75 +170,6 @@ seed, executor, progress
             details=model.details | details,
             limits=limits,
         )
-
-
-@dataclass(frozen=True)
-class _ErrorSource:
-    """Where the simulated errors come from."""
-
-    draws: str | None
-    degrees_of_freedom: float | None
-    resample: str
-    scale_residuals: bool
-    chambers_dunstan: str | None
-
-    @property
-    def resampled(self) -> bool:
-        return bool(self.chambers_dunstan) or self.draws not in (None, "parametric")
-
-    def check(self, model: NestedErrorModel, all_additive: bool) -> None:
-        choose("draws", self.draws, (None, "parametric", "non_parametric", "semi_parametric"))
-        choose("resample", self.resample, ("pooled", "cluster"))
-        choose("scale_residuals", self.scale_residuals, (True, False))
-        choose("chambers_dunstan", self.chambers_dunstan, (None, "monte_carlo", "smearing"))
-        variance_model, df = model.options["variance_model"], self.degrees_of_freedom
-        smear = self.chambers_dunstan == "smearing"
-        refusals = {
-            "Chambers-Dunstan resamples residuals, so leave draws='parametric' out.": (
-                self.chambers_dunstan and self.draws == "parametric"
-            ),
-            "draws='non_parametric' gives all households one law of errors, but the model has a "
-            "variance_model. Use draws='semi_parametric'.": (
-                self.draws == "non_parametric" and variance_model != "constant"
-            ),
-            "resample and scale_residuals are for resampled errors. Add draws='non_parametric' or "
-            "'semi_parametric', or leave them out.": (
-                not self.resampled and (self.resample != "pooled" or not self.scale_residuals)
-            ),
-            "degrees_of_freedom is for parametric draws, and must be a number above 2.": (
-                df is not None and (self.resampled or not is_number(df) or df <= 2)
-            ),
-            "Smearing needs pooled residuals, no transform or a log, a constant or stratified "
-            "variance, and no Gini, median or own function. Use chambers_dunstan='monte_carlo'.": (
-                smear
-                and not (
-                    all_additive
-                    and self.resample == "pooled"
-                    and model.transform.kind != "box_cox"
-                    and variance_model in ("constant", "stratified")
-                )
-            ),
-        }
-        for message, applies in refusals.items():
-            if applies:
-                raise SaekitError(message)
-
-    def scenarios(self, model: NestedErrorModel, count: int, rng: np.random.Generator) -> Scenarios:
-        scenarios = parametric_scenarios(model.fit, count, rng, self.degrees_of_freedom)
-        if not self.resampled:
-            return scenarios
-        if self.resample == "cluster" and model.effects != "cluster":
-            raise SaekitError(
-                "resample='cluster' is for a model with effects='cluster'; with an area effect it "
-                "is unstable. Use resample='pooled'."
-            )
-        source = "ols"
-        if self.chambers_dunstan:
-            source, scenarios = "gls", replace(scenarios, spread=HouseholdSpread.of([model.fit]))
-        pools = residual_pools(
-            model.sample, model.fit, model.effects, source=source, scale=self.scale_residuals
-        )
-        return resampling(scenarios, pools, by_donor=self.resample == "cluster")
 
 
 def _check_adjustment(
@@ -262,9 +201,7 @@ def _widen(
 ) -> tuple[ScenarioOf, pd.DataFrame]:
     """Scenarios with the adjusted variances, and a table of them."""
     census = mapped.run.census
-    clusters = effective_clusters(census.cluster_area, census.cluster_people)
-    if not census.reading.cluster:
-        clusters = np.array([block.cluster_count for block in census.blocks], dtype=float)
+    clusters = clusters_by_area(census)
     people = mapped.run.levels.people[: len(clusters)]
     area_variance, cluster_variance = adjusted_variances(
         adjustment,
@@ -288,11 +225,15 @@ def _widen(
     return widened, pd.DataFrame({"area": census.areas, "effective_clusters": clusters, **columns})
 
 
-def _describe_errors(models: list[NestedErrorModel], adjustment: str | None) -> tuple[str, str]:
-    includes = "The model's random effects, household errors and the estimation of coefficients."
+def _describe_errors(
+    models: list[NestedErrorModel], adjustment: str | None, redrawn: bool
+) -> tuple[str, str]:
+    estimated = "coefficients and of the effects' variances" if redrawn else "coefficients"
+    includes = f"The model's random effects, household errors and the estimation of {estimated}."
     omits = (
-        "The estimation of the variances, a wrong form of the model, and any likeness between "
-        "neighbouring areas, which makes the errors of higher levels too small."
+        f"The estimation of the {'household variance' if redrawn else 'variances'}, a wrong form "
+        "of the model, and any likeness between neighbouring areas, which makes the errors of "
+        "higher levels too small."
     )
     if adjustment in ("optimistic", "mell1"):
         warn(

@@ -49,6 +49,7 @@ def nested_error(
     smoother: str | None = None,
     bandwidth: float | None = None,
     rescale_variances: bool | None = None,
+    povmap_covariance: bool = False,
 ) -> NestedErrorModel:
     """Fit a regression with random effects for areas and clusters to a household survey.
 
@@ -94,6 +95,9 @@ def nested_error(
     rescale_variances : bool, optional
         Make the modelled variances average to the estimated household variance. The default is
         to do so, except under "moments", "ell" and "survey_regression".
+    povmap_covariance : bool
+        For method "ell": give the coefficients the covariance that PovMap does, to match its
+        results. It can be too small where weights vary within clusters.
 
     Returns
     -------
@@ -107,6 +111,8 @@ def nested_error(
     ... )
     """
     choose("method", method, METHOD_NAMES)
+    if choose("povmap_covariance", povmap_covariance, (True, False)) and method != "ell":
+        raise SaekitError("povmap_covariance applies to method='ell' only.")
     transform = None if transform == "none" else transform
     _check_transform(transform, shift, power)
     effects = _read_effects(effects, method)
@@ -144,7 +150,9 @@ def nested_error(
             transform, shift, power, welfare, parsed.response, henderson, restricted=method != "ml"
         )
         sample = Sample(x=x, y=scale.forward(welfare), z=z, **layout)
-        options = FitOptions(method, effects, **variance_options)
+        options = FitOptions(
+            method, effects, **variance_options, povmap_covariance=povmap_covariance
+        )
         fitter = survey_fitter(survey, sample, options, henderson)
         fit = fitter(sample.y)
 

@@ -41,6 +41,7 @@ class FitOptions:
     n_variance_strata: int = 10
     smoother: str = "nadaraya_watson"
     bandwidth: float | None = None
+    povmap_covariance: bool = False
 
 
 class Fitter:
@@ -108,7 +109,7 @@ class Fitter:
         self, regression: Regression, ols: Ols, components: Components
     ) -> Coefficients:
         if self.options.method == "ell":
-            return regression.ell(ols, components)
+            return regression.ell(ols, components, povmap=self.options.povmap_covariance)
         if self.options.method != "survey_regression":
             return regression.gls(ols, components)
         values = self.regression.least_squares(ols)
@@ -193,6 +194,11 @@ class Fitter:
         covariance = back @ coefficients.covariance @ back.T
         if not np.isfinite(covariance).all():
             raise SaekitError("The fit overflowed. Look for extreme values or weights.")
+        if self.options.povmap_covariance and (np.diag(covariance) <= 0).any():
+            raise SaekitError(
+                "PovMap's covariance gives a coefficient a negative variance, as it can where "
+                "weights vary within clusters. Leave povmap_covariance out."
+            )
         by_area = self.options.effects == "area"
         return NestedFit(
             beta=back @ coefficients.values,

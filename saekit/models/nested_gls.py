@@ -79,8 +79,11 @@ class Regression:
         values = ols.coefficients + bread @ (products - sums @ locations)
         return Coefficients(values, bread @ meat @ bread.T)
 
-    def ell(self, ols: Ols, components: Components) -> Coefficients:
-        """ELL's weighted GLS, with W V^-1 in place of V^-1 (Isidro 2010, 2.11 and 2.12)."""
+    def ell(self, ols: Ols, components: Components, *, povmap: bool = False) -> Coefficients:
+        """ELL's weighted GLS, with W V^-1 in place of V^-1 (Isidro 2010, 2.11 and 2.12).
+
+        PovMap leaves the sandwich's last factor untransposed, and makes the result symmetric.
+        """
         basis, by_group = self.nesting.basis, self.nesting.by_group
         inverse = np.ones(len(basis)) / self.relative
         ratio = components.inner / components.household
@@ -89,4 +92,5 @@ class Regression:
         bread = np.linalg.inv(self.gram - pulled @ (by_group @ (basis * inverse[:, None])))
         products = self.response_sums(ols)[0] - pulled @ (by_group @ (ols.residuals * inverse))
         meat = components.household * (self.error_gram - pulled @ self.sums)
-        return Coefficients(ols.coefficients + bread @ products, bread @ meat @ bread.T)
+        covariance = bread @ meat @ (bread if povmap else bread.T)
+        return Coefficients(ols.coefficients + bread @ products, (covariance + covariance.T) / 2)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from saekit.models.component_error import component_covariance
 from saekit.models.effects import cluster_means, shrinkage
 from saekit.models.nested_fit import NestedFit
 from saekit.models.nested_fitter import Fitter
@@ -126,9 +127,8 @@ class MeanPredictor:
         After Prasad and Rao (1990) and Datta and Lahiri (2000), with the variances' covariance
         taken from the information matrix and derivatives by central differences.
         """
-        effects, variances = fitter.options.effects, fit.components
-        free = [effects != "cluster", effects != "area", True]
-        covariance = np.linalg.inv(_information(self.sample, variances)[np.ix_(free, free)])
+        variances = fit.components
+        free, covariance = component_covariance(self.sample, variances, fitter.options.effects)
         steps = 1e-5 * (variances + fit.household_variance / np.bincount(self.sample.area).max())
 
         def derivatives(function: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -151,26 +151,6 @@ class MeanPredictor:
 
         bias = -covariance @ derivatives(log_volume) / 2
         return g3, -derivatives(lambda v: self._g1(v, self._residual_weights(v))) @ bias
-
-
-def _information(sample: Sample, variances: np.ndarray) -> np.ndarray:
-    """The information on the area, cluster and household variances under normality."""
-    area, cluster, household = variances
-    parent, counts = sample.cluster_area, np.bincount(sample.cluster)
-    precision = 1 / (cluster + household / counts)
-    totals = np.bincount(parent, precision)
-    damping = 1 / (1 + area * totals)
-    pull = area * damping
-    # What a unit of the cluster and of the household variance adds to that of a cluster's mean.
-    parts = np.column_stack([np.ones(len(counts)), 1 / counts])
-    second = summing_matrix(parent) @ (precision[:, None] ** 2 * parts)
-    information = np.empty((3, 3))
-    information[0, 0] = ((damping * totals) ** 2).sum()
-    information[0, 1:] = information[1:, 0] = damping**2 @ second
-    information[1:, 1:] = (parts.T * (precision**2 * (1 - 2 * pull[parent] * precision))) @ parts
-    information[1:, 1:] += (second.T * pull**2) @ second
-    information[2, 2] += (counts - 1).sum() / household**2
-    return information / 2
 
 
 def draw_population(

@@ -133,6 +133,7 @@ class NestedErrorModel:
             "smoother": options["variance_model"] != "kernel",
             "bandwidth": options["variance_model"] != "kernel",
             "rescale_variances": options["variance_model"] == "constant",
+            "povmap_covariance": not options["povmap_covariance"],
         }
         return {
             "formula": self.formula,

@@ -3,9 +3,12 @@ import pandas as pd
 import pytest
 import small_country
 from scipy.special import ndtr
+from scipy.stats import kurtosis, norm
 from small_country import LINE, by_area, model_and_census
 
 import saekit as sae
+from saekit.engine.scenarios import HouseholdSpread
+from saekit.models.component_error import draw_effect_variances
 from saekit.models.residuals import residual_pools
 
 MANY = 4000
@@ -43,6 +46,8 @@ def variance_of_the_mean(model, people, area_variance=None, cluster_variance=Non
         ("area_cluster", {"draws": "non_parametric"}),
         ("cluster", {"draws": "non_parametric", "resample": "cluster"}),
         ("cluster", {"chambers_dunstan": "monte_carlo"}),
+        ("area_cluster", {"redraw_variances": True}),
+        ("cluster", {"redraw_variances": True, "draws": "non_parametric"}),
     ],
 )
 def test_mean_and_its_variance_follow_the_formula(linear, effects, options):
@@ -62,6 +67,71 @@ def test_headcount_tends_to_the_closed_form(people, options):
     expected = by_area(people, ndtr((np.log(people.line) - x @ fit.beta) / np.sqrt(variance)))
     rows = sae.ell(model, census, poverty_line="line", n_simulations=MANY).select()
     assert (np.abs(rows.estimate - expected) < 4.5 * rows.se / np.sqrt(MANY)).all()
+
+
+def test_variance_of_a_headcount_is_that_found_by_quadrature(fitted, people):
+    model, census = fitted
+    fit, sd = model.fit, np.sqrt(model.fit.household_variance)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    weights = weights / weights.sum()
+    effects = np.add.outer(nodes * fit.area_variance**0.5, nodes * fit.cluster_variance**0.5)
+    expected = []
+    for _, own in people.groupby("district"):
+        x, share = model.design.matrix(own, "the census"), own.members / own.members.sum()
+        share, room = share.to_numpy(), np.log(LINE) - x @ fit.beta
+        poor = ndtr((room[:, None, None] - effects) / sd)  # households, area node, cluster node
+        by_cluster = np.einsum("kj,k,kau->jau", pd.get_dummies(own.ea), share, poor)
+        means = by_cluster @ weights
+        within = ((by_cluster**2 @ weights) - means**2).sum(axis=0)
+        within += share**2 @ ((poor * (1 - poor)) @ weights)
+        between = weights @ means.sum(axis=0) ** 2 - (weights @ means.sum(axis=0)) ** 2
+        total_sd = np.sqrt(fit.components.sum())
+        slope = (share * norm.pdf(room / total_sd) / total_sd) @ x
+        expected.append(weights @ within + between + slope @ fit.beta_cov @ slope)
+    rows = sae.ell(*fitted, poverty_line=LINE, indicators="headcount", n_simulations=MANY).select()
+    np.testing.assert_allclose(rows.se**2, expected, rtol=0.1)
+    assert np.mean(rows.se**2 / expected) == pytest.approx(1, abs=0.03)
+
+
+def test_variance_budget_adds_up_to_the_simulated_variance_at_every_level(linear):
+    model, census = model_and_census(linear.sample(frac=1, random_state=0), transform=None)
+    result = sae.ell(model, census, levels=["province", "urban"], n_simulations=MANY)
+    budget = result.details["variance_budget"].set_index(["level", "area"])
+    simulated = result.table.query("level != 'urban'").set_index(["level", "area"]).se ** 2
+    pd.testing.assert_series_equal(budget.sum(axis=1), simulated, rtol=0.1, check_names=False)
+    np.testing.assert_allclose(
+        budget.loc["district"].sum(axis=1), variance_of_the_mean(model, linear), rtol=1e-6
+    )
+    shares = (budget.coefficients / budget.sum(axis=1)).groupby("level").mean()
+    assert shares["district"] < shares["province"] < shares["national"]
+
+
+def test_redrawn_variances_vary_as_their_estimates_do_between_surveys():
+    fits = [model_and_census(small_country.population(seed))[0] for seed in range(60)]
+    estimates = np.array([model.fit.components[:2] for model in fits])
+    truth, rng = np.array([0.15, 0.15, 0.4]) ** 2, np.random.default_rng(0)
+    draws = draw_effect_variances(fits[0].sample, truth, "area_cluster", 20_000, rng)
+    np.testing.assert_allclose(draws.mean(axis=1), truth[:2], rtol=0.02)
+    np.testing.assert_allclose(draws.std(axis=1), estimates.std(axis=0), rtol=0.25)
+
+
+def test_redrawn_variances_give_the_simulations_heavier_tails(linear):
+    fitted = model_and_census(linear, transform=None)
+    fixed, redrawn = (
+        sae.ell(*fitted, n_simulations=MANY, redraw_variances=choice) for choice in (False, True)
+    )
+    assert abs(kurtosis(fixed.replicates, axis=1).mean()) < 0.05
+    assert kurtosis(redrawn.replicates, axis=1).mean() > 0.25
+    assert "effects' variances" in redrawn.provenance["se_includes"]
+
+
+def test_alpha_models_side_by_side_are_each_model_in_turn(people):
+    model, _ = model_and_census(people, variance_formula="urban + x")
+    rng, z = np.random.default_rng(0), model.sample.z * [1, 1, 300]  # far outside the survey too
+    refits = [model.refit(rng.permutation(model.sample.y)) for _ in range(4)]
+    plain = np.column_stack([fit.household_variances(z[:, 0], z) for fit in refits])
+    with np.errstate(over="raise"):
+        np.testing.assert_allclose(HouseholdSpread.of(refits).sd(z, z) ** 2, plain, rtol=1e-5)
 
 
 def test_semi_parametric_draws_follow_the_alpha_model():
@@ -180,6 +250,11 @@ def test_percentile_interval_comes_from_the_simulations(fitted):
         ({"draws": "parametric", "chambers_dunstan": "smearing"}, "leave draws"),
         ({"chambers_dunstan": "smearing", "indicators": "gini"}, "monte_carlo"),
         ({"degrees_of_freedom": 2}, "above 2"),
+        ({"adjustment": "mell2", "redraw_variances": True}, "sets the variances"),
+        (
+            {"draws": "non_parametric", "scale_residuals": False, "redraw_variances": True},
+            "each drawn variance",
+        ),
         ({"adjustment": "mell"}, "Did you mean"),
         ({"adjustment": "mell2", "n_size_strata": 3}, "'mell3' only"),
         ({"adjustment": "mell3", "interval": "percentile"}, "not plausible populations"),

@@ -102,14 +102,14 @@ def test_two_fold_finite_population_is_the_dense_blup():
 
 
 def test_two_fold_information_is_its_matrix_formula():
-    from saekit.models.nested_means import _information
+    from saekit.models.component_error import information
 
     model = fit(DATA)
     inverse = np.linalg.inv(dense_covariance(model))
     slopes = [inverse @ z @ z.T for z in (dummies(DATA["area"]), dummies(DATA["cluster"]))]
     slopes.append(inverse)
     expected = [[np.trace(p @ q) / 2 for p in slopes] for q in slopes]
-    np.testing.assert_allclose(_information(model.sample, model.fit.components), expected)
+    np.testing.assert_allclose(information(model.sample, model.fit.components), expected)
 
 
 @pytest.mark.parametrize("variance_model", ["constant", "alpha"])

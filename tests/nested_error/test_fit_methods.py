@@ -157,6 +157,25 @@ def test_ell_is_its_matrix_formula_under_the_alpha_model():
     np.testing.assert_allclose(model.fit.beta_cov, linear @ v @ linear.T, rtol=1e-8)
 
 
+def test_povmap_covariance_is_the_untransposed_sandwich_made_symmetric():
+    options = {"weight": "weight", "method": "ell"}
+    usual, povmap = (
+        fit(households(1), **options),
+        fit(households(1), **options, povmap_covariance=True),
+    )
+    x, v = usual.sample.x, dense_covariance(usual)
+    k = (x.T * usual.sample.weights) @ np.linalg.inv(v)
+    d = np.linalg.inv(k @ x)
+    sandwich = d @ k @ v @ k.T @ d
+    np.testing.assert_allclose(povmap.fit.beta_cov, (sandwich + sandwich.T) / 2, rtol=1e-8)
+    np.testing.assert_array_equal(povmap.fit.beta, usual.fit.beta)
+    assert not np.allclose(povmap.fit.beta_cov, usual.fit.beta_cov, rtol=1e-3, atol=0)
+    assert povmap.options == usual.options | {"povmap_covariance": True}
+    assert any("PovMap" in text for text in povmap.notes)
+    with pytest.raises(sae.SaekitError, match="method='ell' only"):
+        fit(households(1), povmap_covariance=True)
+
+
 def test_ell_is_pseudo_eblup_when_weights_are_constant_in_clusters():
     data = households(2)
     data["weight"] = data.groupby("cluster")["weight"].transform("first")
