@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from saekit.errors import SaekitError, choose, counted, listing, warn
+from saekit.inputs.columns import fold
 from saekit.release import QUALITIES, ReleaseRule
 
 if TYPE_CHECKING:
@@ -293,6 +294,30 @@ def labels_of(level: str, *results: Estimates) -> dict[str, str]:
     """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
     tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)
     return {code: label for table in tables for code, label in table.items()}
+
+
+def spelt_like(result: Estimates, levels: Iterable[str]) -> Estimates:
+    """The result with its levels named as these are, where only letter case or spaces differ.
+
+    One file's 'Province' is another's 'province', and results from both must still be compared.
+    """
+    spelling = {fold(level): level for level in levels}
+    names = {own: new for own in result.levels if (new := spelling.get(fold(own), own)) != own}
+    if not names:
+        return result
+
+    def renamed(table: pd.DataFrame) -> pd.DataFrame:
+        return table.replace({"level": names})
+
+    labels = {names.get(own, own): labels_of(own, result) for own in result.levels}
+    return replace(
+        result,
+        _table=renamed(result._table),
+        _area=names.get(result.area, result.area),
+        _hierarchy=result.hierarchy.rename(columns=names),
+        _details={name: renamed(table) for name, table in result.details.items()},
+        _provenance=result.provenance | {"value_labels": labels},
+    )
 
 
 def _without(details: pd.DataFrame, hidden: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from saekit.diagnostics.input_checks import line_of
 from saekit.diagnostics.results import rank_correlation
 from saekit.diagnostics.truth import beside_truth, read_truth, scores, tallies
 from saekit.errors import SaekitError, choose, listing, warn
-from saekit.estimates import Estimates, labels_of, require_estimates
+from saekit.estimates import Estimates, labels_of, require_estimates, spelt_like
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.release import QUALITIES
 
@@ -56,6 +56,8 @@ def compare(
     choose("common_areas", common_areas, (True, False))
     choose("by_area", by_area, (True, False))
     first = next(iter(named.values()))
+    spelling = [*first.levels, *filter(None, [level])]
+    named = {name: spelt_like(each, spelling) for name, each in named.items()}
     rates_first = sorted(first.indicators, key=lambda name: first.kinds[name] != "rate")
     indicator = _shared(
         "indicator", indicator, rates_first, {k: v.indicators for k, v in named.items()}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, warn
-from saekit.estimates import Estimates, labels_of, lineage, require_estimates
+from saekit.estimates import Estimates, labels_of, lineage, require_estimates, spelt_like
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.inputs.columns import fold
 
@@ -53,7 +53,7 @@ def direct_name(direct: Estimates, indicator: str) -> str:
 
 def shared_levels(estimates: Estimates, direct: Estimates, indicator: str) -> list[str]:
     """The levels at which both have this indicator, from the most areas to the fewest."""
-    mine, theirs = estimates.table, direct.table
+    mine, theirs = estimates.table, spelt_like(direct, estimates.levels).table
     areas = mine.loc[mine["indicator"] == indicator, "level"].value_counts(sort=False)
     known = set(theirs.loc[theirs["indicator"] == direct_name(direct, indicator), "level"])
     levels = [str(level) for level in areas.index if level in known]
@@ -82,7 +82,7 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     that variance with its small-sample shortfall undone.
     """
     choose("level", level, shared_levels(estimates, direct, indicator))
-    name = direct_name(direct, indicator)
+    direct, name = spelt_like(direct, estimates.levels), direct_name(direct, indicator)
     model, survey = estimates.select(indicator, level), direct.select(name, level)
     design = pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=survey.index)
     stated = direct.details.get("design")

@@ -13,7 +13,7 @@ from saekit.diagnostics.kept_direct import kept_direct
 from saekit.diagnostics.results import is_direct
 from saekit.diagnostics.verdicts import VERDICTS, Case, Finding
 from saekit.errors import SaekitError, choose, counted, silently
-from saekit.estimates import Estimates, require_estimates
+from saekit.estimates import Estimates, require_estimates, spelt_like
 
 CHECKS: dict[str, Callable[[Case], Finding]] = {
     "survey and census": input_checks.survey_and_census,
@@ -143,6 +143,7 @@ def validate(
         )
     if boundaries is not None and not hasattr(boundaries, "crs"):
         raise SaekitError("boundaries= must be a map of the areas; read one with read_boundaries.")
+    direct = direct and spelt_like(direct, estimates.levels)
     rows = []
     # Remarks made along the way belong under the verdict, not in a pile of warnings above it.
     with silently() as notes:

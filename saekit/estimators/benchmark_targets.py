@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, is_number, listing, note, warn
-from saekit.estimates import COLUMNS, RANGES, SUMMED, Estimates, labels_of, poverty_line_of
+from saekit.estimates import (
+    COLUMNS,
+    RANGES,
+    SUMMED,
+    Estimates,
+    labels_of,
+    poverty_line_of,
+    spelt_like,
+)
 from saekit.estimators.area_table import is_additive
 from saekit.inputs.codes import NATIONAL, match_codes, unique_codes
 from saekit.inputs.columns import as_list, has_column, numbers
@@ -74,6 +82,7 @@ def read_targets(
     """Settle the level and the indicators, and check the figures."""
     asked = [choose("indicators", name, estimates.indicators) for name in as_list(indicators)]
     if isinstance(targets, Estimates):
+        targets = spelt_like(targets, estimates.levels)
         level, figures = _from_estimates(estimates, targets, level)
     else:
         level, figures = _from_table(estimates, targets, level, asked, areas)

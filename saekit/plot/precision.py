@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from saekit.errors import SaekitError, counted, listing, warn
-from saekit.estimates import Estimates, labels_of, require_estimates
+from saekit.estimates import Estimates, labels_of, require_estimates, spelt_like
 from saekit.inputs.codes import match_codes
 from saekit.locale import Locale, LocaleLike, as_locale
 from saekit.plot.shown import Selection, select
@@ -170,7 +170,7 @@ def against_direct(
 
 def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
     """The matching direct estimates, without the areas that the release rule withholds."""
-    require_estimates(direct, "direct")
+    direct = spelt_like(require_estimates(direct, "direct"), [selection.level])
     if selection.indicator not in direct.indicators or selection.level not in direct.levels:
         raise SaekitError(
             f"The direct estimates lack '{selection.indicator}' by '{selection.level}'. They have "

@@ -9,7 +9,7 @@ from typing import Any
 from saekit.diagnostics.results import is_direct
 from saekit.diagnostics.validation import Validation
 from saekit.errors import SaekitError, choose, listing, suggest, whole_number
-from saekit.estimates import Estimates, require_estimates
+from saekit.estimates import Estimates, require_estimates, spelt_like
 from saekit.locale import Locale
 from saekit.plot.classes import Colors, class_colors
 from saekit.plot.names import Names, locate
@@ -173,8 +173,10 @@ def _gather(report: Report) -> Content:
     estimates = report.estimates
     require_estimates(estimates, "The first argument")
     lead = choose("indicator", report.indicator or estimates.main_indicator, estimates.indicators)
-    if report.direct is not None:
-        _check_direct(estimates, report.direct)
+    direct = report.direct
+    if direct is not None:
+        direct = spelt_like(require_estimates(direct, "direct"), estimates.levels)
+        _check_direct(estimates, direct)
     if report.validation is not None and not isinstance(report.validation, Validation):
         raise SaekitError("validation must be the result of sae.validate, or be left out.")
     if report.map_colors is not None:
@@ -190,7 +192,7 @@ def _gather(report: Report) -> Content:
     )
     content = Content(
         given=estimates,
-        direct=report.direct,
+        direct=direct,
         boundaries=report.boundaries,
         names=report.boundaries if report.names is None else report.names,
         name=report.name,
@@ -205,7 +207,6 @@ def _gather(report: Report) -> Content:
 
 
 def _check_direct(estimates: Estimates, direct: Estimates) -> None:
-    require_estimates(direct, "direct")
     if not is_direct(direct):
         raise SaekitError("direct must be the result of sae.direct, not of another estimator.")
     for what in ("indicators", "levels"):

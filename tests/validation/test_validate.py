@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import saekit as sae
@@ -256,3 +257,21 @@ def test_wrong_arguments(demo):
         sae.validate(demo.poverty, indicator="head_count")
     with pytest.raises(sae.SaekitError, match="read_boundaries"):
         sae.validate(demo.poverty, boundaries="map.shp")
+
+
+def test_levels_that_differ_in_letter_case_are_compared_all_the_same(demo):
+    options = {"area": "Municipality", "levels": ["PROVINCE", "Region"]}
+    direct = sae.direct(demo.survey, "income", poverty_line="poverty_line", **options)
+    assert direct.area != demo.poverty.area
+
+    def outcomes(direct):
+        return (
+            checked(demo.poverty, direct),
+            sae.compare(demo.poverty, direct),
+            sae.diagnostics.brown(demo.poverty, direct),
+            sae.benchmark(demo.poverty, direct, level="region").table,
+        )
+
+    for found, expected in zip(outcomes(direct), outcomes(demo.direct), strict=True):
+        pd.testing.assert_frame_equal(found, expected)
+    assert sae.plot.against_direct(demo.poverty, direct).axes[0].collections
