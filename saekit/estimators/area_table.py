@@ -10,6 +10,7 @@ import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, listing, note, suggest, warn
 from saekit.estimates import RANGES, Estimates, labels_of, lineage
+from saekit.estimators.area_units import warn_of_other_units
 from saekit.indicators import FGT_ORDER
 from saekit.inputs.codes import NATIONAL, hierarchy, match_codes, natural_order, unique_codes
 from saekit.inputs.columns import as_list, find_column, numbers, value_labels
@@ -184,6 +185,10 @@ def _from_columns(
         raise SaekitError(f"Column '{n}' of {SOURCE} must count sampled rows, in whole numbers.")
     psi = np.where(sampled, np.where(sizes["df"] == 0, 0, psi), np.nan)
     kind = _kind_of(table, response, estimate, kind)
+    if variance or se:
+        warn_of_other_units(
+            estimate, psi, response, f"se='{se}'" if se else f"variance='{variance}'"
+        )
     return DirectValues(
         response,
         kind,

@@ -302,3 +302,22 @@ def test_a_variance_that_cannot_be_told_from_zero_is_said(variance, faint):
     result = sae.fay_herriot("y ~ 1", areas, area="area", variance="v")
     assert result.model.variances["area"] > 0
     assert any("cannot tell it from zero" in text for text in result.notes) == faint
+
+
+def test_errors_in_another_unit_than_the_estimates_are_noticed():
+    milk = sae.datasets.milk()
+
+    def doubted(table, **errors):
+        result = sae.fay_herriot("estimate ~ C(major_area)", table, area="area", **errors)
+        return said(result, "in one unit")
+
+    assert not doubted(milk, se="se")
+    assert doubted(milk.assign(estimate=100 * milk["estimate"]), se="se")
+    assert doubted(milk.assign(se=100 * milk["se"]), se="se")
+    assert doubted(milk.assign(cv=100 * milk["se"] / milk["estimate"]), se="cv")
+    assert doubted(milk.assign(estimate=1e4 * milk["estimate"], se=1e4 * milk["se"]), variance="se")
+
+
+@given(SEEDS, st.sampled_from([0.0, 1.0, 100.0]), st.sampled_from([10, 40]))
+def test_sound_errors_are_not_doubted(draw_areas, seed, s2, count):
+    assert not said(fit(draw_areas(seed, count, s2)), "in one unit")
