@@ -15,6 +15,7 @@ from typing import Any, ParamSpec, TypeGuard, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
+FEWEST_FINAL_REPLICATES = 100
 _OUR_FRAMES = ("saekit", "contextlib")
 _DESIGN_OPTIONS = ("weight", "weights", "strata", "cluster", "psu", "size", "fpc")
 
@@ -156,3 +157,12 @@ def whole_number(option: str, value: object, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise SaekitError(f"{option} must be a whole number, {minimum} or more; it is {value!r}.")
     return int(value)
+
+
+def warn_if_draft(option: str, count: int) -> None:
+    """Call a run with few replicates a draft."""
+    if count < FEWEST_FINAL_REPLICATES:
+        warn(
+            f"This is a draft: with {option}={count} each standard error is itself uncertain by "
+            f"about {math.sqrt(0.5 / count):.0%}. Use 200 or more before you publish."
+        )

@@ -6,9 +6,8 @@ from scipy import special
 from saekit.diagnostics.discrimination import DEPENDABLE, POOR, kappa_of
 from saekit.diagnostics.results import SOUND_SHARE, is_direct
 from saekit.diagnostics.verdicts import WARN_BELOW, CannotCheck, Case, Finding, p_text
-from saekit.errors import counted, listing
+from saekit.errors import FEWEST_FINAL_REPLICATES, counted, listing
 from saekit.estimates import RANGES
-from saekit.estimators.census_steps import FEWEST_FINAL_REPLICATES
 
 LARGEST_SKEWNESS, LARGEST_KURTOSIS = 0.75, 6.0
 # Shares of areas that the release rule rejects.

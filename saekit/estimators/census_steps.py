@@ -14,7 +14,7 @@ from saekit.engine.households import Encoding
 from saekit.engine.matching import AreaMatch, compare_ranges, match_areas
 from saekit.engine.run import Prediction, Run, ScenarioOf, open_run
 from saekit.engine.scenarios import Scenario, Scenarios
-from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
+from saekit.errors import SaekitError, choose, counted, note, warn, warn_if_draft, whole_number
 from saekit.estimates import Z_95, Estimates, ModelSummary, assemble
 from saekit.estimators.area_rows import covariate_means
 from saekit.indicators import Indicator, warn_of_implausible_lines
@@ -26,7 +26,6 @@ from saekit.provenance import with_provenance
 from saekit.pseudo_census import PseudoCensus
 
 DEFAULT_SIMULATIONS = 100
-FEWEST_FINAL_REPLICATES = 100
 # Twice the skewness at which `validate` warns: past it, a rate can be out by many points.
 GROSS_SKEWNESS = 1.5
 
@@ -38,11 +37,8 @@ def replicate_count(option: str, value: object, *, may_be_zero: bool = False) ->
         raise SaekitError(f"{option}=1 cannot measure an error. Use 0 for none, or 200.")
     if count == 0:
         note(f"These are point estimates only ({option}=0), so none can be graded reliable.")
-    elif count < FEWEST_FINAL_REPLICATES:
-        warn(
-            f"This is a draft: with {option}={count} each standard error is itself uncertain by "
-            f"about {np.sqrt(0.5 / count):.0%}. Use 200 or more before you publish."
-        )
+    else:
+        warn_if_draft(option, count)
     return count
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
+from saekit.errors import SaekitError, choose, counted, note, warn, warn_if_draft, whole_number
 from saekit.estimates import Estimates, ModelSummary, assemble
 from saekit.estimators.area_rows import Groups, covariate_means, with_sums
 from saekit.estimators.area_table import read_areas
@@ -265,8 +265,7 @@ def _bootstrap(
         raise SaekitError(f"{failures}. {reason}")
     if failed:
         warn(f"{failures}; the standard errors come from the others. {reason}")
-    if n_bootstrap < 100:
-        warn(f"With {counted(n_bootstrap, 'bootstrap replicate')} the standard errors are a draft.")
+    warn_if_draft("n_bootstrap", n_bootstrap)
     estimate = with_sums(predictor(model.fit, model.sample.y).estimate, shares)
     error_table = with_sums(np.column_stack(errors), shares)
     summary = model.summary

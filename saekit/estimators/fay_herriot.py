@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, choose, note, warn, whole_number
+from saekit.errors import SaekitError, choose, note, warn, warn_if_draft, whole_number
 from saekit.estimates import Estimates, ModelSummary, assemble
 from saekit.estimators.area_model import AreaModel, Fitted, automatic_transform
 from saekit.estimators.area_rows import (
@@ -37,7 +37,6 @@ from saekit.progress import progress_bar
 from saekit.provenance import recorded
 
 MAX_SPATIAL_AREAS = 4_000
-DRAFT_REPLICATES = 100
 _CAN_GIVE_ZERO = ("reml", "ml", "fh", "prasad_rao")
 
 
@@ -261,8 +260,7 @@ def _number_of_draws(method: str, n_bootstrap: int, n_simulations: int | None) -
         raise SaekitError("The bootstrap supplies the replicates. Leave n_simulations out.")
     if method == "hb":
         raise SaekitError("method='hb' gives posterior variances. Leave n_bootstrap out.")
-    if whole_number("n_bootstrap", n_bootstrap, minimum=2) < DRAFT_REPLICATES:
-        warn(f"With {n_bootstrap} bootstrap replicates the errors are a draft; use 200 or more.")
+    warn_if_draft("n_bootstrap", whole_number("n_bootstrap", n_bootstrap, minimum=2))
     return n_bootstrap
 
 
