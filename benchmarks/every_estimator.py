@@ -8,6 +8,8 @@ The default census_eb keeps its 200 replicates. The other simulations use fewer,
 import sys
 from functools import lru_cache
 
+import pandas as pd
+
 import saekit as sae
 
 DATA = sae.datasets
@@ -17,6 +19,7 @@ RATE = LINE | {"indicators": "headcount"}
 QUIET = {"progress": False}
 AREAS = DATA.areas()
 CENSUS = sae.Census(DATA.census(), cluster="ea", size="members")
+TERMS = DATA.FORMULA.partition("~")[2]
 AREA_FORMULA = "headcount ~ schooling + urban + electricity + night_lights + remoteness"
 CLASSES = {
     "broad_area": "region",
@@ -59,6 +62,24 @@ def census_eb(survey):
     return sae.census_eb(model(survey), CENSUS, levels=["province", "region"], **LINE, **QUIET)
 
 
+def eblup(survey):
+    """The EBLUP is for means, so the rate is the mean of 0 or 1 under a linear model."""
+    rows = survey.data.assign(poor=(survey.data.income < survey.data.poverty_line).astype(int))
+    linear = sae.nested_error(f"poor ~{TERMS}", sae.Survey(rows, **DATA.DESIGN), **AREA)
+    return sae.eblup(linear, area_means(), population="population", clusters="clusters")
+
+
+@lru_cache(maxsize=1)
+def area_means():
+    households = DATA.census()
+    columns = pd.get_dummies(households[TERMS.replace("+", " ").split()], dtype=float)
+    by_area = households.groupby("municipality")
+    people = by_area.members.sum()
+    totals = columns.mul(households.members, axis=0).groupby(households.municipality).sum()
+    means = totals.div(people, axis=0).assign(population=people, clusters=by_area.ea.nunique())
+    return means.reset_index()
+
+
 ESTIMATORS = {
     "direct": direct,
     "bare": from_counts(sae.bare, broad_area="province"),
@@ -81,13 +102,22 @@ ESTIMATORS = {
 }
 
 
-def main(surveys=200):
-    scores = sae.diagnostics.against_truth(
-        ESTIMATORS,
-        truth=DATA.truth(),
+def score(estimators, truth, surveys):
+    return sae.diagnostics.against_truth(
+        estimators,
+        truth=truth,
         draw=lambda seed: sae.Survey(DATA.draw_survey(seed), **DATA.DESIGN),
         n_surveys=surveys,
     )
+
+
+def score_eblup(surveys):
+    rates = DATA.truth().query("indicator == 'headcount'").assign(indicator="mean")
+    return score({"eblup": eblup}, rates, surveys).assign(indicator="headcount")
+
+
+def main(surveys=200):
+    scores = pd.concat([score(ESTIMATORS, DATA.truth(), surveys), score_eblup(surveys)])
     shown = ["bias", "rmse", "stated_rmse", "coverage"]
     rates = scores.query("level == 'municipality' and indicator == 'headcount'")
     print(f"Headcount of municipalities in percent, {surveys} synthetic surveys")
