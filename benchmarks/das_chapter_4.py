@@ -64,7 +64,7 @@ def one_population(name, frame, sampled, seed, simulations):
         "ell_2l": sae.ell(model.variant("cluster"), census, **common),
         **{kind: sae.ell(model, census, adjustment=kind, **common) for kind in ADJUSTMENTS},
     }
-    return wide(results, truth)
+    return wide({name: result.table for name, result in results.items()}, truth)
 
 
 def main(populations=100, simulations=100):

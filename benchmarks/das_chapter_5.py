@@ -2,9 +2,15 @@
 
 Usage: python benchmarks/das_chapter_5.py [populations] [simulations]
 
+The defaults are Das's own, 500 of each, and take over an hour. Fewer populations leave too much
+noise for the verdicts, and fewer simulations lengthen the intervals.
+
 RB and RRMSE describe the point estimate, relative to the mean true value, and BCR is the coverage
 of the percentile interval; all are in percent, averaged over areas. A figure agrees if RB is within
 3 points of the published one, RRMSE within 10% and BCR within 2 points.
+
+BCR takes the percentiles as Das's program does, by R's default rule, which leaves 2.7% of further
+draws on each side. ell_cover is for the interval that ell itself returns, which leaves 2.5%.
 """
 
 import sys
@@ -31,7 +37,7 @@ STUDIES = {
     ("I", 2): ["pell"],
     ("I", 3): list(ESTIMATORS),
     ("I", 4): ["pell"],
-    ("I", 5): ["pell"],
+    ("I", 5): ["pell", "cdmc", "scdmc"],
     ("II", 3): ["pell", "cdmc", "scdmc"],
 }
 
@@ -87,22 +93,38 @@ def one_population(kind, scenario, seed, simulations):
             progress=False,
             **options,
         )
-    return wide(results, truth)
+    return wide({name: with_das_interval(result) for name, result in results.items()}, truth)
 
 
-def main(populations=100, simulations=100):
+def with_das_interval(result):
+    low, high = np.quantile(result.replicates, [0.025, 0.975], axis=1)
+    return result.table.assign(das_lower=low, das_upper=high)
+
+
+def main(populations=500, simulations=500):
     warnings.simplefilter("ignore", sae.SaekitWarning)
     theirs = published("das-ch5-heteroskedasticity", ["simulation_type", "scenario"])
     for kind, scenario in STUDIES:
         rows = pd.concat(one_population(kind, scenario, s, simulations) for s in range(populations))
         error = rows.estimate - rows.truth
-        covered = (rows.lower <= rows.truth) & (rows.truth <= rows.upper)
-        rows = rows.assign(error=error, square=error**2, covered=covered)
+        rows = rows.assign(
+            error=error,
+            square=error**2,
+            bcr=rows.truth.between(rows.das_lower, rows.das_upper),
+            ell_cover=rows.truth.between(rows.lower, rows.upper),
+        )
         keys = ["indicator", "estimator"]
         areas = rows.groupby([*keys, "area"], sort=False).mean(numeric_only=True)
         ours = {"rb": areas.error / areas.truth, "rrmse": areas.square**0.5 / areas.truth}
-        table = 100 * pd.DataFrame(ours | {"bcr": areas.covered}).groupby(keys, sort=False).mean()
-        table = table.join(theirs.loc[kind, scenario][list(table)].add_prefix("published_"))
+        table = (
+            100
+            * pd.DataFrame(ours | dict(areas[["bcr", "ell_cover"]]))
+            .groupby(keys, sort=False)
+            .mean()
+        )
+        table = table.join(
+            theirs.loc[kind, scenario][["rb", "rrmse", "bcr"]].add_prefix("published_")
+        )
         table["agrees"] = (
             ((table.rb - table.published_rb).abs() <= 3)
             & (table.rrmse / table.published_rrmse).between(0.9, 1.1)

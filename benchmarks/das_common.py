@@ -27,10 +27,10 @@ def lines_and_truth(frame, indicators, percentiles):
     return lines or None, truth.melt("area", var_name="indicator", value_name="truth")
 
 
-def wide(results, truth):
+def wide(tables, truth):
     """The areas' rows of several estimators, beside the truth."""
-    tables = [result.table.assign(estimator=name) for name, result in results.items()]
-    return pd.concat(tables).merge(truth, on=["area", "indicator"])
+    named = [table.assign(estimator=name) for name, table in tables.items()]
+    return pd.concat(named).merge(truth, on=["area", "indicator"])
 
 
 def published(name, keys):
