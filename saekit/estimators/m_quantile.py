@@ -23,6 +23,7 @@ from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
 from saekit.inputs.census import Census
 from saekit.models.m_quantiles import HUBER, MQuantileFit, fit_m_quantiles
 from saekit.models.nested_model import NestedErrorModel, require_model
+from saekit.models.residuals import weighted_pool
 from saekit.provenance import recorded
 
 
@@ -144,12 +145,18 @@ def _predictor(
     lines = np.stack([fit.area_lines for fit in fits], axis=-1)
     errors = np.array([fit.residuals for fit in fits])
     errors /= np.sqrt(mapped.model.fit.household_variance)
-    pooled = Pool(np.sort(errors), np.arange(len(fits)))
+    sample = mapped.model.sample
+
+    def pool(rows: np.ndarray | slice) -> Pool:
+        pools = [weighted_pool(own[rows], sample.weights[rows]) for own in errors]
+        return Pool(np.array(pools), np.arange(len(fits)))
+
+    pooled = pool(slice(None))
 
     def scenario_of(block: Block) -> Scenario:
         area, law = mapped.areas.in_survey[block.area], pooled
         if by_area and area >= 0:
-            law = Pool(np.sort(errors[:, mapped.model.sample.area == area]), pooled.rows)
+            law = pool(np.flatnonzero(sample.area == area))
         return replace(blank(block), betas=lines[area], household_law=law)
 
     return scenario_of
@@ -168,8 +175,9 @@ def _bootstrap(
     def law_of(area: int) -> Pool:
         if area >= 0 and not (by_area and len(members[area]) > 1):
             return law_of(-1)
-        errors = fit.residuals[order if area < 0 else members[area]] / sd
-        return Pool(np.sort(_smoothed(errors) if smooth else errors - errors.mean()))
+        rows = order if area < 0 else members[area]
+        errors = weighted_pool(fit.residuals[rows] / sd, sample.weights[rows])
+        return Pool(np.sort(_smoothed(errors, len(rows)) if smooth else errors - errors.mean()))
 
     on_line = np.vecdot(sample.x, lines[sample.area])
 
@@ -193,9 +201,9 @@ def _bootstrap(
     return Worlds(truth, _predictor(mapped, fits, responses, by_area), len(fits))
 
 
-def _smoothed(errors: np.ndarray) -> np.ndarray:
+def _smoothed(errors: np.ndarray, sample_size: int) -> np.ndarray:
     """A centred pool for a Gaussian kernel estimate, with Silverman's bandwidth."""
-    bandwidth = 1.06 * errors.std() * len(errors) ** -0.2
+    bandwidth = 1.06 * errors.std() * sample_size**-0.2
     kernel = ndtri((np.arange(15) + 0.5) / 15)
     return np.add.outer(errors - errors.mean(), bandwidth * kernel).ravel()
 

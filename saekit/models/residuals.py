@@ -8,6 +8,8 @@ from saekit.models.nested_fit import NestedFit
 from saekit.models.nesting import orthonormal
 from saekit.models.sample import Sample
 
+_FEWEST_SLICES = 500
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResidualPools:
@@ -61,3 +63,20 @@ def residual_pools(
         household=pool(errors[shared], fit.household_variance / variances.mean()),
         household_cluster=np.where(pooled, np.cumsum(pooled) - 1, -1)[sample.cluster[shared]],
     )
+
+
+def weighted_pool(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Ascending, equally likely values that stand for these weighted ones, with the same mean.
+
+    Each is the mean of one equal slice of the weight.
+    """
+    if not np.ptp(weights):
+        return np.sort(values)
+    order = np.argsort(values)
+    values, shares = values[order], weights[order] / weights.sum()
+    slices = max(len(values), _FEWEST_SLICES)
+    below, running = (
+        np.cumulative_sum(each, include_initial=True) for each in (shares, shares * values)
+    )
+    # Sorting undoes rounding errors between slices of one value.
+    return np.sort(np.diff(np.interp(np.linspace(0, 1, slices + 1), below, running)) * slices)

@@ -6,6 +6,7 @@ from small_country import LINE, by_area, model_and_census
 
 import saekit as sae
 from saekit.models.m_quantiles import HUBER, fit_m_quantiles, m_quantile_lines
+from saekit.models.residuals import weighted_pool
 
 rng = np.random.default_rng(0)
 X = np.column_stack([np.ones(4000), rng.normal(size=4000)])
@@ -99,3 +100,22 @@ def test_bootstrap_options_change_the_errors_and_a_warning_states_their_limit(fi
 def test_box_cox_is_refused(people):
     with pytest.raises(sae.SaekitError, match="no Box-Cox"):
         sae.m_quantile(*model_and_census(people, transform="box_cox", power=0.5))
+
+
+@pytest.mark.parametrize("residuals", ["pooled", "area"])
+def test_weights_undo_a_survey_that_favours_the_poor(residuals):
+    people = small_country.population(2, households=100)
+    chance = np.where(people.income < LINE, 0.3, 0.1)
+    rows = people.assign(weight=1 / chance)[np.random.default_rng(2).random(len(people)) < chance]
+    survey = sae.Survey(rows, weight="weight")
+    model = sae.nested_error(small_country.FORMULA, survey, area="district", transform="log")
+    result = sae.m_quantile(model, people, poverty_line=LINE, residuals=residuals, n_bootstrap=0)
+    national = result.select(level="national").estimate.item()
+    assert national == pytest.approx((people.income < LINE).mean(), abs=0.015)
+
+
+def test_a_weighted_pool_is_the_values_repeated_by_their_weights():
+    values, weights = np.array([3.0, -1.0, 0.5]), np.array([1, 5, 4])
+    np.testing.assert_allclose(
+        weighted_pool(values, weights), np.sort(values.repeat(50 * weights)), atol=1e-10
+    )
