@@ -27,7 +27,12 @@ from saekit.estimators.census_steps import (
 )
 from saekit.estimators.ell_budget import clusters_by_area, variance_budget
 from saekit.estimators.ell_errors import ErrorSource
-from saekit.estimators.mixed_ell import describe_parts, match_parts, split_model
+from saekit.estimators.mixed_ell import (
+    describe_parts,
+    match_parts,
+    split_model,
+    with_shared_effects,
+)
 from saekit.indicators import IndicatorNames, PovertyLines, resolve_indicators
 from saekit.inputs.census import Census, as_census
 from saekit.models.mell import ADJUSTMENTS, adjusted_variances
@@ -112,7 +117,7 @@ seed, executor, progress
     errors = ErrorSource(
         draws, degrees_of_freedom, resample, scale_residuals, chambers_dunstan, redraw_variances
     )
-    errors.check(model, all(indicator.additive for indicator in wanted))
+    errors.check(model, wanted)
     choose("interval", interval, ("normal", "percentile"))
     _check_adjustment(adjustment, n_size_strata, by, interval, pseudo_census)
     if adjustment and redraw_variances:
@@ -142,7 +147,8 @@ seed, executor, progress
         }
 
         def scenario_of(block: Block) -> Scenario:
-            return by_part[block.part](block)
+            own = by_part[block.part](block)
+            return with_shared_effects(own, block, mapped.run) if by else own
 
         smear = chambers_dunstan == "smearing"
         first = simulate_populations(
@@ -154,7 +160,7 @@ seed, executor, progress
             widened, table = _widen(mapped, scenario_of, three_level, adjustment, n_size_strata)
             spread = simulate_populations(mapped.run, widened, count).values
             details["adjustment"] = table
-        elif not by:
+        elif not by and scale_residuals and model.fit.variance_model is None:
             details["variance_budget"] = variance_budget(mapped, first.covariate_sums)
         limits = None
         if interval == "percentile":

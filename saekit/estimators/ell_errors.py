@@ -1,12 +1,14 @@
 """The options of `ell` that say where its simulated errors come from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from saekit.engine.scenarios import HouseholdSpread, Scenarios
 from saekit.engine.synthetic_populations import parametric_scenarios, resampling
-from saekit.errors import SaekitError, choose, is_number
+from saekit.errors import SaekitError, choose, is_number, listing, warn
+from saekit.indicators import Indicator
 from saekit.models.component_error import draw_effect_variances
 from saekit.models.nested_model import NestedErrorModel
 from saekit.models.residuals import residual_pools
@@ -27,7 +29,7 @@ class ErrorSource:
     def resampled(self) -> bool:
         return bool(self.chambers_dunstan) or self.draws not in (None, "parametric")
 
-    def check(self, model: NestedErrorModel, all_additive: bool) -> None:
+    def check(self, model: NestedErrorModel, indicators: Sequence[Indicator]) -> None:
         choose("draws", self.draws, (None, "parametric", "non_parametric", "semi_parametric"))
         choose("resample", self.resample, ("pooled", "cluster"))
         choose("scale_residuals", self.scale_residuals, (True, False))
@@ -56,7 +58,7 @@ class ErrorSource:
             "variance, and no Gini, median or own function. Use chambers_dunstan='monte_carlo'.": (
                 smear
                 and not (
-                    all_additive
+                    all(indicator.additive for indicator in indicators)
                     and self.resample == "pooled"
                     and model.transform.kind != "box_cox"
                     and variance_model in ("constant", "stratified")
@@ -66,6 +68,13 @@ class ErrorSource:
         for message, applies in refusals.items():
             if applies:
                 raise SaekitError(message)
+        unbounded = [one.name for one in indicators if one.base in ("mean", "total", "gini")]
+        if df is not None and model.transform.kind != "identity" and unbounded:
+            warn(
+                "Student's t on a transformed scale gives a few households enormous welfare, so "
+                f"{listing(unbounded)} can be far too high. Use only the poverty measures and the "
+                "median from this run, or leave degrees_of_freedom out."
+            )
 
     def scenarios(self, model: NestedErrorModel, count: int, rng: np.random.Generator) -> Scenarios:
         scenarios = parametric_scenarios(model.fit, count, rng, self.degrees_of_freedom)

@@ -1,6 +1,7 @@
 """How well a sample knows the area, cluster and household variances."""
 
 import numpy as np
+from scipy.special import gammaincinv, ndtr
 
 from saekit.models.nesting import summing_matrix
 from saekit.models.sample import Sample
@@ -17,14 +18,21 @@ def component_covariance(
 def draw_effect_variances(
     sample: Sample, variances: np.ndarray, effects: str, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Rows of area and cluster variances, from gamma laws with the estimates' two moments."""
-    free, covariance = component_covariance(sample, variances, effects)
-    uncertainty = np.zeros(3)
-    uncertainty[free] = np.diag(covariance)
+    """Rows of area and cluster variances, from gamma laws with the estimates' two moments.
+
+    A Gaussian copula joins them: where few areas have two clusters, only their sum is well known.
+    """
+    free, found = component_covariance(sample, variances, effects)
+    covariance = np.eye(3)
+    covariance[np.ix_(free, free)] = found
+    uncertainty = np.diag(covariance)[:2]
+    correlation = covariance[0, 1] / np.sqrt(uncertainty.prod())
+    first, second = rng.standard_normal((2, count))
+    shares = ndtr([first, correlation * first + np.sqrt(1 - correlation**2) * second])
     draws = np.zeros((2, count))
-    for row, mean, variance in zip(draws, variances, uncertainty, strict=False):
+    for row, mean, variance, share in zip(draws, variances[:2], uncertainty, shares, strict=True):
         if mean > 0:
-            row[:] = rng.gamma(mean**2 / variance, variance / mean, count)
+            row[:] = gammaincinv(mean**2 / variance, share) * variance / mean
     return draws
 
 

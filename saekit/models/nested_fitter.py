@@ -194,7 +194,7 @@ class Fitter:
         covariance = back @ coefficients.covariance @ back.T
         if not np.isfinite(covariance).all():
             raise SaekitError("The fit overflowed. Look for extreme values or weights.")
-        if self.options.povmap_covariance and (np.diag(covariance) <= 0).any():
+        if self.options.povmap_covariance and (np.diag(covariance) < 0).any():
             raise SaekitError(
                 "PovMap's covariance gives a coefficient a negative variance, as it can where "
                 "weights vary within clusters. Leave povmap_covariance out."

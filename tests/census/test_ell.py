@@ -107,12 +107,20 @@ def test_variance_budget_adds_up_to_the_simulated_variance_at_every_level(linear
 
 
 def test_redrawn_variances_vary_as_their_estimates_do_between_surveys():
-    fits = [model_and_census(small_country.population(seed))[0] for seed in range(60)]
+    def fit(seed):
+        """Three areas in four have one cluster, so the two variances are hard to tell apart."""
+        rows = small_country.population(seed, 160, 2, 8, area_sd=0.3, cluster_sd=0.3)
+        rows = rows[(rows.ea % 2 == 0) | (rows.district % 4 == 0)]
+        survey = sae.Survey(rows, cluster="ea")
+        return sae.nested_error("income ~ x + roof", survey, area="district", transform="log")
+
+    fits = [fit(seed) for seed in range(60)]
     estimates = np.array([model.fit.components[:2] for model in fits])
-    truth, rng = np.array([0.15, 0.15, 0.4]) ** 2, np.random.default_rng(0)
+    truth, rng = np.array([0.3, 0.3, 0.4]) ** 2, np.random.default_rng(0)
     draws = draw_effect_variances(fits[0].sample, truth, "area_cluster", 20_000, rng)
     np.testing.assert_allclose(draws.mean(axis=1), truth[:2], rtol=0.02)
     np.testing.assert_allclose(draws.std(axis=1), estimates.std(axis=0), rtol=0.25)
+    assert np.corrcoef(draws)[0, 1] == pytest.approx(np.corrcoef(estimates.T)[0, 1], abs=0.15)
 
 
 def test_redrawn_variances_give_the_simulations_heavier_tails(linear):
@@ -277,3 +285,18 @@ def test_scaled_residuals_restore_the_level_of_an_unscaled_variance_model(people
     pool = residual_pools(sample, fit, model.effects).household
     assert modelled < 0.95 * fit.household_variance
     assert modelled * pool.var() == pytest.approx(fit.household_variance)
+
+
+def test_student_t_on_a_log_scale_warns_of_the_mean_alone(fitted):
+    options = {"poverty_line": LINE, "degrees_of_freedom": 3}
+    with pytest.warns(sae.SaekitWarning, match="'mean' can be far too high"):
+        sae.ell(*fitted, **options)
+    assert not any(
+        "Student" in text for text in sae.ell(*fitted, indicators="gap", **options).notes
+    )
+
+
+def test_no_variance_budget_where_its_formula_does_not_hold(fitted, people):
+    raw = sae.ell(*fitted, draws="non_parametric", scale_residuals=False)
+    varying = sae.ell(*model_and_census(people, variance_formula="urban"))
+    assert "variance_budget" not in raw.details | varying.details
