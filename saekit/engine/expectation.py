@@ -43,8 +43,8 @@ class Units:
         cluster = households.integers(CLUSTER)
         return cls(households.x, households.z, size, households.lines, households.cell, cluster)
 
-    def binned(self, scenario: Scenario, betas: np.ndarray) -> "Units":
-        """Merge households that ``scenario`` treats alike, for use with ``betas`` near its own.
+    def binned(self, scenario: Scenario, refitted: Scenario) -> "Units":
+        """Merge households that ``scenario`` treats alike, for use with its refits.
 
         A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
         variance, which leaves an error of the third order in the width.
@@ -52,7 +52,7 @@ class Units:
         # A refitted variance model would part a bin, and residuals cannot take on its variance.
         if scenario.spread.constant is None or not isinstance(scenario.household_law, Parametric):
             return self
-        sampled = np.count_nonzero(scenario.shrinkage, axis=1)[self.cluster] > 0
+        sampled = refitted.shrinkage.max(axis=1)[self.cluster] > 0
         keys = [
             np.where(sampled, self.cluster, -1),
             self.x @ scenario.betas[:, 0] / (INDEX_WIDTH * scenario.spread.constant.item()),
@@ -72,7 +72,7 @@ class Units:
         member = np.empty(len(size), dtype=np.intp)
         member[key] = np.arange(len(key))
         x = average @ self.x
-        deviations, betas = (self.x - x[key]).astype(np.float32), betas.astype(np.float32)
+        deviations, betas = (self.x - x[key]).astype(np.float32), refitted.betas.astype(np.float32)
         within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
         step = max(8 * _TILE // betas.shape[1], 1)
         for start in range(0, len(key), step):
@@ -127,5 +127,5 @@ def expected_sums(
         size = households.size[linked].astype(np.float64)
         add = summing_matrix(households.cell[linked], size, households.cells)
         lines = {name: line[linked] for name, line in households.lines.items()}
-        sums += measures.sums(scenario.observed, add, lines)
+        sums += measures.sums(scenario.observed, add, lines, reported=True)
     return sums

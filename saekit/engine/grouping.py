@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from saekit.engine.executors import Workers
-from saekit.engine.households import CLASS, CLUSTER, GROUP, LINK, SIZE, Encoding, Records
+from saekit.engine.households import (
+    CLASS,
+    CLUSTER,
+    FIRST_COVARIATE,
+    GROUP,
+    LINK,
+    SIZE,
+    Encoding,
+    Records,
+)
 from saekit.engine.store import Store
 from saekit.errors import SaekitError, counted
 from saekit.inputs.codes import code_keys, distinct_codes, natural_order, one_spelling
@@ -165,9 +174,20 @@ class GroupedCensus:
         self._clusters = _Combinations(2)
         self._squared_sizes = np.zeros(0)
         self._links = [np.zeros((2, 0), dtype=np.intp)]
-        self.lowest_lines = np.full(len(reading.encoding.line_columns), np.inf)
-        # The lowest and the highest value of each column of the design matrix.
-        self.covariate_range = np.outer([np.inf, -np.inf], np.ones(len(reading.encoding.centre)))
+        self._range = np.outer([np.inf, -np.inf], np.ones(reading.encoding.height))
+
+    @property
+    def covariate_range(self) -> np.ndarray:
+        """The lowest and the highest value of each covariate, then of the alpha model's."""
+        encoding = self.reading.encoding
+        centres = np.r_[encoding.centre, encoding.z_centre]
+        return self._range[:, FIRST_COVARIATE : encoding.z_rows.stop] + centres
+
+    @property
+    def line_ranges(self) -> dict[str, np.ndarray]:
+        """The lowest and the highest value of each column of poverty lines."""
+        encoding = self.reading.encoding
+        return dict(zip(encoding.line_columns, self._range.T[encoding.z_rows.stop :], strict=True))
 
     def read(self, chunks: Iterable[pd.DataFrame]) -> Iterator[int]:
         """File the chunks, yielding the number of rows in each, then draw up the tables."""
@@ -208,11 +228,9 @@ class GroupedCensus:
         self._squared_sizes = _add_up(self._squared_sizes, codes[0], words[SIZE] ** 2)
         linked = integers[LINK] >= 0
         self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
-        lines = words[reading.encoding.z_rows.stop :]
-        self.lowest_lines = np.minimum(self.lowest_lines, lines.min(axis=1))
-        (low, high), x = self.covariate_range, words[reading.encoding.x_rows]
-        np.minimum(low, x.min(axis=1) + reading.encoding.centre, out=low)
-        np.maximum(high, x.max(axis=1) + reading.encoding.centre, out=high)
+        (low, high), values = self._range[:, FIRST_COVARIATE:], words[FIRST_COVARIATE:]
+        np.minimum(low, values.min(axis=1), out=low)
+        np.maximum(high, values.max(axis=1), out=high)
         self._store.add(words, codes[0])
 
     def _tabulate(self) -> None:
@@ -252,6 +270,7 @@ class GroupedCensus:
         self.cluster_area: np.ndarray = area[by_area]
         self.cluster_keys: np.ndarray = key[by_area]
         self.cluster_people: np.ndarray = self._clusters.people[by_area]
+        self.cluster_rows: np.ndarray = self._clusters.rows[by_area]
 
         self.linked_rows, linked_area = np.concatenate(self._links, axis=1)
         self.linked_area: np.ndarray = ranks[reading.area][linked_area]

@@ -57,8 +57,16 @@ class Records:
         order = np.lexsort([digit for key in keys for digit in _digits(key)] or [place])
         words = self.words.take(order, axis=1)
         if self.invented_clusters:
-            words.view(np.int32)[CLUSTER] = np.arange(len(order)) % self.clusters
+            words.view(np.int32)[CLUSTER] = _invent_clusters(cell[order], self.clusters)
         return Households(words, self.encoding, cell[order], len(self.cell_of_class))
+
+
+def _invent_clusters(cell: np.ndarray, count: int) -> np.ndarray:
+    """Deal each cell's rows into its own share of the clusters, since a cell may be a place."""
+    rows = np.bincount(cell)
+    edges = np.rint(np.cumulative_sum(rows, include_initial=True) * count / len(cell)).astype(int)
+    first, own = np.minimum(edges[:-1], count - 1), np.maximum(np.diff(edges), 1)
+    return first[cell] + np.arange(len(cell)) % own[cell]
 
 
 def _digits(key: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from saekit.inputs.codes import code_keys, match_codes
 from saekit.inputs.columns import find_column
 from saekit.models.sample import Sample
 
+# The link of survey rows that were added to the census.
+SURVEY_ROW = "(survey row)"
 # Unrelated numberings share a few codes by chance; the same numbering shares nearly all.
 _ENOUGH_CLUSTERS = 0.9
 
@@ -86,7 +88,10 @@ def compare_ranges(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> N
 
     Chance seldom does that. Other units, 1/2 for 0/1 and 99 for "no answer" do.
     """
-    in_survey = np.array([sample.x.min(axis=0), sample.x.max(axis=0)])
+    designs = filter(None, [census.reading.design, census.reading.variance_design])
+    names = [name for design in designs for name in design.names]
+    values = [sample.x] if sample.z is None else [sample.x, sample.z]
+    in_survey = np.hstack([[each.min(axis=0), each.max(axis=0)] for each in values])
     in_census = census.covariate_range
     apart = _overshoots(in_census, in_survey)
     if (areas.in_census >= 0).all():  # a part of the country may well have a narrower range
@@ -94,12 +99,10 @@ def compare_ranges(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> N
     cases = [
         f"'{name}' runs from {mine[0]:.4g} to {mine[1]:.4g} in the survey but from "
         f"{theirs[0]:.4g} to {theirs[1]:.4g} in the census"
-        for name, mine, theirs, far in zip(
-            census.reading.design.names, in_survey.T, in_census.T, apart, strict=True
-        )
+        for name, mine, theirs, far in zip(names, in_survey.T, in_census.T, apart, strict=True)
         if far
     ]
-    if cases:
+    if cases := list(dict.fromkeys(cases)):
         warn(
             f"The files disagree on {counted(len(cases), 'covariate')}: {'; '.join(cases[:3])}. "
             "Check that both use the same units and coding, and that no code for a missing answer "
@@ -128,6 +131,8 @@ def match_clusters(
     sampled, listed = pairs[: len(keys)], pairs[len(keys) :]
     position = np.where(sampled.duplicated(keep=False), -1, listed.get_indexer(sampled))
     found, total = position >= 0, (area >= 0).sum()
+    if census.reading.link == SURVEY_ROW:  # the added rows would find themselves
+        found &= census.cluster_rows[position] > np.bincount(sample.cluster)
     tally = f"{found.sum():,} of the survey's {counted(total, 'cluster')}"
     if wanted is False:
         note("Survey clusters were not matched to the census's, as asked.")

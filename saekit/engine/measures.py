@@ -10,6 +10,9 @@ from saekit.engine.laws import Law
 from saekit.indicators import FGT_ORDER, Indicator, Line
 from saekit.models.transforms import Transform
 
+# Above the relative error of a line stored in float32, and of the trip to the model's scale.
+_ROUNDING = 1e-7
+
 
 @dataclass(frozen=True)
 class Measures:
@@ -51,18 +54,22 @@ class Measures:
             values += law.shortfalls(mu, sd, line, self.transform, order)
         return values
 
-    def sums(self, y: np.ndarray, size: Any, lines: Mapping[Line, np.ndarray]) -> np.ndarray:
+    def sums(
+        self, y: np.ndarray, size: Any, lines: Mapping[Line, np.ndarray], *, reported: bool = False
+    ) -> np.ndarray:
         """Each measure for known ``y``, added over households: ``size @ measure``.
 
-        ``size`` is a vector, or a sparse matrix with a row for each sum.
+        ``size`` is a vector, or a sparse matrix with a row for each sum. ``reported`` welfare is
+        often a round number, as is the line; one that equals its line is not poor.
         """
         welfare = self.transform.inverse(y)
         sums = [size @ welfare] if self.welfare else []
         for name, order in self.orders.items():
             # Dividing the sizes by the line, not the shortfalls, saves a pass over the replicates.
             line: Any = lines[name] if isinstance(name, str) else name
-            shortfall = (line[:, None] if isinstance(name, str) else line) - welfare
-            poor = (shortfall > 0).astype(y.dtype)
+            column = line[:, None] if isinstance(name, str) else line
+            shortfall = column - welfare
+            poor = (shortfall > (_ROUNDING * abs(column) if reported else 0)).astype(y.dtype)
             sums.append(size @ poor)
             if order >= 1:
                 shortfall *= poor  # several times faster than a maximum with 0

@@ -115,7 +115,7 @@ def _predict(
     errors = sums[:, :, :0]
     if bootstrap:
         truth, refitted, rng = bootstrap
-        errors = expected_sums(households, units.binned(point, refitted.betas), refitted, measures)
+        errors = expected_sums(households, units.binned(point, refitted), refitted, measures)
         errors -= simulated_sums(households, truth, measures, rng).sums
     add = summing_matrix(households.cell, households.size.astype(np.float64), households.cells)
     return sums, errors, add @ households.x

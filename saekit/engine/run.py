@@ -153,14 +153,9 @@ def open_run(
             for count in census.read(chunks):
                 bar.update(count)
         measures = Measures.needed_for(indicators, transform)
-        lowest: dict[Any, float] = dict(
-            zip(reading.encoding.line_columns, census.lowest_lines, strict=True)
-        )
         for line in measures.orders:
-            if (
-                transform.kind != "identity"
-                and float(lowest.get(line, line)) + transform.shift <= 0
-            ):
+            lowest = census.line_ranges[line][0] if isinstance(line, str) else line
+            if transform.kind != "identity" and lowest + transform.shift <= 0:
                 raise SaekitError(
                     f"The poverty line ({line}) plus the model's shift ({transform.shift:g}) is "
                     "not positive, so the model can place nobody below it. Check the line's unit, "

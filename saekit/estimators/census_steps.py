@@ -287,6 +287,11 @@ def mapping(
         labels = value_labels(model.survey.data, model.area)
         areas = match_areas(sample, run.census, labels, survey_only_areas == "fit")
         compare_ranges(sample, run.census, areas)
+        # The census's own lines are the ones used. Give each column the benefit of the doubt.
+        kindest = {
+            n: np.clip(np.median(welfare), *ends) for n, ends in run.census.line_ranges.items()
+        }
+        warn_of_implausible_lines(indicators, welfare, pd.DataFrame(kindest, range(len(welfare))))
         yield Mapped(model, census, run, areas, fingerprint)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.engine.grouping import SOURCE, Reading
-from saekit.engine.matching import check_links, household_keys
+from saekit.engine.matching import SURVEY_ROW, check_links, household_keys
 from saekit.errors import SaekitError, choose, counted, listing, note
 from saekit.estimates import Estimates
 from saekit.estimators.census_eb import best_estimates
@@ -25,8 +25,6 @@ from saekit.inputs.codes import distinct_codes, factorize, match_codes
 from saekit.inputs.columns import find_column, has_column, value_labels
 from saekit.models.nested_model import NestedErrorModel, require_model
 from saekit.provenance import recorded
-
-_ROW_NUMBER = "(survey row)"
 
 
 @recorded
@@ -80,7 +78,7 @@ households_per_cluster, survey_only_areas, seed, executor, progress
     simulates = bool(n_bootstrap or simulations)
     survey = model.survey.data
     if link is None:
-        link, survey = _ROW_NUMBER, survey.assign(**{_ROW_NUMBER: np.arange(len(survey))})
+        link, survey = SURVEY_ROW, survey.assign(**{SURVEY_ROW: np.arange(len(survey))})
     with mapping(
         model,
         census,
@@ -110,7 +108,7 @@ def _with_survey_rows(
     for chunk in chunks:
         for name, codes in seen.items():
             codes.update(distinct_codes(chunk, name, SOURCE)[1])
-        yield chunk.assign(**{_ROW_NUMBER: -1})
+        yield chunk.assign(**{SURVEY_ROW: -1})
     if absent := [name for name in reading.columns if not has_column(survey.columns, name)]:
         raise SaekitError(
             f"With add_survey=True the survey's rows join the census, so the survey also needs "

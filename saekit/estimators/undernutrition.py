@@ -175,6 +175,11 @@ def _error_variances(model: NestedErrorModel, household: str, by_area: bool) -> 
             survey = Survey(children, cluster=lower)
             return nested_error("residual ~ 1", survey, area=upper, effects=effects).variances
 
+    if children["household"].nunique() == len(sample.cluster_area) < len(children):
+        raise SaekitError(
+            f"Each cluster of the survey has one '{household}'. household must name the column "
+            "that tells the households of a cluster apart."
+        )
     siblings = children["household"].duplicated().any()
     within = components("cluster", "household" if siblings else None)
     if not siblings:
@@ -184,6 +189,11 @@ def _error_variances(model: NestedErrorModel, household: str, by_area: bool) -> 
         "household": within.get("cluster", 0.0),
         "child": within["household"],
     }
+    if by_area and len(sample.area_codes) == 1:
+        raise SaekitError(
+            f"The survey has only one '{model.area}', so it cannot show how areas differ. Use the "
+            "whole survey, smaller areas, or effects='cluster'."
+        )
     if not by_area or sample.clusters_per_area.max() < 2:
         warn(
             "The model has no area effect, so the errors are too small wherever areas differ by "

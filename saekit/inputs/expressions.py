@@ -119,6 +119,7 @@ def _evaluate(node: ast.expr, column: Callable[[str], np.ndarray]) -> Any:
 def _not_allowed(text: str) -> SaekitError:
     return SaekitError(
         f"'{text}' is not allowed in a formula. A formula may name columns (in `back ticks` if "
-        f"the name has spaces), mark a category with C(column), and use {listing(FUNCTIONS, 9)} "
-        "with numbers and + - * / ** < > ==. Make any other variable a column of its own."
+        f"the name has spaces), mark a category with C(column) or C(column, 'reference'), and use "
+        f"{listing(FUNCTIONS, 9)} with numbers and + - * / ** < > ==. Make any other variable a "
+        "column of its own."
     )

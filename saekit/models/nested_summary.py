@@ -128,6 +128,7 @@ def area_effects(sample: Sample, fit: NestedFit, area: str) -> pd.DataFrame:
             "effect": effects.area_mean,
             "sd": np.sqrt(effects.area_variance),
             "gamma": gamma,
+            "clusters": sample.clusters_per_area if sample.cluster_codes is not None else np.nan,
         }
     )
 

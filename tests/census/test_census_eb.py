@@ -261,3 +261,48 @@ def test_ebp_mixes_observed_and_expected_whichever_way_it_is_linked(people, fitt
     added = sae.ebp(model, rest, add_survey=True, **options)
     columns = ["estimate", "se", "population"]
     np.testing.assert_allclose(added.table[columns], linked.table[columns], rtol=1e-6)
+
+
+@pytest.mark.parametrize("line", [350, "line"])
+def test_a_linked_household_at_the_line_is_not_poor(people, line):
+    cents = 0.1 if line == "line" else 0.0  # float32 cannot hold these exactly
+    heaped = (people.income / 50).round().clip(lower=1) * 50
+    people = people.assign(income=heaped + cents, line=350 + cents)
+    surveyed = pd.concat([people.query("district == 1"), small_country.sample(people)[24:]])
+    survey = sae.Survey(surveyed, cluster="ea", size="members")
+    model = sae.nested_error(small_country.FORMULA, survey, area="district", transform="log")
+    census = sae.Census(people, cluster="ea", size="members")
+    result = sae.ebp(model, census, link="id", poverty_line=line, n_bootstrap=0)
+    assert (people.income == people.line)[people.district == 1].any()
+    truth = by_area(people, people.income < people.line)[0]
+    assert result.select().estimate["1"] == pytest.approx(truth, abs=1e-12)
+
+
+def test_added_survey_rows_are_no_evidence_that_cluster_codes_agree(people, fitted):
+    others = people[~people.id.isin(fitted[0].survey.data.id)]
+    options = {"add_survey": True, "n_bootstrap": 0}
+    for codes, tally in [(others.ea, "60 of the survey's 60"), (others.ea + 1000, "Only 0 of")]:
+        census = sae.Census(others.assign(ea=codes), cluster="ea", size="members")
+        assert any(text.startswith(tally) for text in sae.ebp(fitted[0], census, **options).notes)
+
+
+def test_invented_clusters_give_a_part_of_an_area_its_own_error():
+    people = small_country.population(clusters=12, area_sd=0.02, cluster_sd=0.3)
+    people = people.assign(ward=(people.ea - 1) // 2)
+    model, coded = model_and_census(people)
+    options = {"poverty_line": LINE, "levels": "ward", "n_bootstrap": 40}
+    known = sae.census_eb(model, coded, match_clusters=False, **options)
+    uncoded = sae.Census(people, size="members")
+    invented = sae.census_eb(model, uncoded, households_per_cluster=25, **options)
+    for level in ("district", "ward"):
+        expected = known.select(level=level).se.mean()
+        assert invented.select(level=level).se.mean() == pytest.approx(expected, rel=0.06)
+
+
+def test_bins_keep_clusters_apart_when_their_variance_is_estimated_as_zero(monkeypatch):
+    fits = (model_and_census(small_country.population(seed, cluster_sd=0)) for seed in range(20))
+    fitted = next(each for each in fits if each[0].variances["cluster"] == 0)
+    settings = {"poverty_line": LINE, "indicators": "headcount", "n_bootstrap": 10}
+    binned = sae.census_eb(*fitted, **settings).replicates
+    monkeypatch.setattr(expectation.Units, "binned", lambda units, *scenario: units)
+    np.testing.assert_allclose(binned, sae.census_eb(*fitted, **settings).replicates, atol=1e-4)

@@ -251,3 +251,18 @@ def test_dask_cluster_gives_the_same_though_a_worker_is_lost():
         survived = sae.ell(*fitted, executor=LoseAWorker(client), **OPTIONS).table
         assert lost[0] not in client.nthreads()
     pd.testing.assert_frame_equal(survived, expected)
+
+
+def test_the_census_lines_and_alpha_covariates_are_checked_too(people):
+    model, census = model_and_census(people, variance_formula="urban")
+    options = {"poverty_line": "line", "n_bootstrap": 0}
+    slips = {
+        "Almost everybody": people.assign(line=people.line * 100),
+        "Almost nobody": people.assign(line=people.line / 100),
+        "'urban' runs from 0 to 1 in the survey": people.assign(urban=people.urban + 1),
+    }
+    sound = " ".join(sae.census_eb(model, census, **options).notes)
+    for words, wrong in slips.items():
+        assert words not in sound
+        with pytest.warns(sae.SaekitWarning, match=words):
+            sae.census_eb(model, census_of(wrong), **options)

@@ -80,3 +80,10 @@ def test_indicator_must_suit_the_score(children):
     with pytest.raises(sae.SaekitError, match="Say what 'score' measures"):
         estimate(renamed, formula="score ~ x")
     assert estimate(renamed, formula="score ~ x", indicator="wasting").indicators[0] == "wasting"
+
+
+def test_refusals_name_the_users_own_columns(children):
+    with pytest.raises(sae.SaekitError, match="Each cluster of the survey has one 'household'"):
+        estimate(children.assign(household=children.cluster % 8))
+    with pytest.raises(sae.SaekitError, match="smaller areas, or effects='cluster'"):
+        estimate(children[children.area == 0])
