@@ -258,6 +258,11 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
     estimate, se, df = placed(rows, "estimate"), placed(rows, "se"), placed(design, "df")
     psi = np.where(np.isnan(estimate), np.nan, np.nan_to_num(se) ** 2)
     smoothed = len(smoothing) > 0
+    if smoothed and not rows.index[rows["estimate"].notna()].isin(smoothing.index).all():
+        raise SaekitError(
+            "The smoothed variances are filed under other area codes than their estimates. Run "
+            "smooth_variances again."
+        )
     return DirectValues(
         indicator,
         direct.kinds[indicator],

@@ -14,6 +14,7 @@ from saekit.estimators.area_table import (
     DirectValues,
     check_direct,
     covariate_matrix,
+    find_level,
     read_areas,
     read_direct,
 )
@@ -28,7 +29,7 @@ from saekit.estimators.area_variances import (
     with_curve,
 )
 from saekit.inputs.codes import code_text, match_codes
-from saekit.inputs.columns import as_list, has_column
+from saekit.inputs.columns import as_list, has_column, value_labels
 from saekit.inputs.formula import INTERCEPT, check_rank, parse_formula
 from saekit.models.variance_functions import VarianceFunction, log_linear, relative_linear
 from saekit.provenance import recorded
@@ -166,6 +167,8 @@ def smooth_variances(
         smoothed.append(rows)
         functions.append(function)
     smoothing = pd.concat(smoothed, ignore_index=True)
+    if source is not None:
+        smoothing = _keyed_like(source, smoothing, areas_table)
     details = {} if source is None else source.details
     details = {name: rows[rows["indicator"].isin(wanted)] for name, rows in details.items()}
     details["smoothing"] = smoothing[smoothing["estimate"].notna()].reset_index(drop=True)
@@ -333,24 +336,31 @@ def _predictors(table: AreaTable, values: DirectValues, text: str) -> tuple[np.n
     return z, names
 
 
+def _keyed_like(source: Estimates, smoothing: pd.DataFrame, table: AreaTable) -> pd.DataFrame:
+    """The smoothed rows under the level and codes of the direct estimates, as they write them."""
+    level, rows = find_level(source, table.area), source.table
+    codes = rows.loc[rows["level"] == level, "area"].unique()
+    at = match_codes(
+        codes,
+        table.codes,
+        column=table.area,
+        source="the direct estimates",
+        reference_source=SOURCE,
+        labels=labels_of(level, source) | value_labels(table.frame, table.area),
+    )
+    spelling = dict(zip(table.codes[at], codes, strict=True))
+    keyed = smoothing.assign(level=level, area=smoothing["area"].map(spelling))
+    return keyed[keyed["area"].notna()]
+
+
 def _rows(smoothing: pd.DataFrame, source: Estimates | None, wanted: list[str]) -> pd.DataFrame:
     """The smoothed rows, among the direct estimates' other levels if there are any."""
     rows = smoothing.assign(se=np.sqrt(smoothing["variance"]))
     if source is not None:
         table = source.table
         table = table[table["indicator"].isin(wanted)].reset_index(drop=True)
-        level = smoothing["level"].iloc[0]
-        mine = table["level"] == level
-        codes = pd.unique(smoothing["area"])
-        at = match_codes(
-            table.loc[mine, "area"],
-            codes,
-            column=level,
-            source="the direct estimates",
-            reference_source=SOURCE,
-            labels=labels_of(level, source),
-        )
-        keys = table.loc[mine, KEYS].assign(area=codes[at])
+        mine = table["level"] == smoothing["level"].iloc[0]
+        keys = table.loc[mine, KEYS]
         table.loc[mine, "se"] = keys.merge(rows, on=KEYS, how="left")["se"].to_numpy()
         table.loc[mine, ["lower", "upper"]] = np.nan
         table.loc[mine, "method"] = "smoothed_direct"

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,3 +126,26 @@ def test_smoothed_errors_match_the_real_ones(demo_direct, municipalities):
 def test_bad_input(table, change, options, words):
     with pytest.raises(sae.SaekitError, match=words):
         smooth(table.assign(**change), **options)
+
+
+@pytest.mark.parametrize("spelling", ["numbers", "capital"])
+def test_the_table_may_write_areas_differently(direct, municipalities, spelling):
+    def chain(areas, area):
+        options = {"indicators": "mean", "predictors": "log(n) + urban"}
+        smoothed = sae.smooth_variances(direct, areas, area=area, **options)
+        model = sae.fay_herriot("mean ~ schooling", areas, area=area, direct=smoothed)
+        return np.r_[smoothed.table["se"], model.table["estimate"], model.table["se"]]
+
+    if spelling == "numbers":
+        found = chain(municipalities.astype({"municipality": int}), "municipality")
+    else:
+        found = chain(municipalities.rename(columns=str.capitalize), "Municipality")
+    assert_allclose(found, chain(municipalities, "municipality"))
+
+
+def test_smoothed_variances_under_other_codes_are_refused(direct, municipalities):
+    smoothed = sae.smooth_variances(direct, indicators="mean")
+    details = smoothed.details
+    details["smoothing"]["area"] = details["smoothing"]["area"].str.lstrip("0")
+    with pytest.raises(sae.SaekitError, match="other area codes"):
+        sae.fay_herriot("mean ~ urban", municipalities, direct=replace(smoothed, _details=details))
