@@ -19,6 +19,7 @@ from saekit.provenance import recorded
 
 METHODS = ("ratio", "difference", "mse_weighted")
 LARGE_GAP = 3  # standard errors
+CANCELLING = 1.5  # the mean size of the estimates over the size of their mean
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,14 @@ def _country(
     codes = finest.index.to_numpy(object)
     nesting = estimates.hierarchy.set_index(area).reindex(codes).rename_axis(area).reset_index()
     counts = finest["population"].to_numpy(float)
-    lacking = [name for name in {*estimates.levels, level} - {NATIONAL} if name not in nesting]
+    # A level of the estimates that their hierarchy lacks cuts across the areas. A column of that
+    # name in the table of areas is something else, such as the share that is urban.
+    if level != NATIONAL and level not in nesting and level in estimates.levels:
+        raise SaekitError(
+            f"'{level}' cuts across areas, so it cannot be benchmarked to. Choose a level that "
+            "contains the areas whole, or the nation."
+        )
+    lacking = [] if level == NATIONAL or level in nesting else [level]
     if areas is None and population is not None:
         raise SaekitError("population names a column of a table of areas. Pass that as areas=.")
     if areas is not None:
@@ -241,6 +249,8 @@ def _adjustment(
             f"{listing(groups.code[stuck])}: there is nothing to scale, or the signs differ. "
             "Use method='difference'."
         )
+    if method == "ratio":
+        _question_mixed_signs(name, groups, gap, total, weights @ np.abs(estimate))
     inverse = np.divide(1, capacity, out=np.zeros(len(gap)), where=np.abs(capacity) > 0)
     shares = sparse.csr_array(groups.members.T * key[:, None] * inverse)
 
@@ -260,6 +270,18 @@ def _refuse_blanks(country: Country, blank: np.ndarray, fact: str, remedy: str) 
     if blank.any():
         where = f"{counted(blank.sum(), 'area')} ({listing(country.codes[blank])})"
         raise SaekitError(f"{fact} in {where}, so the gap cannot be shared out. {remedy}.")
+
+
+def _question_mixed_signs(
+    name: str, groups: Groups, gap: np.ndarray, total: np.ndarray, magnitude: np.ndarray
+) -> None:
+    mixed = (gap != 0) & (magnitude > CANCELLING * np.abs(total))
+    if mixed.any():
+        warn(
+            f"'{name}' has both positive and negative estimates in {listing(groups.code[mixed])}. "
+            "One factor moves them in opposite directions, and by far more than the gap. Use "
+            "method='difference'."
+        )
 
 
 def _question_large_gaps(

@@ -151,3 +151,25 @@ def test_bad_input(poverty, draw_areas):
     }.items():
         with pytest.raises(sae.SaekitError, match=words):
             sae.benchmark(subject, targets, **options)
+
+
+def test_a_column_of_the_areas_is_not_taken_for_a_level_that_cuts_across(municipalities):
+    survey = sae.Survey(sae.datasets.survey(), **sae.datasets.DESIGN)
+    before = sae.direct(survey, "income", area="municipality", levels="urban")
+    areas = municipalities[municipalities["municipality"].isin(before.select().index)]
+    after = sae.benchmark(before, {"01": 25_000}, level="region", areas=areas)
+    assert after.select("mean", "urban").equals(before.select("mean", "urban"))
+    assert any("'urban' cuts across" in text for text in after.notes)
+    mostly = areas.assign(urban=(areas["urban"] > 0.5).astype(int))
+    with pytest.raises(sae.SaekitError, match="cuts across"):
+        sae.benchmark(before, {0: 18_000, 1: 28_000}, level="urban", areas=mostly)
+
+
+@pytest.mark.parametrize(
+    ("first", "method", "warned"),
+    [(-2.9, "ratio", True), (-2.9, "difference", False), (-0.1, "ratio", False)],
+)
+def test_scaling_estimates_that_cancel_is_questioned(first, method, warned):
+    before = plain_estimates(list("abc"), [first, 1, 2], 0.5, 100)
+    after = sae.benchmark(before, 0.3, method=method)
+    assert any("opposite directions" in text for text in after.notes) == warned
