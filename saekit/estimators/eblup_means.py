@@ -10,6 +10,8 @@ from saekit.inputs.formula import Product
 from saekit.models.nested_means import Targets, area_targets
 from saekit.models.nested_model import NestedErrorModel
 
+_ROUNDING = 0.05  # standard deviations by which two copies of an area's value may differ
+
 
 def design_means(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
     """Each area's population mean of each design column.
@@ -44,6 +46,7 @@ def design_means(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
             table.require(column, values.isna().to_numpy(), "Every area needs it; fill it in.")
             filled[find_column(filled.columns, column, SOURCE)] = values.array
         means[:, derived] = design.matrix(filled, SOURCE)[:, derived]
+        _question_derived(model, table, means, derived)
 
     slack = 1e-6 * np.ptp(x, axis=0)
     beyond = (means < x.min(axis=0) - slack) | (means > x.max(axis=0) + slack)
@@ -55,6 +58,34 @@ def design_means(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
             "percentages, in the survey's units. If it does, those estimates are extrapolations."
         )
     return means
+
+
+def _question_derived(
+    model: NestedErrorModel, table: AreaTable, means: np.ndarray, derived: list[int]
+) -> None:
+    """With one sampled cluster in each area, a cluster's variable passes for the area's."""
+    x = model.sample.x[:, derived]
+    gaps = np.abs(means[_positions(model, table)[model.sample.area]][:, derived] - x)
+    differing = (gaps.mean(axis=0) > _ROUNDING * x.std(axis=0)) & (np.ptp(x, axis=0) > 0)
+    if differing.any():
+        names = np.array(model.design.names)[derived][differing].tolist()
+        warn(
+            f"{listing(names)} was worked out from the table of areas, as if each area had one "
+            "value, but the survey has other values for the same areas. If it varies within "
+            "areas, the estimates are biased: give its population mean in a column of that name."
+        )
+
+
+def _positions(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
+    """Each sampled area's row in the table."""
+    return match_codes(
+        model.sample.area_codes,
+        table.codes,
+        column=model.area,
+        source="the survey",
+        reference_source=SOURCE,
+        labels=value_labels(model.survey.data, model.area) | value_labels(table.frame, model.area),
+    )
 
 
 def _columns(product: Product) -> list[str]:
@@ -77,14 +108,7 @@ def read_targets(
 ) -> Targets:
     """Match the sample to the table, and refuse a sample that is larger than its population."""
     sample, count = model.sample, len(table.codes)
-    position = match_codes(
-        sample.area_codes,
-        table.codes,
-        column=model.area,
-        source="the survey",
-        reference_source=SOURCE,
-        labels=value_labels(model.survey.data, model.area) | value_labels(table.frame, model.area),
-    )
+    position = _positions(model, table)
     population = cluster_counts = None
     if table.population is not None:
         sampled = np.bincount(position[sample.area], sample.sizes, count)

@@ -285,3 +285,22 @@ def test_refusals(model, means, options, words):
 def test_anything_but_a_model_is_refused():
     with pytest.raises(sae.SaekitError, match="nested_error"):
         sae.eblup(DATA, MEANS)
+
+
+@pytest.mark.parametrize(("formula", "biased"), [("y ~ x", True), ("y ~ x + members", False)])
+def test_a_model_that_misses_the_mean_over_people_is_questioned(formula, biased):
+    data = households(2, areas=14, rows=(10, 20))
+    data["members"] = np.random.default_rng(0).integers(1, 9, len(data))
+    data["y"] -= 0.5 * data["members"]
+    survey = sae.Survey(data, weight="weight", cluster="cluster", size="members")
+    model = sae.nested_error(formula, survey, area="area")
+    found = sae.eblup(model, MEANS.assign(members=5.7))
+    assert any("too high by" in text for text in found.notes) == biased
+
+
+@pytest.mark.parametrize(("shift", "warned"), [(0.001, False), (0.5, True)])
+def test_a_cluster_variable_does_not_pass_for_the_areas_own(shift, warned):
+    data = households(1, areas=14, clusters=(1, 1))
+    means = MEANS.assign(z=data.groupby("area")["z"].first() + shift)
+    found = sae.eblup(fit(data, "y ~ x + I(z**2)"), means)
+    assert any("as if each area had one value" in text for text in found.notes) == warned
