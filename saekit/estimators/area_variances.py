@@ -98,6 +98,16 @@ def with_curve(
     )
 
 
+def warn_of_inflated_totals(values: DirectValues) -> None:
+    """A survey's totals are too high in the areas that it happened to reach."""
+    if values.kind in SUMMED and not values.sampled.all():
+        warn(
+            f"'{values.indicator}' is a total, and the survey missed some areas. The weights make "
+            "the sampled areas stand in for those too, so their totals, and the model's, are too "
+            "high. Model the rate or the mean instead, and multiply it by the population."
+        )
+
+
 def settle_variances(
     table: AreaTable,
     values: DirectValues,
@@ -114,12 +124,8 @@ def settle_variances(
         choose("zero_variance", zero_variance, ZERO_VARIANCE)
         if smooth or values.smoothed:
             raise SaekitError("Smoothing leaves no variance of zero. Leave zero_variance out.")
-    if from_survey and values.kind in SUMMED and not values.sampled.all():
-        warn(
-            f"'{values.indicator}' is a total, and the survey missed some areas. The weights make "
-            "the sampled areas stand in for those too, so their totals, and the model's, are too "
-            "high. Model the rate or the mean instead, and multiply it by the population."
-        )
+    if from_survey:
+        warn_of_inflated_totals(values)
     if smooth is None:
         smooth = from_survey and not values.smoothed and zero_variance is None
     if smooth:

@@ -191,8 +191,10 @@ def fay_herriot(
     fitted = model.fit(y, psi, noise, x)
     scaled = fitted.on_model_scale
     _report_on_fit(table, values, fitted)
-    if method in _CAN_GIVE_ZERO and not spatial:
-        _remark_on_faint_variance(fitted.fit.s2, psi[used])
+    if method in _CAN_GIVE_ZERO:
+        # In the spatial model s2 is only the noise that the effects are built from.
+        s2 = float(np.mean(scaled.terms.get("effect_variance", fitted.fit.s2)))
+        _remark_on_faint_variance(s2, psi[used], spatial)
     rows = result_rows(table, values, groups, fitted.prediction)
     weights = groups.weights(values.kind, table.population)
     if transform is not None:
@@ -286,13 +288,14 @@ def _report_on_fit(table: AreaTable, values: DirectValues, fitted: Fitted) -> No
         note(f"With no direct estimate, {table.some(unsampled)} had the model's prediction alone.")
 
 
-def _remark_on_faint_variance(s2: float, psi: np.ndarray) -> None:
+def _remark_on_faint_variance(s2: float, psi: np.ndarray, spatial: bool) -> None:
     """Near zero the MSE formula fails as it does at zero, with less to show for it."""
     if 0 < s2 < np.sqrt(2 / np.sum((s2 + psi) ** -2.0)):
         warn(
             "The variance between areas is smaller than its own standard error, so the survey "
             "cannot tell it from zero. The estimates lean almost wholly on the regression, and "
-            "the errors may be much too small. Use method='hb' or method='adjusted'."
+            "the errors may be much too small. Use method='hb' or method='adjusted'"
+            + (", with spatial=False." if spatial else ".")
         )
 
 

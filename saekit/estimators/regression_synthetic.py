@@ -28,7 +28,7 @@ from saekit.estimators.area_table import (
     read_direct,
     remark_on_reach,
 )
-from saekit.estimators.area_variances import settle_variances
+from saekit.estimators.area_variances import settle_variances, warn_of_inflated_totals
 from saekit.inputs.formula import parse_formula
 from saekit.models.area_prediction import AreaPrediction
 from saekit.models.area_regression import (
@@ -122,6 +122,8 @@ def regression_synthetic(
             table, values, x, smooth, zero_variance, from_survey=direct is not None
         )
         check_fit_is_possible(x, names, values.sampled)
+    elif direct is not None:
+        warn_of_inflated_totals(values)
     remark_on_reach(table, x, names, values.sampled, ~values.sampled)
 
     y, psi = values.estimate, np.nan_to_num(values.variance)

@@ -321,3 +321,11 @@ def test_errors_in_another_unit_than_the_estimates_are_noticed():
 @given(SEEDS, st.sampled_from([0.0, 1.0, 100.0]), st.sampled_from([10, 40]))
 def test_sound_errors_are_not_doubted(draw_areas, seed, s2, count):
     assert not said(fit(draw_areas(seed, count, s2)), "in one unit")
+
+
+@pytest.mark.parametrize(("s2", "faint"), [(0.3, True), (4, False)])
+def test_faint_spatial_effects_are_questioned(draw_areas, s2, faint):
+    ring = {i: [(i - 1) % 40, (i + 1) % 40] for i in range(40)}
+    result = fit(draw_areas(0, s2=s2), spatial=True, neighbours=ring)
+    assert result.model.variances["area"] > 0
+    assert said(result, "cannot tell it from zero") == faint

@@ -139,3 +139,9 @@ def test_from_direct_estimates(direct, municipalities, family):
 def test_bad_input(draw_areas, options, words):
     with pytest.raises(sae.SaekitError, match=words):
         regress(draw_areas(0), **options)
+
+
+def test_inflated_totals_are_questioned_without_smoothing_too(direct, municipalities):
+    options = {"family": "poisson", "population": "population", "smooth": False}
+    result = sae.regression_synthetic("poor ~ urban", municipalities, direct=direct, **options)
+    assert any("missed some areas" in text for text in result.notes)
