@@ -21,7 +21,7 @@ from saekit.estimators.espree import (
 )
 from saekit.indicators import Line
 from saekit.inputs.census import Census
-from saekit.inputs.columns import find_column, numbers
+from saekit.inputs.columns import as_list, find_column, numbers
 from saekit.inputs.survey import SOURCE, Survey, as_survey
 from saekit.models.design_variance import Sampling, quotient
 
@@ -148,7 +148,7 @@ def compare_margins(
                 "level that the survey records, with five clusters or more in its areas, and "
                 "that is not a margin."
             )
-        names = [margins] if isinstance(margins, str) else margins
+        names = stored.covariates if margins is None else as_list(margins)
         rows.append(
             {
                 "margins": ", ".join(n if isinstance(n, str) else ":".join(n) for n in names)

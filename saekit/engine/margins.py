@@ -45,13 +45,18 @@ class GivenMargin:
             )
         total = find_column(frame.columns, total, "a margin")
         names = [str(name) for name in frame.columns if name != total]
+        if not names and len(frame) > 1:
+            raise SaekitError(
+                f"A margin has several rows but no column besides '{total}'. If its categories "
+                "are in the index, as after groupby, call .reset_index() on it."
+            )
         variables = tuple(find_column(columns, name, source) for name in names)
         totals = numbers(frame, total, f"the margin '{name_of(variables)}'", sign="non-negative")
         return cls(variables, frame, totals)
 
 
 def name_of(variables: Sequence[str]) -> str:
-    return ":".join(variables) or "grand total"
+    return ":".join(map(str, variables)) or "grand total"
 
 
 def split_term(term: Any, columns: Sequence[Any], source: str) -> Variables:
@@ -98,7 +103,7 @@ class MarginPlan:
         first = len(self.surveyed)
         self._known = {first + i: self._align(first + i, each) for i, each in enumerate(given)}
         # Hierarchies are read from the whole table: one cell of each class would not show them.
-        self._settled = {i: table.settled_by(self.terms[i]) for i in self._known}
+        self._settled = [table.settled_by(term) for term in self.terms] if given else []
         self._overlaps = {
             later: [self._overlap(i, later) for i in range(later) if self.margins[i].score is None]
             for later in self._known
@@ -214,8 +219,7 @@ class MarginPlan:
 
     def _overlap(self, earlier: int, later: int) -> tuple[int, Margin, Margin]:
         """What two margins both add up to, as a margin of each of them."""
-        theirs = self._settled.get(earlier, self.terms[earlier])
-        shared = [name for name in theirs if name in self._settled[later]]
+        shared = [name for name in self._settled[earlier] if name in self._settled[later]]
         _, common = self.class_table.cross(shared)
         name, labels = name_of(shared), common.describe(shared)
         first, second = (

@@ -8,23 +8,29 @@ import pandas as pd
 from saekit.engine.survey_error import SurveyTotals
 from saekit.models.design_variance import Sampling, quotient
 from saekit.models.domains import Domains
-from saekit.models.drift import estimate_drift
+from saekit.models.drift import estimate_drift, out_of_reach
 
 FOUND, NOT_FOUND = "drift found", "no drift found"
 FIXED, UNCHECKED = "fixed by the margins", "not checked"
 SIGNIFICANCE = 0.05
 # With fewer clusters, an area's own variance estimate is too rough to divide by.
 CLUSTERS_FOR_Z = 5
+# What numerical derivatives leave of a variance that is really 0.
+ROUNDING_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class LevelCheck:
-    """One rate at one level. ``variance`` is each area's drift variance, blank if unknown."""
+    """One rate at one level. ``variance`` is each area's drift variance, blank if unknown.
+
+    ``contradicted`` has the positions of areas whose direct estimate no drift can explain.
+    """
 
     comparison: pd.DataFrame
     summary: dict[str, float | str]
     variance: np.ndarray
     probit_variance: float = 0.0
+    contradicted: tuple[int, ...] = ()
 
 
 def unchecked(areas: int) -> LevelCheck:
@@ -59,7 +65,7 @@ def check_level(
     if totals is not None:
         sampling_variance = sampling_variance - 2 * totals.covariance(loadings, errors)
     gap = rate - direct
-    fixed = (np.abs(gap) < 1e-8) & (sampling_variance <= 1e-4 * direct_variance)
+    fixed = (np.abs(gap) < 1e-8) & (sampling_variance <= 1e-4 * direct_variance + ROUNDING_VARIANCE)
     # From few clusters the usual formula finds only a known share of the true variance.
     sampling_variance = quotient(np.maximum(sampling_variance, 0), domains.variance_share)
     usable = (domains.clusters > 1) & ~fixed & np.isfinite(gap + sampling_variance)
@@ -80,6 +86,7 @@ def check_level(
 
     summary = unchecked(len(rate)).summary
     variance = np.where(fixed, 0.0, np.nan)
+    contradicted = usable & out_of_reach(rate, gap, sampling_variance, census_variance)
     drift = estimate_drift(
         rate[usable],
         gap[usable],
@@ -99,7 +106,13 @@ def check_level(
             "p_value": drift.p_value,
             "verdict": NOT_FOUND,
         }
-    return LevelCheck(comparison, summary, variance, drift.variance if drift else inherited)
+    return LevelCheck(
+        comparison,
+        summary,
+        np.where(contradicted, np.nan, variance),
+        drift.variance if drift else inherited,
+        tuple(np.flatnonzero(contradicted).tolist()),
+    )
 
 
 def with_verdicts(summaries: pd.DataFrame) -> pd.DataFrame:

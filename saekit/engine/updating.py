@@ -84,6 +84,11 @@ class Refitter:
                 bar.update(len(batch))
         return fit, Totals(before, after, by_survey, *by_census)
 
+    def people_in(self, classes: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """Each reported area's fitted count in the classes that are marked."""
+        factor = scaling(fitted * classes, self.seed)
+        return self._add_up(self._counts, factor[:, None])[0].sum(axis=1)
+
     def _refit_censuses(
         self, pseudo_census: Callable[[int], np.ndarray], batch: np.ndarray, totals: np.ndarray
     ) -> np.ndarray:

@@ -1,6 +1,7 @@
 """SPREE: bring a census table up to date with new margins (Purcell and Kish 1980)."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from saekit.engine.coded_table import CodedTable
 from saekit.engine.margins import GivenMargin, MarginPlan, Variables, split_term, widest
 from saekit.engine.survey_error import SurveyTotals
 from saekit.engine.updating import Fitter, fill_empty_cells
-from saekit.errors import SaekitError, choose, counted, listing
+from saekit.errors import SaekitError, choose, counted, listing, warn
 from saekit.estimates import Estimates
 from saekit.estimators.spree_glsm import Glsm
 from saekit.estimators.update import Output, Update, chosen_indicators, run_update
@@ -130,6 +131,7 @@ def spree(
     if modified:
         table = table.repeated_for(outcome, categories)
         counts = np.tile(counts, len(categories)) / len(categories)
+        _warn_if_uniform(outcome, [*terms, *(margin.variables for margin in given)])
     if method == "logistic":
         given += _denominators(table, counts, outcome, places[0], terms, given)
     score_of = {name: _score_of_label(frame, name) for name in scored}
@@ -152,6 +154,7 @@ def spree(
     update = Update(
         table, counts, outcome, places, outputs, plan, fitter, None, sampling, sample, totals
     )
+    update = replace(update, census_has_outcome=not modified)
     name = "spree" if method == "ipf" else f"spree_{method}"
     return run_update(update, method=name, drift=drift, seed=seed, progress=progress, model=model)
 
@@ -254,6 +257,15 @@ def _new_categories(
             return factorize(margin.frame, outcome, "a margin")[1]
     assert survey is not None
     return factorize(survey.complete([outcome]).data, outcome, SOURCE)[1]
+
+
+def _warn_if_uniform(outcome: str, terms: Sequence[Variables]) -> None:
+    """Where the census lacks the outcome, only a joint margin can tie it to a class."""
+    if not any(outcome in term and len(term) > 1 for term in terms):
+        warn(
+            f"No margin crosses '{outcome}' with a covariate, so method='modified' gives every "
+            f"area the national shares. Name a joint margin, as in '{outcome}:urban'."
+        )
 
 
 def _denominators(

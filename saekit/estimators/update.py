@@ -61,6 +61,7 @@ class Update:
     pseudo_census: Callable[[int], np.ndarray] | None = None
     n_pseudo_censuses: int = 0
     unreported: Sequence[str] = ()  # places that serve only to measure drift
+    census_has_outcome: bool = True
 
 
 def chosen_indicators(indicators: str | Sequence[str], allowed: Sequence[str]) -> list[str]:
@@ -100,7 +101,8 @@ def run_update(
     )
     fitted = fit.tables[:, 0]
     update_margins.check_growth(plan.seed.sum(), fitted.sum(), table.source)
-    margins = update_margins.margin_table(plan, fitted, survey, update.by)
+    unasked = None if update.census_has_outcome else update.outcome
+    margins = update_margins.margin_table(plan, fitted, survey, update.by, unasked)
     update_margins.flag_extreme_factors(margins, update.outcome)
     rows["population"] = totals.after.sum(axis=1)
 
@@ -108,6 +110,14 @@ def run_update(
     rows["n"] = np.nan
     for level, domains in sampled.items():
         rows.loc[rows["level"] == level, "n"] = domains.n
+    rows["measurable"] = True
+    if update.sample is not None:
+        update_margins.check_places_agree(units, update.sample, update.places)
+        if survey is not None:
+            update_margins.check_sample_spreads(rows, totals.before.sum(axis=1), sampled)
+            rows["measurable"] = ~update_margins.on_one_cluster(
+                plan, survey.sampling.survey, update.sample, update.outcome, refitter, fitted, rows
+            )
     shares = {output.share_name: replace(output, is_count=False) for output in update.outputs}
     checks = {
         name: _check_share(update, share, rows, units, totals, sampled)
@@ -115,6 +125,7 @@ def run_update(
     }
     comparison, summaries = _check_tables(checks, rows)
     _report_drift(summaries, drift, update)
+    _report_contradictions(checks, rows)
     _report_populations(update, rows)
     blocks = [
         _indicator_rows(update, output, rows, totals, checks[output.share_name], drift, rng)
@@ -250,6 +261,7 @@ def _indicator_rows(
     """One indicator's figures, and draws of its plausible true values."""
     estimate = output.of(totals.after)
     loadings, deviations = _errors(update, output, totals)
+    loadings = np.where(rows["measurable"], loadings, np.nan)
     before = _centred(output.of(totals.before_by_census))
     survey_part, census_part = (loadings**2).sum(axis=0), _variance(deviations)
     share_drift = np.concatenate([check.variance for check in checks.values()])
@@ -316,6 +328,12 @@ def _report_drift(summaries: pd.DataFrame, drift: bool, update: Update) -> None:
     if update.sampling is None:
         note("The margins are taken as exact and there is no survey, so no error can be given.")
         return
+    surveyed = update.plan.surveyed
+    if surveyed and not drift and not any(update.outcome in term for term in surveyed):
+        warn(
+            f"The totals of '{update.outcome}' are taken as exact, so the errors hold only the "
+            "survey's error in the covariates, and are far too small. Use drift=True."
+        )
     if len(blind):
         effect = "so their errors are blank" if drift else "so any drift there is unseen"
         if update.pseudo_census is not None and not drift:
@@ -333,6 +351,22 @@ def _report_drift(summaries: pd.DataFrame, drift: bool, update: Update) -> None:
         )
     elif (verdict[summaries["level"] == area] != update_check.FIXED).any():
         note(f"The errors leave out {DRIFT}. Use drift=True to include it.")
+
+
+def _report_contradictions(checks: dict[str, dict[str, LevelCheck]], rows: pd.DataFrame) -> None:
+    names = dict.fromkeys(
+        f"{level} {area}"
+        for by_level in checks.values()
+        for level, check in by_level.items()
+        if check.contradicted
+        for area in rows.loc[rows["level"] == level, "area"].iloc[list(check.contradicted)]
+    )
+    if names:
+        warn(
+            f"The survey contradicts a rate near 0 or 1 in {counted(len(names), 'area')}: "
+            f"{listing(names)}. Scaling cannot move such a rate, and its error with drift is "
+            "blank. details['comparison'] has the direct estimates."
+        )
 
 
 def _report_populations(update: Update, rows: pd.DataFrame) -> None:

@@ -1,6 +1,6 @@
 """What SPREE and ESPREE take from the new survey, and what they say about its margins."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,15 +8,20 @@ import pandas as pd
 from saekit.engine.coded_table import CodedTable
 from saekit.engine.margins import MarginPlan, Variables
 from saekit.engine.survey_error import SurveyTotals
-from saekit.errors import SaekitError, listing, warn
+from saekit.engine.update_check import CLUSTERS_FOR_Z
+from saekit.engine.updating import Refitter
+from saekit.errors import SaekitError, counted, listing, warn
 from saekit.inputs.codes import NATIONAL
 from saekit.inputs.columns import has_column
 from saekit.inputs.survey import SOURCE, Survey
 from saekit.models.design_variance import quotient
+from saekit.models.domains import Domains
 from saekit.models.raking import raking_factors
 
 PLAUSIBLE_GROWTH = 1.5
 PLAUSIBLE_FACTOR = 2.5
+# An area that is due this many clusters, and has none, was not missed by chance.
+CLUSTERS_DUE = 10
 
 
 def survey_columns(
@@ -83,6 +88,78 @@ def check_sample_covers(
             )
 
 
+def check_places_agree(units: CodedTable, sample: CodedTable, places: Sequence[str]) -> None:
+    """The survey should put each area in the same larger areas as the census does."""
+    recorded = [name for name in places if name in sample.index]
+    for finer in recorded:
+        around = units.settled_by([finer])
+        for name in (name for name in recorded if name != finer and name in around):
+            strays = np.flatnonzero(units.find(sample, [finer, name]) < 0)
+            if len(strays):
+                codes = sample.labels[finer][np.unique(sample.index[finer][strays])]
+                warn(
+                    f"In {counted(len(strays), 'row')} of the survey, '{finer}' {listing(codes)} "
+                    f"lies in another '{name}' than in {units.source}, so the margins or the "
+                    "comparison set different places side by side. Check that both use the same "
+                    "codes and boundaries."
+                )
+                return
+
+
+def check_sample_spreads(
+    rows: pd.DataFrame, people: np.ndarray, sampled: Mapping[str, Domains]
+) -> None:
+    """Margins from part of the country are no totals for the whole of it."""
+    for level in sorted(sampled, key=lambda name: len(sampled[name])):
+        mine = (rows["level"] == level).to_numpy()
+        share = people[mine] / people[mine].sum()
+        missed = (sampled[level].n == 0) & (share * sampled[NATIONAL].clusters >= CLUSTERS_DUE)
+        if missed.any():
+            warn(
+                f"The survey has no sample in '{level}' {listing(rows['area'][mine][missed])}, "
+                f"with {share[missed].sum():.0%} of the census. Its margins are taken to cover "
+                "the whole country. If it left those places out, every figure is biased: leave "
+                "them out of the census too."
+            )
+            return
+
+
+def on_one_cluster(
+    plan: MarginPlan,
+    survey: Survey,
+    sample: CodedTable,
+    outcome: str,
+    refitter: Refitter,
+    fitted: np.ndarray,
+    rows: pd.DataFrame,
+) -> np.ndarray:
+    """Mark the reported areas whose rate is set by a single cluster, and warn of thin margins.
+
+    An area counts if most of its people are in classes whose outcome has a margin that thin.
+    """
+    clusters = np.full(len(fitted), np.inf)
+    for term in (term for term in plan.surveyed if outcome in term):
+        names = [name for name in plan.counted_by(term) if name != outcome]
+        index, groups = plan.class_table.cross(names)
+        counts = Domains.of(survey, groups.find(sample, names), groups.rows).clusters
+        clusters = np.minimum(clusters, counts[index])
+    if clusters.min() >= CLUSTERS_FOR_Z:
+        return np.zeros(len(rows), dtype=bool)
+    half = rows["population"].to_numpy() / 2
+    single, few = (refitter.people_in(clusters < n, fitted) > half for n in (2, CLUSTERS_FOR_Z))
+    for marked, effect in (
+        (single, "a single cluster, which cannot show an error, so their errors are blank"),
+        (few & ~single, f"fewer than {CLUSTERS_FOR_Z} clusters, so their intervals are too narrow"),
+    ):
+        if marked.any():
+            names = (rows["level"] + " " + rows["area"])[marked].tolist()[::-1]
+            warn(
+                f"The margins that set the rates of {counted(len(names), 'area')} "
+                f"({listing(names)}) come from {effect}. Meet the margins in larger areas."
+            )
+    return single
+
+
 def check_growth(before: float, after: float, source: str) -> None:
     """Totals far apart mean that one side counts people and the other households."""
     if not 1 / PLAUSIBLE_GROWTH < after / before < PLAUSIBLE_GROWTH:
@@ -94,9 +171,16 @@ def check_growth(before: float, after: float, source: str) -> None:
 
 
 def margin_table(
-    plan: MarginPlan, fitted: np.ndarray, totals: SurveyTotals | None, by: str | None
+    plan: MarginPlan,
+    fitted: np.ndarray,
+    totals: SurveyTotals | None,
+    by: str | None,
+    unasked: str | None = None,
 ) -> pd.DataFrame:
-    """Census and new shares of each category, within each area of ``by``, and its factor."""
+    """Census and new shares of each category, within each area of ``by``, and its factor.
+
+    ``unasked`` is a variable that the census lacks, and so has no shares of.
+    """
     group, _ = plan.class_table.cross([by] if by else [])
     factors = raking_factors(plan.seed, fitted, plan.margins, group)
     every_total = np.empty((0, 1))
@@ -124,7 +208,7 @@ def margin_table(
             "area": plan.categories[i].describe(within) if within else NATIONAL,
             "margin": ":".join(name for name in term if name not in within) or margin.name,
             "category": plan.categories[i].describe(named),
-            "census_share": shares[0],
+            "census_share": np.nan if unasked in term else shares[0],
             "survey_share": shares[1],
             "survey_se": np.where(se > 0, se, np.nan),
             "factor": factors[i],

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from saekit.errors import SaekitError, note
+from saekit.errors import SaekitError, note, warn
 from saekit.estimates import Estimates, assemble
+from saekit.estimators.update_margins import PLAUSIBLE_GROWTH
 from saekit.inputs.area_counts import AREAS
 from saekit.inputs.codes import NATIONAL, hierarchy, unique_codes
 from saekit.inputs.columns import as_list, numbers
@@ -59,6 +60,12 @@ def vital_rates(
     before = numbers(frame, population, AREAS, sign="positive")
     given = pd.DataFrame({"current_population": [current_population]})
     growth = numbers(given, "current_population", "the options", sign="positive")[0] / before.sum()
+    if not 1 / PLAUSIBLE_GROWTH < growth < PLAUSIBLE_GROWTH:
+        warn(
+            f"current_population is {growth * before.sum():,.0f}, but the areas had "
+            f"{before.sum():,.0f} at the census. Check that it is in the same units, and covers "
+            "these areas and no others."
+        )
     events = {"births": births, "deaths": deaths}
     figures = {}
     for name, columns in events.items():

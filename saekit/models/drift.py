@@ -13,6 +13,9 @@ from scipy import special
 # With fewer areas than this, their gaps say nothing about the others.
 MIN_AREAS = 2
 REWEIGHTINGS = 5
+# In probits. The slope at a rate near 0 or 1 turns any real gap into a drift without limit,
+# which one area would pass on to all the others.
+LARGEST_DRIFT = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,13 @@ def probit_slope(rate: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * special.ndtri(np.clip(rate, 0, 1)) ** 2) / np.sqrt(2 * np.pi)
 
 
+def out_of_reach(
+    rate: np.ndarray, gap: np.ndarray, sampling: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """The areas whose gap neither chance nor any credible drift from their rate can explain."""
+    return gap**2 - sampling - known > (LARGEST_DRIFT * probit_slope(rate)) ** 2
+
+
 def estimate_drift(
     rate: np.ndarray,
     gap: np.ndarray,
@@ -59,8 +69,9 @@ def estimate_drift(
     rate, gap, sampling, known, clusters = (
         values[inside] for values in (rate, gap, sampling, known, clusters)
     )
-    leftover = gap**2 - sampling - known
     reach = probit_slope(rate) ** 2
+    most = LARGEST_DRIFT**2 * reach
+    leftover = np.clip(gap**2 - sampling - known, -most, most)
     # An area's own variance estimate is too noisy to weight by, and moves with its gap.
     freedom, shape = clusters - 1, rate * (1 - rate) / clusters
     smooth = shape * (freedom @ sampling) / (freedom @ shape)
