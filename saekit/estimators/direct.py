@@ -1,6 +1,7 @@
 """Direct estimates: each area from its own sample alone."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from saekit.indicators import (
 from saekit.inputs.codes import NATIONAL, factorize, hierarchy, warn_of_restarts
 from saekit.inputs.columns import as_list, numbers
 from saekit.inputs.survey import SOURCE, Survey, as_survey
-from saekit.models.design_variance import Sampling, quotient
+from saekit.models.design_variance import Sampling, by_group, quotient
 from saekit.models.domains import DirectFit, Domains, fit_direct, fit_ratio, kind_of, limits
 from saekit.provenance import recorded
 
@@ -100,13 +101,16 @@ def direct(
         if level != NATIONAL:
             index, codes = factorize(survey.data, level, SOURCE)
         domains = Domains.of(survey, index, len(codes))
+        if denominator is not None:
+            domains = _informing_ratio(survey, domains, (welfare != 0) | (bottom != 0))
+        fixed = _fixed_by_calibration(sampling, domains)
         for indicator in wanted:
             if denominator is None:
                 fit = fit_direct(sampling, domains, indicator, welfare)
             else:
                 fit = fit_ratio(sampling, domains, welfare * survey.sizes, bottom * survey.sizes)
             floor = never_negative and indicator.base != "custom"
-            columns = _columns(fit, domains, indicator, kinds[indicator.name], floor)
+            columns = _columns(fit, domains, indicator, kinds[indicator.name], floor, fixed)
             keys = {"level": level, "area": codes, "indicator": indicator.name}
             blocks.append(pd.DataFrame(keys | columns))
     rows = pd.concat(blocks, ignore_index=True)
@@ -123,12 +127,35 @@ def direct(
     )
 
 
+def _informing_ratio(survey: Survey, domains: Domains, informs: np.ndarray) -> Domains:
+    """Rows with 0 over 0 say nothing about a ratio, so they bring no degrees of freedom."""
+    if informs.all() or not informs.any():
+        return domains
+    part = Domains.of(survey.subset(informs), domains.index[informs], len(domains))
+    return replace(domains, df_mean=part.df_mean, variance_share=part.variance_share)
+
+
+def _fixed_by_calibration(sampling: Sampling, domains: Domains) -> np.ndarray:
+    """The domains whose population is known, so that a total is just a multiple of the mean."""
+    survey = sampling.survey
+    if survey.design.calibration is None:
+        return np.zeros(len(domains), dtype=bool)
+    errors = sampling.totals(by_group(survey.sizes, domains.index, len(domains)))[1]
+    return np.sqrt(errors.variance()) < 1e-6 * domains.size
+
+
 def _columns(
-    fit: DirectFit, domains: Domains, indicator: Indicator, kind: str, never_negative: bool
+    fit: DirectFit,
+    domains: Domains,
+    indicator: Indicator,
+    kind: str,
+    never_negative: bool,
+    fixed_size: np.ndarray,
 ) -> dict[str, np.ndarray]:
     variance = fit.errors.variance()
-    df = domains.df_total if indicator.summed else domains.df_mean
-    share = np.ones(len(domains)) if indicator.summed else domains.variance_share
+    like_mean = fixed_size | (not indicator.summed)
+    df = np.where(like_mean, domains.df_mean, domains.df_total)
+    share = np.where(like_mean, domains.variance_share, 1.0)
     shown = np.where((df > 0) & (variance > 0), variance, np.nan)
     deff = quotient(shown, fit.simple_variance)
     return {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from saekit.errors import SaekitError, counted, listing, note
+from saekit.errors import SaekitError, counted, listing, note, warn
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -117,6 +117,19 @@ def sampling_fractions(stage: Stage, fpc: Floats, column: str, labels: Any, grou
             "stage, and that it does not mix counts with fractions."
         )
     return sampled / values
+
+
+def warn_of_omitted_stage(weights: Floats, fraction: Floats, column: str) -> None:
+    """A lone fpc also removes its fraction of the variance of any later stage of sampling."""
+    subsampled = weights * fraction > 2
+    lost = np.average(fraction * subsampled, weights=weights)
+    if lost > 0.2:
+        warn(
+            f"The weights are larger than the fpc '{column}' explains, as when households are "
+            f"sampled within PSUs. About {lost:.0%} of the variance of that stage is left out, so "
+            "errors are too small. Give an fpc for both stages, or leave out fpc, which errs on "
+            "the large side."
+        )
 
 
 def build_design(

@@ -24,6 +24,7 @@ from saekit.inputs.sample_design import (
     build_design,
     nest,
     sampling_fractions,
+    warn_of_omitted_stage,
 )
 from saekit.inputs.tables import as_frame
 from saekit.inputs.variance_scheme import (
@@ -144,6 +145,7 @@ class Survey:
             self.cluster = stages[0] if stages else None
             self.scheme = declare_scheme(
                 frame,
+                self.weight,
                 variance,
                 n_replicates,
                 fay_factor,
@@ -335,7 +337,7 @@ class Survey:
         if self.scheme.columns:
             self.supplied_weights = read_replicate_weights(self.data, self.scheme.columns, weights)
             if self.cluster is None:
-                codes = clusters_from_replicates(self.supplied_weights, weights)
+                codes = clusters_from_replicates(self.supplied_weights, weights, self.scheme.method)
         if self.scheme.method == "poisson" and weights.min() < 1:
             raise SaekitError(
                 f"variance='poisson' reads '{self.weight}' as 1 / probability of selection, but "
@@ -359,6 +361,8 @@ class Survey:
             probability = probability * fraction[first.unit_of_row]
         if fpcs and self.weight is None:
             weights = 1 / probability
+        if len(fpcs) == 1:
+            warn_of_omitted_stage(weights, probability, fpcs[0])
         design = build_design(weights, first, second, lonely_psu, stratum_labels)
         return replace(design, lonely_strata=()) if self.scheme.columns else design
 

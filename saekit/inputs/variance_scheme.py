@@ -59,6 +59,7 @@ class VarianceScheme:
 
 def declare_scheme(
     frame: pd.DataFrame,
+    weight: str | None,
     variance: str | None,
     n_replicates: int | None,
     fay_factor: float | None,
@@ -68,7 +69,7 @@ def declare_scheme(
     seed: int | None,
 ) -> VarianceScheme:
     """Check the variance options against each other."""
-    columns = _replicate_columns(frame, replicate_weights)
+    columns = _replicate_columns(frame, weight, replicate_weights)
     if variance is None:
         method = "supplied" if columns else "linearised"
     else:
@@ -118,12 +119,15 @@ def declare_scheme(
     )
 
 
-def _replicate_columns(frame: pd.DataFrame, names: str | Sequence[str] | None) -> tuple[str, ...]:
+def _replicate_columns(
+    frame: pd.DataFrame, weight: str | None, names: str | Sequence[str] | None
+) -> tuple[str, ...]:
     if names is None:
         return ()
     if isinstance(names, str) and any(sign in names for sign in "*?["):
         pattern = names.casefold()
         found = [name for name in frame.columns if fnmatchcase(str(name).casefold(), pattern)]
+        found = [name for name in found if name != weight]
     else:
         found = [find_column(frame.columns, name, "the survey") for name in as_list(names)]
     if len(set(found)) < max(2, len(found)):
@@ -163,9 +167,14 @@ def read_replicate_weights(frame: pd.DataFrame, columns: Sequence[str], weights:
     return matrix
 
 
-def clusters_from_replicates(matrix: Floats, weights: Floats) -> Ints:
+def clusters_from_replicates(matrix: Floats, weights: Floats, method: str) -> Ints:
     """Recover the PSUs: rows that the same replicates weight down were drawn together."""
     factors = matrix / weights[:, None]
     halfway_down = (1 + max(float(factors.min()), 0.0)) / 2
     patterns = np.packbits(factors < halfway_down, axis=1)
-    return np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
+    clusters = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
+    if method == "paired_jackknife":
+        # One PSU of each pair is never weighted down; it is known by the replicate that doubles it.
+        doubled = ~patterns.any(axis=1) & (factors.max(axis=1) > 1.25)
+        clusters[doubled] = clusters.max() + 1 + factors[doubled].argmax(axis=1)
+    return clusters

@@ -176,11 +176,19 @@ def _median_errors(sampling: Sampling, domains: Domains, welfare: Floats, median
     errors = sampling.ratios(below, survey.sizes, domains.index, len(domains))[1]
     reach = np.minimum(1.96 * np.sqrt(errors.variance()), 0.5)
     weights, slope = survey.weights * survey.sizes, np.zeros(len(domains))
+    cluster = survey.design.first.unit_of_row[survey.design_rows]
     for domain, rows in domains.members(welfare):
         if reach[domain] > 0:
             ranks = (np.cumsum(weights[rows]) - weights[rows] / 2) / domains.size[domain]
             low, high = np.interp([0.5 - reach[domain], 0.5 + reach[domain]], ranks, welfare[rows])
-            slope[domain] = (high - low) / (2 * reach[domain])
+            half_width = (high - low) / 2
+            tied = rows[welfare[rows] == median[domain]]
+            heap = weights[tied].sum() / domains.size[domain]
+            if heap > reach[domain] / 2 and len(np.unique(cluster[tied])) > 1:
+                # On a heap of equal values the limits are lopsided, and the median errs by a
+                # whole step or not at all. The error must reach the further limit.
+                half_width = max(high - median[domain], median[domain] - low)
+            slope[domain] = half_width / reach[domain]
     return errors.scaled(-slope)
 
 

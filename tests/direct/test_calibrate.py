@@ -96,3 +96,15 @@ def test_refusals(draw, totals, options, message):
 def test_a_second_calibration_is_refused(draw):
     with pytest.raises(sae.SaekitError, match="calibrated already"):
         sae.calibrate(sae.calibrate(sae.Survey(draw(), **DESIGN), TOTALS), TOTALS)
+
+
+@pytest.mark.parametrize("scheme", [{}, {"variance": "fay"}])
+def test_a_total_of_a_known_population_is_as_uncertain_as_its_mean(draw, scheme):
+    data = draw(strata=10, psus=2).assign(area=lambda d: np.digitize(d["psu"], [1, 3]))
+    totals = {"area": {0: 100, 1: 200, 2: 1700}, "urban": {0: 900, 1: 1100}}
+    survey = sae.calibrate(sae.Survey(data, **DESIGN, **scheme), totals)
+    result = sae.direct(survey, "y", area="area", indicators=["mean", "total"])
+    figures = ["estimate", "se", "lower", "upper"]
+    means, sums = result.select("mean")[figures], result.select("total")[figures]
+    assert sums["se"].isna().tolist() == [True, False, False]
+    assert_allclose(sums, means.mul([100, 200, 1700], axis=0), rtol=1e-6)

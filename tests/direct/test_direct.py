@@ -149,3 +149,22 @@ def test_variance_is_that_of_repeated_sampling(draw):
     )
     for _, mine in rows.groupby("indicator"):
         assert np.sqrt((mine["se"] ** 2).mean()) == pytest.approx(mine["estimate"].std(), rel=0.2)
+
+
+def test_a_median_of_rounded_values_gets_an_interval_that_covers():
+    rounded = np.round(np.random.default_rng(0).lognormal(np.log(124), 0.5, 20_000) / 50) * 50
+    data = pd.DataFrame({"area": np.repeat(np.arange(200), 100), "y": rounded})
+    rows = sae.direct(sae.Survey(data), "y", area="area", indicators="median").select()
+    rows = rows.dropna(subset="se")
+    assert len(rows) > 180
+    assert ((rows["lower"] <= 100) & (rows["upper"] >= 100)).mean() > 0.9
+
+
+def test_clusters_with_nothing_in_a_ratio_do_not_narrow_its_interval(draw):
+    data = draw().assign(land=lambda d: 1.0 * (d["psu"] < 2), crop=lambda d: d["y"] * d["land"])
+    survey = sae.Survey(data, **DESIGN)
+    ratio = sae.direct(survey, "crop", denominator="land").table
+    mean = sae.direct(survey.subset(survey.data["land"] == 1), "crop").table
+    figures = ["estimate", "se", "lower", "upper"]
+    assert_allclose(ratio[figures], mean[figures])
+    assert ratio["n"].item() == len(data)

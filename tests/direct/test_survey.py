@@ -134,3 +134,22 @@ def test_refusals(worked, options, message):
     data = worked.assign(negative=-worked["w"], two=2)
     with pytest.raises(sae.SaekitError, match=message):
         sae.direct(sae.Survey(data, **DESIGN | options), "y")
+
+
+@pytest.mark.parametrize("variance", ["brr", "paired_jackknife"])
+def test_supplied_replicates_named_like_the_weight_match_the_design(draw, variance):
+    data = draw(strata=7, psus=2)
+    declared = sae.Survey(data, **DESIGN, variance=variance)
+    data = data.join(pd.DataFrame(replicate_weights(declared).weights).add_prefix("w"))
+    supplied = sae.Survey(data, weight="w", replicate_weights="w*", variance=variance)
+    ours, theirs = (sae.direct(each, "y", area="area") for each in (supplied, declared))
+    assert_allclose(ours.table["se"], theirs.table["se"])
+    assert_allclose(ours.details["design"]["clusters"], theirs.details["design"]["clusters"])
+
+
+def test_one_fpc_that_hides_a_second_stage_is_pointed_out(draw):
+    data = draw().assign(count=10)
+    with pytest.warns(sae.SaekitWarning, match="About 80% of the variance"):
+        sae.Survey(data, **DESIGN, fpc="count")
+    assert not sae.Survey(data.assign(w=10 / 8), **DESIGN, fpc="count").notes
+    assert not sae.Survey(data.assign(count=100), **DESIGN, fpc="count").notes
