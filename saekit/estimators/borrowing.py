@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saekit.errors import SaekitError, choose, counted, listing
+from saekit.errors import SaekitError, choose, counted, listing, warn
 from saekit.estimates import Estimates, assemble
 from saekit.indicators import Indicator, warn_of_implausible_lines
 from saekit.inputs.area_counts import (
@@ -191,8 +191,14 @@ class SyntheticModel:
             columns=[*classes, *as_list(measure), *as_list(None if placed else broad_area)],
             row_per_class=bool(classes) and class_counts is None,
         )
+        offered = survey.weights @ survey.sizes
         survey, counts = inputs.survey, inputs.counts
         represented = survey.weights @ survey.sizes
+        if divide_by == "known" and represented < offered:
+            warn(
+                "With divide_by='known' the rows that were left out count as zeros, so means and "
+                f"rates too are low, by about {1 - represented / offered:.1%}. Leave divide_by out."
+            )
         if divide_by == "known" and not survey.weight and represented < counts.population.sum() / 2:
             raise SaekitError(
                 "divide_by='known' needs weights that add up to the population, but the survey "
@@ -212,6 +218,8 @@ class SyntheticModel:
             self.classes = _counts_of_people(self.classes, counts, population)
         else:
             exposure = exposure * numbers(survey.data, measure, SOURCE, sign="non-negative")
+            if divide_by == "estimated":
+                _compare_measures(inputs, measure, exposure, self.classes)
         self.sampling = Sampling(survey)
         self.cells = Cells.cross(
             self.sampling, broad, broad_of_row, self.classes, counts.population, exposure
@@ -239,7 +247,7 @@ class SyntheticModel:
             loadings = level.shares @ self.cells.loadings
             mean = loadings @ rates
             variance = np.maximum(cross_variance(loadings, errors, errors, loadings), 0)
-            whole, own, usable = level.holds_whole(self.broad.of_area), np.nan, np.zeros(1, bool)
+            whole, own, compared = level.holds_whole(self.broad.of_area), np.nan, 0
             if inputs.samples is not None and not whole.all():
                 sample = inputs.samples[depth]
                 direct, noise = self.sampling.ratios(
@@ -247,10 +255,11 @@ class SyntheticModel:
                 )
                 same = sparse.eye_array(len(sample), format="csr")
                 gap_variance = variance - 2 * cross_variance(loadings, errors, noise, same)
-                usable = ~whole & (sample.df_mean > 0) & (noise.variance() > 0)
-                own = average_squared_bias(mean - direct, gap_variance + noise.variance(), usable)
+                own, compared = average_squared_bias(
+                    mean - direct, gap_variance + noise.variance(), noise.variance(), sample, ~whole
+                )
             if depth == 0 and not whole.all():
-                explain_bias(indicator.name, of_areas := own, usable.sum())
+                explain_bias(indicator.name, of_areas := own, compared)
             fit.means.append(mean)
             fit.variances.append(np.where(self.cells.mostly_unmeasured(loadings), np.nan, variance))
             fit.squared_biases.append(level_bias(level, whole, own, of_areas))
@@ -270,6 +279,20 @@ class SyntheticModel:
             "clusters": sample.clusters,
         }
         return pd.DataFrame(table)[self.cells.known > 0]
+
+
+def _compare_measures(inputs: Inputs, measure: str, exposure: Floats, classes: Classes) -> None:
+    """Every estimate is in proportion to the table's measure over the survey's."""
+    survey = inputs.survey
+    estimated = (survey.weights @ exposure) / (survey.weights @ survey.sizes)
+    known = classes.amounts.sum() / inputs.counts.population.sum()
+    if not 2 / 3 * known <= estimated <= 3 / 2 * known:
+        per_person = ", and that the survey's is per person" if survey.size else ""
+        warn(
+            f"Per head of population, '{measure}' is {estimated:,.4g} in the survey but "
+            f"{known:,.4g} in {AREAS}, and the estimates are scaled by that ratio. Check that the "
+            f"table holds totals, in the survey's units{per_person}."
+        )
 
 
 def _counts_of_people(classes: Classes, counts: AreaCounts, population: str) -> Classes:

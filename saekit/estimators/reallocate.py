@@ -16,6 +16,7 @@ from saekit.inputs.donors import Controls, Donors
 from saekit.inputs.neighbours import Neighbours
 from saekit.inputs.sample_design import Floats, Ints
 from saekit.inputs.survey import Survey
+from saekit.inputs.variance_scheme import JACKKNIVES
 from saekit.models.design_variance import Sampling, by_group, quotient
 from saekit.models.domains import contributions, statistic_of
 from saekit.models.reallocation import Reallocation, Solution, Unreachable
@@ -85,6 +86,11 @@ def reallocate(
     home = counts.require_sample_areas("reallocate")
     donors = Donors.link(counts, home, neighbours, boundaries, len(controls) + 1)
     targets = Controls.read(survey, counts, donors, controls, control_values)
+    if survey.scheme.method in JACKKNIVES and any(each.base == "median" for each in wanted):
+        warn(
+            "A jackknife gives a reallocated median an erratic error, often far too small or too "
+            "large. Give the Survey variance='bootstrap', 'brr' or 'fay'."
+        )
 
     # Halving each perturbation keeps every donor in every replicate, so the controls stay in reach.
     replicates, coefficients = replicate_weights(survey, damping=0.5)
@@ -205,12 +211,13 @@ def _error_rows(
             groups = slice(ends[depth] - len(level.codes), ends[depth])
             ours, theirs = draws[:, position, groups], direct[:, position, groups]
             whole = level.holds_whole(pools)
-            usable = ~whole & (sample.df_mean > 0) & (variance(theirs) > 0)
-            own = average_squared_bias(ours[0] - theirs[0], variance(ours - theirs), usable)
+            own, compared = average_squared_bias(
+                ours[0] - theirs[0], variance(ours - theirs), variance(theirs), sample, ~whole
+            )
             if depth == 0:
                 of_areas = own
                 if not whole.all():
-                    explain_bias(indicator.name, of_areas, usable.sum())
+                    explain_bias(indicator.name, of_areas, compared)
             df = np.minimum((level.shares @ borrowed > 0).sum(axis=1), len(coefficients)) - 1.0
             figures = ours[0], np.where(df > 0, variance(ours), np.nan)
             bias = level_bias(level, whole, own, of_areas)

@@ -111,7 +111,8 @@ def synthetic(
     measure : str, optional
         The amount to share by, such as hectares of farmland; the default is the population. It
         is a column of the survey, and of ``areas`` too unless ``class_counts`` names the columns
-        that hold each class's amount.
+        that hold each class's amount. ``areas`` holds totals. If the survey has a ``size``, its
+        column is a value per person, like the outcome.
     levels, indicators, poverty_line
         As for `bare`.
 

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from saekit.errors import SaekitError, counted, listing, note
-from saekit.inputs.area_counts import AreaCounts
+from saekit.errors import SaekitError, counted, listing, note, warn
+from saekit.inputs.area_counts import AREAS, AreaCounts
 from saekit.inputs.codes import factorize
-from saekit.inputs.columns import find_column, numbers
+from saekit.inputs.columns import find_column, has_column, numbers
 from saekit.inputs.neighbours import Neighbours, neighbour_matrix
 from saekit.inputs.sample_design import Floats, Ints
 from saekit.inputs.survey import SOURCE, Survey
@@ -125,6 +125,9 @@ class Controls:
             if np.linalg.matrix_rank(np.column_stack([*x, standard]), rtol=1e-9) == len(x):
                 if not is_category:
                     note(f"The control '{name}' follows from the others and was left out.")
+                elif control_values != "survey" and has_column(counts.frame.columns, name):
+                    slopes = np.linalg.lstsq(np.column_stack(x), values)[0]
+                    _compare_category(name, np.column_stack(known) @ slopes, counts, control_values)
                 continue
             names.append(name)
             x.append(standard)
@@ -153,6 +156,22 @@ def _numeric_controls(survey: Survey, columns: Sequence[str]) -> list[tuple[str,
             index, labels = factorize(survey.data, name, SOURCE)
             controls += [(f"{name}_{x}", 1.0 * (index == i), True) for i, x in enumerate(labels)]
     return controls
+
+
+def _compare_category(name: str, implied: Floats, counts: AreaCounts, given_as: str) -> None:
+    """A redundant category gets whatever the other controls leave, not what the table gives it."""
+    population = counts.population
+    given = counts.column(name) * (population if given_as == "means" else 1)
+    off = np.flatnonzero((population > 0) & (np.abs(given - implied) > 0.02 * population))
+    if off.size:
+        first = off[0]
+        warn(
+            f"The control '{name}' is not met in {counted(off.size, 'area')}: "
+            f"{listing(counts.codes[off])}. The first has a share of "
+            f"{given[first] / population[first]:.3g} in {AREAS}, but the other controls leave "
+            f"{implied[first] / population[first]:.3g}, which was used. Check that the categories "
+            "add up to the population, and merge any that the survey lacks with a similar one."
+        )
 
 
 def _require_within_reach(

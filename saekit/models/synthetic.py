@@ -93,14 +93,26 @@ def cross_variance(left: Any, errors: Errors, other: Errors, right: Any) -> Floa
     return np.asarray(((left @ covariance) * right).sum(axis=1)).ravel()
 
 
-def average_squared_bias(difference: Floats, variance: Floats, usable: Any) -> float:
-    """Marker's estimate from synthetic minus direct estimates; blank if none can be compared.
+def average_squared_bias(
+    difference: Floats, variance: Floats, direct_variance: Floats, sample: Domains, borrows: Any
+) -> tuple[float, int]:
+    """Marker's estimate from synthetic minus direct estimates, and the number of areas behind it.
 
-    The estimate for any one area is far too noisy to use, and often negative.
+    It is blank if none can be compared. The estimate for any one area is far too noisy to use,
+    and often negative.
     """
-    if not usable.any():
-        return np.nan
-    return max(0.0, float(np.mean(difference[usable] ** 2 - variance[usable])))
+    terms = difference**2 - variance
+    measured = borrows & (sample.df_mean > 0) & (sample.linearised_share > 0) & np.isfinite(terms)
+    usable = measured & (direct_variance > 0)
+    usual = max(0.0, float(terms[usable].mean())) if usable.any() else np.nan
+    if (measured & ~usable).any():
+        # Rates of 0 or 1 show no variance, but may be the furthest from their synthetic estimates.
+        # An average that counts them is unbiased once it allows for what few clusters cannot show.
+        unseen = direct_variance[measured] * (1 / sample.linearised_share[measured] - 1)
+        overall = float(np.mean(terms[measured] - unseen))
+        if overall > np.nan_to_num(usual):
+            return overall, int(measured.sum())
+    return usual, int(usable.sum())
 
 
 def level_bias(level: Level, whole: Any, own: float, of_areas: float) -> Floats:

@@ -152,3 +152,18 @@ def test_refusals(country, options, message):
     areas = country.areas.assign(tiny=1, square=lambda a: a["land"] ** 2 - 1)
     with pytest.raises(sae.SaekitError, match=message):
         sae.reallocate(sae.Survey(data, weight="w", **QUICK), "y", areas, **KEYS | options)
+
+
+def test_a_category_that_the_survey_lacks_is_pointed_out(country):
+    data = country.sample().assign(age=lambda d: np.where(d["old"] == 1, "old", "young"))
+    survey = sae.Survey(data, weight="w", **QUICK)
+    areas = country.areas.assign(age_old=lambda d: d["old"], age_young=lambda d: 1 - d["old"])
+    assert "not met" not in str(sae.reallocate(survey, "y", areas, controls="age", **KEYS).notes)
+    areas = areas.assign(age_young=areas["age_young"] - 0.1, age_infant=0.1)
+    with pytest.warns(sae.SaekitWarning, match="'age_young' is not met in 60 areas"):
+        sae.reallocate(survey, "y", areas, controls="age", **KEYS)
+
+
+def test_a_jackknifed_median_gets_a_warning(country):
+    with pytest.warns(sae.SaekitWarning, match="jackknife gives a reallocated median"):
+        sae.reallocate(country.survey(**QUICK), "y", country.areas, indicators="median", **KEYS)

@@ -203,3 +203,31 @@ def test_a_jackknife_of_few_clusters_does_not_hide_the_bias(country, estimator):
     expected = linearised(sae.Survey(data, **design), "y", country.areas, **KEYS)
     result = estimator(sae.Survey(data, **design, variance="jackknife"), "y", country.areas, **KEYS)
     assert_allclose(result.table["se"], expected.table["se"], rtol=0.02)
+
+
+@pytest.mark.parametrize("estimator", [sae.bare, sae.reallocate])
+def test_areas_with_a_rate_of_0_or_1_count_towards_the_bias(estimator):
+    rng = np.random.default_rng(0)
+    truth, area = rng.beta(0.2, 0.2, 80), np.repeat(np.arange(80), 24)
+    data = pd.DataFrame({"area": area, "y": 1.0 * (rng.random(len(area)) < truth[area])})
+    survey = sae.Survey(data, variance="delete_a_group", n_replicates=10)
+    areas = pd.DataFrame({"area": range(80), "population": 1000})
+    rows = estimator(survey, "y", areas, **KEYS).select()
+    true_mse = np.mean((rows["estimate"] - truth) ** 2)
+    assert np.mean(rows["se"] ** 2) == pytest.approx(true_mse, rel=0.1)
+
+
+def test_a_measure_given_as_a_mean_is_pointed_out(country):
+    survey, areas = country.survey(), country.areas
+    with pytest.warns(sae.SaekitWarning, match="table holds totals"):
+        sae.synthetic(survey, "y", areas, measure="land", **KEYS)
+    totals = areas.assign(land=areas["land"] * areas["population"])
+    assert not sae.synthetic(survey, "y", totals, measure="land", **KEYS).notes
+
+
+def test_known_denominators_warn_that_dropped_rows_lower_the_rates(country):
+    data = country.sample().assign(w=40.0)
+    data.iloc[::4, data.columns.get_loc("y")] = np.nan
+    survey = sae.Survey(data, weight="w", missing="drop")
+    with pytest.warns(sae.SaekitWarning, match=r"low, by about 25\.0%"):
+        sae.bare(survey, "y", country.areas, divide_by="known", **KEYS)
