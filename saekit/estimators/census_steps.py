@@ -21,6 +21,7 @@ from saekit.indicators import Indicator, warn_of_implausible_lines
 from saekit.inputs.census import Census, as_census
 from saekit.inputs.codes import NATIONAL, as_text, code_text, factorize, match_codes
 from saekit.inputs.columns import as_list, find_column, has_column, numbers, value_labels
+from saekit.models.nested_balance import warn_of_bias
 from saekit.models.nested_model import NestedErrorModel
 from saekit.provenance import with_provenance
 from saekit.pseudo_census import PseudoCensus
@@ -254,6 +255,7 @@ def mapping(
     welfare = numbers(model.survey.data, model.design.formula.response, "the survey")
     warn_of_implausible_lines(indicators, welfare, model.survey.data)
     _warn_of_skew(model, indicators)
+    warn_of_bias(model, counts_people=bool(census.size))
     lines = dict.fromkeys(one.line for one in indicators if isinstance(one.line, str))
     z_centre = np.zeros(0) if sample.z is None else _round_centre(sample.z)
     reading = Reading(

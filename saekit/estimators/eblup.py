@@ -17,7 +17,7 @@ from saekit.indicators import Indicator
 from saekit.inputs.codes import NATIONAL
 from saekit.inputs.columns import as_list
 from saekit.models.domains import kind_of
-from saekit.models.effects import predict_effects
+from saekit.models.nested_balance import warn_of_bias
 from saekit.models.nested_bayes import gibbs, split_r_hat
 from saekit.models.nested_fit import NestedFit
 from saekit.models.nested_means import MeanPredictor, Prediction, draw_population
@@ -28,7 +28,6 @@ from saekit.provenance import recorded
 _CHAINS = 4
 _BURN_IN = 100
 _KEPT_REPLICATES = 200
-_CLEAR_BIAS = 3  # standard errors
 
 
 @recorded
@@ -111,7 +110,7 @@ def eblup(
     x = design_means(model, table)
     targets = read_targets(model, table, x, clusters, sampling_fraction is not False)
     predictor = MeanPredictor(model.sample, targets, model.fit)
-    _question_balance(model)
+    warn_of_bias(model, counts_people=bool(model.survey.size))
 
     if method != "eblup":
         found = _posterior(model, predictor, shares, n_simulations or 2_000, rng, progress)
@@ -180,32 +179,6 @@ def _check_model(model: NestedErrorModel, method: str) -> None:
         raise SaekitError(
             "method='hb' cannot use survey weights, and this model has them. Use "
             "method='pseudo_hb', or fit the model with weighted=False."
-        )
-
-
-def _question_balance(model: NestedErrorModel) -> None:
-    """The errors are taken to average zero over the population, which the survey can test.
-
-    The fit counts a household once, whatever its size, and may use other weights than the design's.
-    """
-    sample, effects = model.sample, predict_effects(model.sample, model.fit)
-    errors = sample.y - sample.x @ model.fit.beta - effects.area_mean[sample.area]
-    errors -= effects.cluster_mean(sample.cluster_area)[sample.cluster]
-    people = model.survey.weights * sample.sizes
-    terms = errors * people / people.sum()
-    bias = -terms.sum()
-    if abs(bias) > _CLEAR_BIAS * np.linalg.norm(terms):
-        size = np.format_float_positional(abs(bias), precision=3, fractional=False, trim="-")
-        remedy = "Add what the weights depend on to the formula, or benchmark the estimates."
-        if model.survey.size:
-            remedy = (
-                f"Add '{model.survey.size}' to the formula, or what else the weights depend on; "
-                "or benchmark the estimates."
-            )
-        warn(
-            f"Over the population that the survey stands for, the model's predictions are too "
-            f"{'high' if bias > 0 else 'low'} by {size} on average. The estimates share "
-            f"that bias, and their errors leave it out. {remedy}"
         )
 
 

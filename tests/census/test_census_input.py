@@ -266,3 +266,17 @@ def test_the_census_lines_and_alpha_covariates_are_checked_too(people):
         assert words not in sound
         with pytest.warns(sae.SaekitWarning, match=words):
             sae.census_eb(model, census_of(wrong), **options)
+
+
+def test_a_formula_without_household_size_is_biased_for_people(people):
+    people = people.assign(income=people.income * np.exp(-0.2 * people.members))
+    survey = sae.Survey(small_country.sample(people), cluster="ea", size="members")
+
+    def doubted(formula, size):
+        model = sae.nested_error(formula, survey, area="district", transform="log")
+        result = sae.census_eb(model, sae.Census(people, size=size), n_bootstrap=0)
+        return any("too high by" in text and "Add 'members'" in text for text in result.notes)
+
+    assert doubted("income ~ x", "members")
+    assert not doubted("income ~ x + members", "members")
+    assert not doubted("income ~ x", None)
