@@ -163,7 +163,7 @@ def _from_table(
     plain = next((name for name in ("target", "estimate") if has_column(table, name)), None)
     if plain is not None and not columns:
         only = [name for name in estimates.indicators if estimates.kinds[name] not in SUMMED]
-        candidates = asked or only or estimates.indicators
+        candidates = _as_the_table_says(table, asked or only or estimates.indicators)
         if len(candidates) > 1:
             raise SaekitError(
                 f"Say which one of {listing(candidates, 12)} the target is for, with indicators=."
@@ -182,6 +182,21 @@ def _from_table(
         )
         for name, column in columns.items()
     }
+
+
+def _as_the_table_says(table: pd.DataFrame, candidates: list[str]) -> list[str]:
+    """Rows taken from a table of estimates say which indicator they are of."""
+    if "indicator" not in table:
+        return candidates
+    named = table["indicator"].unique().tolist()
+    if len(named) == 1 and named[0] in candidates:
+        return named
+    if len(candidates) == 1:
+        warn(
+            f"By their column 'indicator' the targets are for {listing(named)}, but they were "
+            f"applied to '{candidates[0]}'. Check that they measure the same thing."
+        )
+    return candidates
 
 
 def _check_figures(name: str, kind: str, level: str, figures: pd.DataFrame) -> None:

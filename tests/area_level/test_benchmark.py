@@ -173,3 +173,12 @@ def test_scaling_estimates_that_cancel_is_questioned(first, method, warned):
     before = plain_estimates(list("abc"), [first, 1, 2], 0.5, 100)
     after = sae.benchmark(before, 0.3, method=method)
     assert any("opposite directions" in text for text in after.notes) == warned
+
+
+def test_rows_of_a_table_of_estimates_say_which_indicator_they_are_for(poverty):
+    estimates, direct = poverty
+    gaps = direct.select("gap", "region").rename_axis("region").reset_index()
+    result = sae.benchmark(estimates, gaps, level="region")
+    assert_allclose(result.select("gap", "region")["estimate"], gaps["estimate"])
+    with pytest.warns(sae.SaekitWarning, match="are for 'gap', but they were applied to 'head"):
+        sae.benchmark(estimates, gaps, level="region", indicators="headcount")
