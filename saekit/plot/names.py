@@ -48,7 +48,14 @@ def area_names(
         raise missing_code_column(estimates, table, level, "the table of names")
     given = pd.DataFrame({"code": located, "name": as_text(table[column])})
     given = given[given["code"].isin(codes) & (given["name"] != "")].drop_duplicates()
-    if clashes := list(given.loc[given["code"].duplicated(), "code"].unique()):
+    clashes = list(given.loc[given["code"].duplicated(), "code"].unique())
+    if len(clashes) > given["code"].nunique() / 2:
+        warn(
+            f"Column '{column}' has several names for most areas of '{level}', so it seems to name "
+            f"smaller areas and is not used. Give their names in a column '{level}_name'."
+        )
+        return shown
+    if clashes:
         warn(
             f"Column '{column}' has several names for {level} {listing(clashes)}. "
             "The first is used."

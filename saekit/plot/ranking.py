@@ -15,8 +15,8 @@ from saekit.estimates import SUMMED, Estimates
 from saekit.inputs.codes import NATIONAL
 from saekit.locale import Locale, LocaleLike, as_locale, decimals_for
 from saekit.plot.names import Names, area_names
-from saekit.plot.shown import Selection, select
-from saekit.plot.style import BLUE, INK, MUTED, add_legend, format_axis, new_figure
+from saekit.plot.shown import Selection, marked, select
+from saekit.plot.style import BLUE, INK, MUTED, ORANGE, add_legend, format_axis, new_figure
 
 _MOST_NAMED = 45
 _ROW_INCHES = 0.215
@@ -133,14 +133,19 @@ def _describe(
 ) -> str:
     if rows.empty:
         return locale.say("map.no_data")
+
+    def value(position: int) -> str:
+        row = rows.iloc[position]
+        return marked(locale.value(row["estimate"], selection.kind), row["quality"], locale)
+
     return locale.say(
         "figure.intervals_alt",
         title=title or locale.indicator(selection.indicator),
         subtitle=subtitle,
         first=labels[-1],
-        first_value=locale.value(rows["estimate"].iloc[-1], selection.kind),
+        first_value=value(-1),
         last=labels[0],
-        last_value=locale.value(rows["estimate"].iloc[0], selection.kind),
+        last_value=value(0),
     )
 
 
@@ -183,8 +188,13 @@ def _draw_curve(axes: Axes, rows: pd.DataFrame, color: str, locale: Locale) -> N
     width = float(np.clip(260 / len(rows), 0.25, 3))
     label = locale.say("column.interval")
     axes.vlines(rank, rows["lower"], rows["upper"], color=color, alpha=0.35, lw=width, label=label)
+    values, size = rows["estimate"].to_numpy(), max(1.4 * width, 2)
+    weak = (rows["quality"] == "unreliable").to_numpy()
     label = locale.say("column.estimate")
-    axes.plot(rank, rows["estimate"], "o", ms=max(1.4 * width, 2), mew=0, color=color, label=label)
+    axes.plot(rank[~weak], values[~weak], "o", ms=size, mew=0, color=color, label=label)
+    if weak.any():
+        label = locale.quality("unreliable")
+        axes.plot(rank[weak], values[weak], "x", ms=size + 1.5, mew=0.8, color=ORANGE, label=label)
     axes.set_xlabel(locale.say("figure.intervals_rank"))
     axes.margins(x=0.01)
     axes.grid(visible=False, axis="x")

@@ -8,11 +8,17 @@ import pandas as pd
 from saekit.errors import SaekitError, choose, listing, suggest
 from saekit.estimates import Estimates, require_estimates
 from saekit.inputs.codes import code_text, loose_key
+from saekit.locale import Locale
 
 
 def released_table(estimates: Estimates) -> pd.DataFrame:
     """The table, in which withheld figures are blank, with a column ``withheld``."""
     return estimates.table.assign(withheld=estimates.withheld)
+
+
+def marked(value: str, quality: str, locale: Locale) -> str:
+    """A printed value that has no grade beside it, with the grade if that is unreliable."""
+    return f"{value} ({locale.quality(quality)})" if quality == "unreliable" else value
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import shapely
 
 from saekit.estimates import VALUES, Estimates
 from saekit.files import replacing, write_failure
+from saekit.locale import LocaleLike
 from saekit.plot.names import Names, area_names, named_table
 from saekit.plot.shapes import mappable_levels, polygons_and_codes, report_unmatched
 from saekit.reports.workbook import write_workbook
@@ -24,9 +25,11 @@ _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
-def csv_text(estimates: Estimates, *, names: Names = None, name: str | None = None) -> str:
+def csv_text(
+    estimates: Estimates, *, names: Names = None, name: str | None = None, locale: LocaleLike = None
+) -> str:
     """The table at full precision. A byte order mark leads, which tells Excel that it is UTF-8."""
-    table = named_table(estimates, names, name)
+    table = named_table(estimates, names, name, locale)
     for column in table.columns:
         if pd.api.types.is_string_dtype(table[column]):
             table[column] = table[column].map(_defuse, na_action="ignore")
@@ -34,10 +37,15 @@ def csv_text(estimates: Estimates, *, names: Names = None, name: str | None = No
 
 
 def write_csv(
-    estimates: Estimates, path: str | PathLike[str], *, names: Names = None, name: str | None = None
+    estimates: Estimates,
+    path: str | PathLike[str],
+    *,
+    names: Names = None,
+    name: str | None = None,
+    locale: LocaleLike = None,
 ) -> Path:
     """Write `csv_text` to a file."""
-    text = csv_text(estimates, names=names, name=name)
+    text = csv_text(estimates, names=names, name=name, locale=locale)
     with replacing(path) as scratch:
         scratch.write_bytes(text.encode("utf-8"))
     return Path(path)

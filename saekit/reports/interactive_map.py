@@ -35,19 +35,22 @@ def interactive_map(
     boundaries: Any,
     *,
     indicator: str | None = None,
+    level: str | None = None,
     name: str | None = None,
     colors: Colors = None,
     locale: LocaleLike = None,
 ) -> str:
-    """An HTML fragment that maps every indicator at every level, starting with ``indicator``."""
+    """An HTML fragment that maps every indicator at every level, starting with those given."""
     words = as_locale(locale)
     first = select(estimates, indicator).indicator
     table = estimates.table
     # Pattern ids are global to the page, which may hold several maps.
     prefix = "sae-" + hashlib.sha256(repr((first, list(table["area"]))).encode()).hexdigest()[:8]
 
+    mappable = mappable_levels(estimates, boundaries)
+    opening = mappable.index(level) if level in mappable else 0
     levels, groups, grid = [], [], None
-    for level in mappable_levels(estimates, boundaries):
+    for level in mappable:
         present = set(table.loc[table["level"] == level, "indicator"])
         selections = {i: select(estimates, i, level) for i in estimates.indicators if i in present}
         widest = max(selections.values(), key=lambda selection: len(selection.rows))
@@ -78,7 +81,7 @@ def interactive_map(
     data = {"size": grid.size, "scales": grid.scales(words), "levels": levels}
     # With "<" escaped, no name can close the script element.
     payload = json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
-    controls = _controls(estimates, first, [str(level["label"]) for level in levels], words)
+    controls = _controls(estimates, first, [str(each["label"]) for each in levels], opening, words)
     style, script = (
         Path(__file__).with_suffix(suffix).read_text(encoding="utf-8") for suffix in (".css", ".js")
     )
@@ -163,7 +166,9 @@ class _Grid:
         return [(round(metres / self.step, 2), label) for metres, label in bars.items()]
 
 
-def _controls(estimates: Estimates, first: str, levels: list[str], locale: Locale) -> str:
+def _controls(
+    estimates: Estimates, first: str, levels: list[str], opening: int, locale: Locale
+) -> str:
     def menu(name: str, phrase: str, labels: list[str], chosen: int = 0) -> str:
         options = "".join(
             f'<option value="{i}"{" selected" * (i == chosen)}>{escape(label)}</option>'
@@ -177,7 +182,7 @@ def _controls(estimates: Estimates, first: str, levels: list[str], locale: Local
     indicators = [locale.indicator(indicator) for indicator in estimates.indicators]
     menus = [
         menu("indicator", "column.indicator", indicators, estimates.indicators.index(first)),
-        menu("level", "column.level", levels),
+        menu("level", "column.level", levels, opening),
         menu("show", "map.show", [locale.say("column.estimate"), locale.say("column.quality")]),
         menu("area", "map.find", []),
     ]

@@ -186,12 +186,11 @@ def _export(notebook: NotebookNode, source: Path, targets: list[Path]) -> None:
 def _write_data(sections: Report, stage: Path) -> None:
     content, settings = sections._content, sections._settings
     csv, workbook, geopackage = (stage / file for file in FILES["data"])
-    data_release.write_csv(content.given, csv, names=content.names, name=content.name)
+    data_release.write_csv(content.given, csv, names=content.name_table, locale=content.locale)
     write_workbook(
         content.given,
         workbook,
-        names=content.names,
-        name=content.name,
+        names=content.name_table,
         title=settings.title,
         office=settings.office,
         color=settings.accent,

@@ -8,11 +8,11 @@ from typing import Any
 
 from saekit.diagnostics.results import is_direct
 from saekit.diagnostics.validation import Validation
-from saekit.errors import SaekitError, choose, listing, suggest, whole_number
+from saekit.errors import SaekitError, choose, listing, suggest, warn, whole_number
 from saekit.estimates import Estimates, require_estimates, spelt_like
 from saekit.locale import Locale
 from saekit.plot.classes import Colors, class_colors
-from saekit.plot.names import Names, locate
+from saekit.plot.names import Names, area_names, locate
 from saekit.plot.shapes import base_map
 from saekit.plot.shown import select
 from saekit.reports.rendering.images import data_address, decode, file_address
@@ -203,7 +203,25 @@ def _gather(report: Report) -> Content:
     if content.mapped_levels:
         content = replace(content, boundaries=_with_names(content))
     content.area_names(estimates.area)
+    if report.names is not None:
+        _check_names(content)
+    if other := [name for name in estimates.indicators if content.has_other_line(name)]:
+        warn(
+            f"The direct estimates use another poverty line than the estimates for "
+            f"{listing(other)}, so the two are not comparable. Make them with the same line."
+        )
     return content
+
+
+def _check_names(content: Content) -> None:
+    for level in content.estimates.hierarchy.columns.union(content.levels):
+        found = area_names(content.estimates, content.names, level, name=content.name)
+        if (found != found.index).any():
+            return
+    warn(
+        f"names gives no area a name. It needs the estimates' codes of '{content.area}' and, if it "
+        "is a table, a column called 'name' or one that name= picks."
+    )
 
 
 def _check_direct(estimates: Estimates, direct: Estimates) -> None:

@@ -7,6 +7,7 @@ from reports.report_kit import boundaries, estimates_of, towns, visible_text
 from scipy import stats
 
 import saekit as sae
+from saekit.provenance import with_provenance
 from saekit.reports.sections import evidence, update
 
 
@@ -33,6 +34,33 @@ def test_no_claim_is_made_within_the_errors():
     text = findings(estimates_of([0.28, 0.3, 0.33], 0.03, national=(0.3, 0.01)))
     assert "between towns could be due to chance" in text
     assert "In none of the 3 towns" in text
+
+
+@pytest.mark.parametrize(("low", "differs"), [(0.1, True), (0.25, False)])
+def test_noisy_extremes_do_not_put_clear_differences_down_to_chance(low, differs):
+    values, se = [0.9 * low, *[low] * 14, *[0.4] * 14, 0.45], [0.28 * low, *[0.005] * 28, 0.14]
+    text = findings(estimates_of(values, se, national=(0.25, 0.004)))
+    assert "clearly above the overall figure in 14 of 30" in text
+    assert "between towns could be due to chance" not in text
+    assert ("clearly differs between towns" in text) == differs
+
+
+def test_decimals_survive_when_the_whole_finest_level_is_withheld():
+    means = estimates_of([0.3, 0.4], 0.3, national=(0.37, 0.02), indicator="mean", kind="value")
+    assert "the mean is 0.370 (0.331 to 0.409)" in findings(means.release(withhold=True))
+
+
+def test_a_headcount_in_percent_gives_no_number_of_poor():
+    assert "of poor" not in findings(estimates_of([20, 30], 1, national=(25, 1), kind="value"))
+
+
+@pytest.mark.parametrize("line", [100, 200])
+def test_the_overall_figure_is_borrowed_only_at_the_same_poverty_line(line, recwarn):
+    estimates = with_provenance(estimates_of([0.2, 0.3], 0.01), options={"poverty_line": 100})
+    direct = estimates_of([0.6, 0.6], 0.02, national=(0.6, 0.01))
+    direct = with_provenance(direct, method="direct", options={"poverty_line": line})
+    assert ("60.0%" in findings(estimates, direct=direct)) == (line == 100)
+    assert any("another poverty line" in str(each.message) for each in recwarn) == (line != 100)
 
 
 def test_no_claim_is_made_without_errors():
@@ -92,7 +120,7 @@ def an_update(drift_variance, before_se=0.01):
     limits = {"se": se, "lower": change - 1.96 * se, "upper": change + 1.96 * se}
     details = {
         "change": keys.assign(before=after - change, before_se=before_se, change=change, **limits),
-        "variance": keys.assign(se_with_drift=se),
+        "variance": keys.assign(drift=drift_variance),
     }
     return estimates_of(after, 0.01, details=details)
 
@@ -107,6 +135,19 @@ def test_changes_and_differences_must_stand_out_from_local_drift(drift, verdicts
     text = visible_text(report.key_findings())
     assert ("too narrow" in text) == (drift != 0)
     assert ("clearly has the highest" in text) == (drift == 0)
+
+
+def test_benchmarking_does_not_use_up_the_allowance_for_drift():
+    moved = sae.benchmark(an_update(0.05**2), 0.4)
+    assert (moved.select()["se"] > 0.05).all()
+    assert evidence.omitted_drift(moved) == pytest.approx(0.05**2)
+    assert "too narrow" in findings(moved)
+
+
+def test_drift_that_the_errors_include_is_not_added_again():
+    estimates = with_provenance(an_update(0.05**2), method="espree", options={"drift": True})
+    assert not evidence.omitted_drift(estimates).any()
+    assert "too narrow" not in findings(estimates)
 
 
 def test_an_unreliable_earlier_value_is_withheld_with_its_change():

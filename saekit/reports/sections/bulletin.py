@@ -26,8 +26,8 @@ MOST_IN_OVERVIEW, MOST_LARGEST, MOST_NAMED_IN_CHART = 20, 6, 45
 def key_findings(content: Content, indicator: str, color: str) -> Section:
     sentences = findings.sentences(content, indicator)
     has_errors = content.rows(indicator, content.area)["se"].notna().any()
-    if update.is_update(content):
-        sentences[1:1] = update.sentences(content, indicator)
+    changed = update.sentences(content, indicator) if update.is_update(content) else []
+    sentences[1:1] = [*changed, *update.drift_warning(content)]
     return Section(
         join(
             tag("h2", content.say("findings.heading")),
@@ -107,6 +107,7 @@ def maps(content: Content, indicator: str, level: str | None) -> Section:
         content.estimates,
         content.boundaries,
         indicator=indicator,
+        level=level,
         colors=content.map_colors,
         locale=content.locale,
     )
@@ -242,7 +243,7 @@ def full_table(content: Content, indicator: str, level: str | None) -> Section:
         )
         for each in levels
     ]
-    csv = csv_text(content.given, names=content.names, name=content.name)
+    csv = csv_text(content.given, names=content.name_table, locale=content.locale)
     download = tag(
         "a",
         content.say("table.download"),

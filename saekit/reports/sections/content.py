@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.errors import choose
-from saekit.estimates import SUMMED, Estimates
-from saekit.inputs.codes import NATIONAL
+from saekit.diagnostics.input_checks import line_of
+from saekit.errors import choose, is_number
+from saekit.estimates import SUMMED, Estimates, labels_of
+from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.locale import Locale, decimals_for
 from saekit.plot.classes import Colors
-from saekit.plot.names import Names, area_names
+from saekit.plot.names import Names, area_names, codes_of
 from saekit.plot.shapes import mappable_levels
 from saekit.plot.shown import levels_above, released_table
 from saekit.reports.sections.counts import with_number_of_poor
@@ -97,6 +98,19 @@ class Content:
             self._names_by_level[level] = found
         return self._names_by_level[level]
 
+    @cached_property
+    def name_table(self) -> pd.DataFrame | None:
+        """Every level's codes and names, so that the data files call areas as the report does."""
+        if self.names is None:
+            return None
+        levels = dict.fromkeys([*self.estimates.levels, *self.estimates.hierarchy.columns])
+        named = (self.area_names(level).rename(f"{level}_name") for level in levels)
+        tables = [
+            names.rename_axis(level).reset_index()
+            for level, names in zip(levels, named, strict=True)
+        ]
+        return pd.concat(tables, ignore_index=True)
+
     def parent_level(self, level: str) -> str | None:
         """The nearest level that nests this one, below the nation."""
         return next(iter(levels_above(self.estimates, level)), None)
@@ -115,12 +129,31 @@ class Content:
         rows = rows.assign(position=-1, quality=rule.grade(rows, self.direct.kinds))
         if rule.withhold:
             rows = rows[rows["quality"].isin(USABLE)]
-        return rows.set_index("area")
+        rows = rows.set_index("area")
+        codes = codes_of(self.estimates, level)
+        positions = match_codes(
+            rows.index,
+            codes,
+            column=level,
+            source="the direct estimates",
+            reference_source="the small area estimates",
+            allow_unmatched=True,
+            labels=labels_of(level, self.direct),
+        )
+        spelling = zip(rows.index, positions, strict=True)
+        return rows.rename(index={code: codes[at] for code, at in spelling if at >= 0})
+
+    def has_other_line(self, indicator: str) -> bool:
+        """Whether the direct estimates are known to count the poor by another poverty line."""
+        if self.direct is None:
+            return False
+        ours, theirs = (line_of(each, indicator) for each in (self.estimates, self.direct))
+        return is_number(ours) and is_number(theirs) and ours != theirs
 
     def national(self, indicator: str) -> pd.Series | None:
         """The country's row, from the direct estimates if the others have none; else None."""
         rows = self.rows(indicator, NATIONAL)
-        if rows.empty:
+        if rows.empty and not self.has_other_line(indicator):
             rows = self.direct_rows(indicator, NATIONAL)
         rows = rows.dropna(subset="estimate")
         return None if rows.empty else rows.iloc[0]
@@ -141,10 +174,14 @@ class Content:
 
     @cached_property
     def _decimals(self) -> dict[str, int]:
-        return {
-            name: decimals_for(self.rows(name, self.area)["estimate"], kind)
-            for name, kind in self.estimates.kinds.items()
-        }
+        """Set by the finest level that has a figure to show."""
+        known = self._released.dropna(subset="estimate")
+        decimals = {}
+        for name, kind in self.estimates.kinds.items():
+            rows = known[known["indicator"] == name]
+            levels = (rows.loc[rows["level"] == each, "estimate"] for each in self.estimates.levels)
+            decimals[name] = decimals_for(next((each for each in levels if each.any()), []), kind)
+        return decimals
 
     def value(self, value: float, indicator: str) -> str:
         """A value, to the precision that this indicator has throughout the report."""

@@ -23,7 +23,9 @@ def with_number_of_poor(estimates: Estimates, rate: str) -> Estimates:
     mine = (table["indicator"] == rate).to_numpy()
     people = table.loc[mine, "population"]
     known = people.notna().all() and not from_survey_alone(estimates)
-    if rate.partition("_")[0] != "headcount" or count in estimates.indicators or not known:
+    # A headcount that was given in percent is a plain value, not a rate.
+    is_headcount = rate.partition("_")[0] == "headcount" and estimates.kinds[rate] == "rate"
+    if not is_headcount or count in estimates.indicators or not known:
         return estimates
     scaled = {name: table.loc[mine, name] * people for name in ("estimate", "se", "lower", "upper")}
     draws = estimates._replicates

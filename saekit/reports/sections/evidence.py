@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from saekit.diagnostics.results import origin
 from saekit.estimates import KEYS, Estimates
 
 SIGNIFICANCE = 0.05
@@ -54,10 +55,10 @@ def omitted_drift(estimates: Estimates) -> np.ndarray:
     the survey could not measure it, and 0 for estimates that are not an update.
     """
     table, parts = estimates.table, estimates.details.get("variance")
-    if parts is None or "se_with_drift" not in parts:
+    # The size of the se cannot tell whether it has the drift, because benchmarking widens it too.
+    if parts is None or "drift" not in parts or origin(estimates).get("options", {}).get("drift"):
         return np.zeros(len(table))
-    table = table.merge(parts[[*KEYS, "se_with_drift"]], how="left", on=KEYS)
-    return np.maximum(table["se_with_drift"] ** 2 - table["se"] ** 2, 0).to_numpy()
+    return table.merge(parts[[*KEYS, "drift"]], how="left", on=KEYS)["drift"].to_numpy(float)
 
 
 def _degrees_of_freedom(

@@ -121,7 +121,11 @@ def _spread(content: Content, indicator: str, level: str) -> str:
     )
     apart = apart_from(content.estimates, known, known.loc[highest])
     if not apart[lowest]:
-        verdict = "findings.spread_unclear"
+        # The extremes are often the noisiest areas, and say nothing of the others.
+        sides = set(_standings(content, indicator, level)) - {0}
+        if len(sides) == 1:
+            return spread
+        verdict = "findings.spread_clear" if sides else "findings.spread_unclear"
     elif apart.drop(highest).all() and len(known) == len(every) == len(rows):
         verdict = "findings.spread_clear_top"
     else:
@@ -130,11 +134,16 @@ def _spread(content: Content, indicator: str, level: str) -> str:
     return blocks.finding(claim, spread)
 
 
-def _against_nation(content: Content, indicator: str, level: str) -> str:
-    national, rows = content.national(indicator), content.rows(indicator, level)
+def _standings(content: Content, indicator: str, level: str) -> pd.Series:
+    """The `standing` against the nation of each area that can be compared with it."""
+    national = content.national(indicator)
     if national is None or content.is_summed(indicator):
-        return ""
-    side = standing(content.estimates, rows, national).dropna()
+        return pd.Series(dtype=float)
+    return standing(content.estimates, content.rows(indicator, level), national).dropna()
+
+
+def _against_nation(content: Content, indicator: str, level: str) -> str:
+    side = _standings(content, indicator, level)
     if len(side) < 2:
         return ""
     counts = {"above": int((side > 0).sum()), "below": int((side < 0).sum())}

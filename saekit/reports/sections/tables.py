@@ -9,6 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.inputs.codes import NATIONAL
+from saekit.plot.shown import marked
 from saekit.reports.sections import blocks
 from saekit.reports.sections.blocks import Column
 from saekit.reports.sections.content import TONES, Content
@@ -53,9 +54,15 @@ class Columns:
     def estimate(self, indicator: str | None = None) -> Column:
         """The estimates of this indicator, or of another for the same areas."""
         indicator = indicator or self.indicator
-        values = self.content.rows(indicator, self.level)["estimate"].reindex(self.rows.index)
-        cells = [self.content.value(value, indicator) for value in values]
-        return Column(self.content.locale.indicator(indicator), cells, True, values.tolist())
+        rows = self.content.rows(indicator, self.level).reindex(self.rows.index)
+        values, locale = rows["estimate"], self.content.locale
+        # The column of grades speaks only for this table's own indicator.
+        unstated = rows["quality"].where(values.notna() & (rows["quality"] != self.rows["quality"]))
+        cells = [
+            marked(self.content.value(value, indicator), quality, locale)
+            for value, quality in zip(values, unstated, strict=True)
+        ]
+        return Column(locale.indicator(indicator), cells, True, values.tolist())
 
     def count(self) -> Column | None:
         count = self.content.count_of(self.indicator)

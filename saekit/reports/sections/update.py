@@ -98,9 +98,14 @@ def sentences(content: Content, indicator: str) -> list[str]:
                 content.say("update.by_chance", count=chance) if chance else "",
             )
         )
-    if (omitted_drift(content.given) != 0)[content.given.table["se"].notna()].any():
-        found.append(blocks.finding(content.say("update.narrow"), content.say("update.narrow_why")))
     return found
+
+
+def drift_warning(content: Content) -> list[str]:
+    """A finding if the errors leave out local drift, even where there is no table of changes."""
+    if not (omitted_drift(content.given) != 0)[content.given.table["se"].notna()].any():
+        return []
+    return [blocks.finding(content.say("update.narrow"), content.say("update.narrow_why"))]
 
 
 def _limits(content: Content, lower: float, upper: float, indicator: str) -> str:
