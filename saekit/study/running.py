@@ -9,6 +9,7 @@ from saekit.errors import SaekitError, collect_notes, counted, warn
 from saekit.files import write_failure
 from saekit.inputs.columns import as_list
 from saekit.reports.publish import FILES, warn_of_leftovers
+from saekit.reports.sections.update import without_withheld_changes
 from saekit.reports.staging import staged
 from saekit.study.document import Study, in_study_words
 from saekit.study.estimation import Outcome, estimate, shortcuts
@@ -131,10 +132,11 @@ def _publish(
         boundaries=options["boundaries"],
         indicator=options.get("indicator"),
     )
+    saved = without_withheld_changes(saekit.Report(released)._content)
     with staged(folder) as stage:
         try:
             written = list(saekit.report(released, out=stage, validation=validation, **options))
-            written.append(released.save(stage / RESULT_FILE).name)
+            written.append(saved.save(stage / RESULT_FILE).name)
             if outcome.pseudo_census is not None:
                 written.append(outcome.pseudo_census.save(stage / PSEUDO_CENSUS_FILE).name)
         except SaekitError as error:

@@ -220,6 +220,12 @@ def test_one_study_keeps_a_pseudo_census_and_the_next_updates_it(office, frames)
     (problem,) = sae.check_study(study(office, "espree", options, areas={"area": "ea"}, **later))
     assert "area must be 'municipality'" in problem
 
+    rule = {"caution_cv": 0.1, "unreliable_cv": 0.2, "withhold": True}
+    whole = sae.espree(saved, survey, "income", **LINE).release(**rule).details["change"]
+    kept = office.run(study(office, "espree", options, areas=None, release=rule, **later))
+    before, after = (t["before_se"] / t["before"] for t in (whole, kept.details["change"]))
+    assert (before > 0.2).any() and len(after) and (after <= 0.2).all()
+
 
 def test_vital_rates(office, frames):
     options = {"births": ["births_then", "births_now"], "current_population": 500_000, **PEOPLE}

@@ -1,11 +1,13 @@
 """The sections of an update: then, now, and which changes stand out from the noise."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
 from saekit.errors import SaekitError
-from saekit.estimates import interval
+from saekit.estimates import KEYS, Estimates, interval
 from saekit.inputs.codes import NATIONAL
 from saekit.plot.choropleth import Choropleth, Fill
 from saekit.plot.shapes import base_map
@@ -51,6 +53,23 @@ def changes(content: Content, indicator: str, level: str) -> pd.DataFrame:
         withheld=hidden,
         estimate=rows["after"],
     )
+
+
+def without_withheld_changes(content: Content) -> Estimates:
+    """The estimates to save: without the changes that are withheld for their earlier date."""
+    given = content.given
+    if not (is_update(content) and given.rule.withhold):
+        return given
+    hidden = [
+        (level, area, indicator)
+        for level in given.levels
+        for indicator in given.indicators
+        for area, is_hidden in changes(content, indicator, level)["withheld"].items()
+        if is_hidden
+    ]
+    table = given.details["change"]
+    kept = table[~pd.MultiIndex.from_frame(table[KEYS]).isin(hidden)].reset_index(drop=True)
+    return replace(given, _details=given.details | {"change": kept})
 
 
 def _earlier_quality(
