@@ -10,6 +10,7 @@ from saekit.diagnostics.regression_data import (
     SURVEY,
     Regression,
     assign_folds,
+    centre_of,
     least_squares,
     mean_and_error,
     read_regression,
@@ -159,7 +160,8 @@ def classification(
     if n_folds is not None:
         folds = assign_folds(rows.units, n_folds, seed)
         for out in (folds == fold for fold in np.unique(folds)):
-            chance[out] = expit(x[out] @ _logistic(x[~out], events[~out], people[~out]))
+            own = x - centre_of(x, people * ~out)
+            chance[out] = expit(own[out] @ _logistic(own[~out], events[~out], people[~out]))
 
     values, index = np.unique(chance.round(12), return_inverse=True)
     yes, no = (np.bincount(index, people * side) / people.sum() for side in (events, ~events))

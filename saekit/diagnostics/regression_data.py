@@ -72,6 +72,8 @@ def read_regression(
 ) -> Regression:
     """``precision`` is ``direct``, ``variance`` or ``se``; ``also`` names other needed columns."""
     given = {name: value for name, value in precision.items() if value is not None}
+    if transform == "none" and not given:  # to `fay_herriot`, None would mean its own choice
+        transform = None
     if isinstance(data, Survey):
         refuse_for_survey(given)
         needed = [formula.response, *formula.columns, *also, *([area] if area else [])]
@@ -194,8 +196,21 @@ def standardised(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def least_squares(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Coefficients for `standardised` columns, some of which may be redundant."""
+    centre = centre_of(x, weights)
+    x = x - centre
     weighted = x.T * weights
-    return np.linalg.lstsq(weighted @ x, weighted @ y, rcond=1e-12)[0]
+    beta = np.linalg.lstsq(weighted @ x, weighted @ y, rcond=1e-12)[0]
+    beta[0] -= centre @ beta
+    return beta
+
+
+def centre_of(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean of each `standardised` column, but 0 for the intercept.
+
+    A category that a fold's rows lack is constant in them. Unless centred on those rows it takes
+    a part of the intercept, and the rows left out get wild predictions.
+    """
+    return np.r_[0.0, np.average(x[:, 1:], axis=0, weights=weights)]
 
 
 def assign_folds(units: np.ndarray, n_folds: int, seed: int) -> np.ndarray:

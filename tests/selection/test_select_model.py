@@ -142,3 +142,27 @@ def test_unsampled_rows_are_reported(table):
     table.loc[:4, "y"] = np.nan
     with pytest.warns(sae.SaekitWarning, match="5 rows"):
         assert "a" in select_model(ALL, table).attrs["formula"]
+
+
+def test_a_category_that_only_the_left_out_area_has(households, declare):
+    frame = households(3)
+    frame = frame.assign(y=frame["y"] + 100, island=1 * (frame["area"] == 7))
+    survey, options = declare(frame), {"area": "area", "n_folds": 60}
+    table = sae.diagnostics.cross_validation(["y ~ x", "y ~ x + island"], survey, **options)
+    plain, marked = table.loc[table["level"] == "household", "rmse"]
+    assert marked == pytest.approx(plain, rel=0.01)
+
+    # The island is left out with all that marks it, so it gets the others' chance, under a half.
+    frame["event"] = 1 * (frame["y"] > frame["y"].quantile(0.9))
+    table = sae.diagnostics.classification(
+        "event ~ island", declare(frame), area="area", cutoff=0.3
+    )
+    assert table["specificity"][0] == 1
+
+
+def test_the_scale_that_transforms_calls_none(households, declare):
+    survey = declare(households(3))
+    pd.testing.assert_frame_equal(
+        sae.diagnostics.select_model("y ~ x + noise", survey, transform="none"),
+        sae.diagnostics.select_model("y ~ x + noise", survey),
+    )
