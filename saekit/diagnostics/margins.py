@@ -11,7 +11,8 @@ from scipy import special
 from saekit.diagnostics.covariate_balance import comparability
 from saekit.engine.coded_table import CodedTable
 from saekit.engine.update_check import FIXED, SIGNIFICANCE, UNCHECKED
-from saekit.errors import SaekitError, SaekitWarning, collect_notes, counted, listing
+from saekit.errors import SaekitError, SaekitWarning, collect_notes, counted, listing, warn
+from saekit.estimates import ModelSummary
 from saekit.estimators.espree import (
     PSEUDO_CENSUS,
     PseudoCensusSource,
@@ -24,6 +25,7 @@ from saekit.inputs.census import Census
 from saekit.inputs.columns import as_list, find_column, numbers
 from saekit.inputs.survey import SOURCE, Survey, as_survey
 from saekit.models.design_variance import Sampling, quotient
+from saekit.models.nested_model import NestedErrorModel
 
 
 def margin_shares(
@@ -169,8 +171,8 @@ def coefficient_change(before: Any, after: Any) -> pd.DataFrame:
     Parameters
     ----------
     before, after : models from `saekit.nested_error`, or DataFrames
-        The same formula, fitted to each survey. A DataFrame has a row per term, named in its
-        index, and the columns ``estimate`` and ``se``.
+        The same formula and transform, fitted to each survey. A DataFrame has a row per term,
+        named in its index, and the columns ``estimate`` and ``se``.
 
     Returns
     -------
@@ -180,6 +182,7 @@ def coefficient_change(before: Any, after: Any) -> pd.DataFrame:
     old, new = (getattr(model, "coefficients", model) for model in (before, after))
     if not (isinstance(old, pd.DataFrame) and isinstance(new, pd.DataFrame)):
         raise SaekitError("Give two fitted models, or two tables of coefficients.")
+    _check_scales(before, after)
     if len(unshared := old.index.symmetric_difference(new.index)):
         raise SaekitError(
             f"Only one of the models has {listing(unshared)}. Fit the same formula to both."
@@ -189,6 +192,24 @@ def coefficient_change(before: Any, after: Any) -> pd.DataFrame:
     se = np.hypot(*(numbers(table, "se", source, sign="positive") for table, source in pair))
     columns = {"before": first, "after": second, "se": se, "z": (second - first) / se}
     return pd.DataFrame({"term": old.index, **columns})
+
+
+def _check_scales(*models: Any) -> None:
+    """Coefficients on two scales differ though nothing has changed. A table tells no scale."""
+    summaries = [each.summary if isinstance(each, NestedErrorModel) else each for each in models]
+    old, new = (each.statistics if isinstance(each, ModelSummary) else {} for each in summaries)
+    if "power" not in old or "power" not in new or old["transform"] == new["transform"]:
+        return
+    scales = f"The models have different transforms ({old['transform']}; {new['transform']})"
+    if old["power"] != new["power"] or "none" in (old["transform"], new["transform"]):
+        raise SaekitError(
+            f"{scales}, so their coefficients cannot be compared. Fit both with the same "
+            "transform; for 'box_cox', give both the same power=."
+        )
+    warn(
+        f"{scales}. Unless that only reflects a change in prices, it moves every coefficient. "
+        "Fit both with transform='log' to be sure."
+    )
 
 
 def require_stable(survey: Survey, census: Census, covariates: str | Sequence[str]) -> pd.DataFrame:

@@ -103,3 +103,20 @@ def test_an_update_of_the_demo_country_beats_the_old_map(demo, maker):
     misses = [((each.select()["estimate"] - truth) ** 2).mean() ** 0.5 for each in (new, old)]
     assert misses[0] < 0.9 * misses[1]
     assert not set(old.notes) & set(new.notes)
+
+
+def test_coefficient_change_needs_one_scale():
+    data = sae.datasets.survey().query("region == '01'")
+    survey = sae.Survey(data, **sae.datasets.DESIGN)
+
+    def fit(transform, **options):
+        options |= {"area": "municipality", "transform": transform}
+        return sae.nested_error("income ~ schooling", survey, **options)
+
+    change, log = sae.diagnostics.coefficient_change, fit("log")
+    assert (change(log, log.summary)["z"] == 0).all()
+    for other in (fit(None), fit("box_cox", power=0.2).summary):
+        with pytest.raises(sae.SaekitError, match="different transforms"):
+            change(log, other)
+    with pytest.warns(sae.SaekitWarning, match="shift 5,000"):
+        change(log, fit("log", shift=5000))
