@@ -84,7 +84,8 @@ def brown(
         As in `z_scores`.
     level : str, optional
         Where to make the first three tests. By default bias is tested at the finest level, since
-        it needs no direct errors, and the other two at the level that `z_scores` picks.
+        it needs no direct errors, and the other two at the level that `z_scores` picks. So is
+        the bias of a total or a Gini, whose direct estimates are biased in small samples.
 
     Returns
     -------
@@ -111,8 +112,11 @@ def brown(
 
 
 def bias_level(estimates: Estimates, direct: Estimates, indicator: str) -> str:
-    """The finest level; but a direct total is far too high in a small area that got a sample."""
-    if estimates.kinds[indicator] in SUMMED:
+    """The finest level, unless its direct estimates are themselves biased.
+
+    A direct total is far too high in a small area that got a sample, and a direct Gini too low.
+    """
+    if estimates.kinds[indicator] in SUMMED or indicator == "gini":
         return reliable_level(estimates, direct, indicator)
     return shared_levels(estimates, direct, indicator)[0]
 

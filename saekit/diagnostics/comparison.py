@@ -9,7 +9,7 @@ import pandas as pd
 from saekit.diagnostics.input_checks import line_of
 from saekit.diagnostics.results import rank_correlation
 from saekit.diagnostics.truth import beside_truth, read_truth, scores, tallies
-from saekit.errors import SaekitError, choose, listing, warn
+from saekit.errors import SaekitError, choose, counted, listing, warn
 from saekit.estimates import Estimates, labels_of, require_estimates, spelt_like
 from saekit.inputs.codes import NATIONAL, match_codes
 from saekit.release import QUALITIES
@@ -84,6 +84,13 @@ def compare(
         if wide.empty:
             raise SaekitError("No area has an estimate from every method. Leave common_areas out.")
         rows = {name: table.loc[wide.index] for name, table in rows.items()}
+    if truth is not None:
+        untold = {code for table in rows.values() for code in table.index[table["value"].isna()]}
+        if untold:
+            warn(
+                f"The true value is blank for {counted(len(untold), 'area')} of '{level}', which "
+                f"bias, rmse and coverage leave out: {listing(sorted(untold))}."
+            )
     if by_area:
         return _by_area(rows, wide.index, level, indicator)
     summary = [

@@ -6,7 +6,7 @@ import pandas as pd
 from saekit.diagnostics import agreement
 from saekit.diagnostics.input_checks import line_of
 from saekit.diagnostics.moran import spatial_pattern
-from saekit.diagnostics.results import pairs, shared_levels
+from saekit.diagnostics.results import SOUND_SHARE, is_sound, pairs, shared_levels
 from saekit.diagnostics.verdicts import (
     WARN_BELOW,
     CannotCheck,
@@ -107,7 +107,10 @@ def other_indicators(case: Case) -> Finding:
 def bias(case: Case) -> Finding:
     """Brown's regression of direct estimates on the model's."""
     level = agreement.bias_level(case.estimates, case.direct, case.indicator)
-    test = agreement.bias(case.paired(level), case.estimates, case.indicator)
+    paired = case.paired(level)
+    if case.indicator == "gini" and is_sound(paired).mean() < SOUND_SHARE:
+        raise CannotCheck("A direct Gini is too low in small samples. Give both higher levels.")
+    test = agreement.bias(paired, case.estimates, case.indicator)
     if "value" not in test:
         raise CannotCheck(
             f"It needs {agreement.FEWEST_FOR_REGRESSION} sampled areas with differing estimates."
@@ -145,6 +148,17 @@ def goodness_of_fit(case: Case) -> Finding:
     figures = f"mean squared z {test['value']:.1f} over {len(paired):,} areas, "
     figures += p_text(test["p_value"])
     if verdict == "pass":
+        # A sum over many areas hides one that is far out.
+        worst = agreement.calibration(paired)
+        if worst["p_value"] < WARN_BELOW:
+            row = paired.set_index("area").loc[worst["area"]]
+            return Finding(
+                "warn",
+                f"In {level} '{worst['area']}' the estimate is {number(row['estimate'], case.kind)}"
+                f" against {number(row['direct'], case.kind)} from the survey alone, too far apart "
+                f"for their errors even among {len(paired):,} areas ({p_text(worst['p_value'])}). "
+                "Check the data there, or add the covariate that explains it.",
+            )
         return Finding(
             "pass",
             f"By {level} the gaps from the direct estimates are within their errors ({figures})."

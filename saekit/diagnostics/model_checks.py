@@ -16,6 +16,8 @@ MANY_UNRELIABLE, MOST_UNRELIABLE = 0.5, 0.75
 LEAST_EXPLAINED = 0.5
 
 _FULL_ADJUSTMENTS = ("mell2", "mell3", "conservative")
+# From the estimators' own warning that the residuals do not average zero over the population.
+_WRONG_ON_AVERAGE = "the model's predictions are too"
 
 
 def convergence(case: Case) -> Finding:
@@ -146,6 +148,9 @@ def residuals(case: Case) -> Finding:
     skewness, kurtosis = statistics["household_skewness"], statistics["household_kurtosis"]
     shape = f"skewness {skewness:.2f} and kurtosis {kurtosis:.1f}, against 0 and 3"
     if abs(skewness) <= LARGEST_SKEWNESS and kurtosis <= LARGEST_KURTOSIS:
+        biased = [text for text in case.estimates.notes if _WRONG_ON_AVERAGE in text]
+        if biased and not case.benchmarked:
+            return Finding("warn", biased[0])
         return Finding("pass", f"The household residuals are near enough to normal: {shape}.")
     return Finding(
         "warn",

@@ -75,6 +75,16 @@ def shared_indicator(estimates: Estimates, direct: Estimates, indicator: str | N
     return indicator
 
 
+def design_of(direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
+    """The ``df`` and ``variance_share`` of the direct variances, for the rows of ``select``."""
+    areas, details = direct.select(indicator, level).index, direct.details
+    stated = details.get("design")
+    if stated is None or "smoothing" in details:
+        return pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=areas)
+    mine = (stated["level"] == level) & (stated["indicator"] == indicator)
+    return stated[mine].set_index("area").reindex(areas)
+
+
 def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
     """The areas of one level that have both estimates.
 
@@ -84,11 +94,7 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     choose("level", level, shared_levels(estimates, direct, indicator))
     direct, name = spelt_like(direct, estimates.levels), direct_name(direct, indicator)
     model, survey = estimates.select(indicator, level), direct.select(name, level)
-    design = pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=survey.index)
-    stated = direct.details.get("design")
-    if stated is not None and "smoothing" not in direct.details:
-        mine = (stated["level"] == level) & (stated["indicator"] == name)
-        design = stated[mine].set_index("area").reindex(survey.index)
+    design = design_of(direct, name, level)
     positions = match_codes(
         survey.index,
         model.index,

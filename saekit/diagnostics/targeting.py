@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from saekit.diagnostics.results import is_direct, replicates_of
+from saekit.diagnostics.results import SOUND_DF, design_of, is_direct, replicates_of
 from saekit.errors import SaekitError, counted, is_number, listing, warn, whole_number
 from saekit.estimates import Estimates, require_estimates
 
@@ -23,7 +23,8 @@ def ranks(
     """Rank the areas, with a 95% interval for each rank and the chances that matter to targeting.
 
     The areas are ranked again in each of the result's replicates, which carry the errors that areas
-    share. A result without replicates gets independent normal errors.
+    share. A result without replicates gets independent errors: normal ones, or for direct
+    estimates Student's, since a variance from few clusters is itself uncertain.
 
     Parameters
     ----------
@@ -38,7 +39,7 @@ def ranks(
     threshold : float, optional
         Give each area's chance of being above this value. Rates are fractions.
     seed : int
-        For the normal errors.
+        For the independent errors.
 
     Returns
     -------
@@ -64,6 +65,8 @@ def ranks(
                 "Areas that share a model or a broad area share errors, so the chances are rough."
             )
         noise = rng.standard_normal((len(rows), NORMAL_DRAWS))
+        if is_direct(estimates):
+            noise *= _few_clusters(design_of(estimates, indicator, level)[usable], rng)
         draws = rows[["estimate"]].to_numpy() + rows[["se"]].to_numpy() * noise
     else:
         draws = draws[usable]
@@ -94,6 +97,20 @@ def ranks(
         _check_threshold(threshold, estimates.kinds[indicator])
         table["chance_above"] = (draws > threshold).mean(axis=1)
     return table.sort_values("rank", kind="stable", ignore_index=True)
+
+
+def _few_clusters(design: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """Factors that turn normal errors into Student's, and undo the variances' shortfall."""
+    df, share = (design[[name]].to_numpy(float) for name in ("df", "variance_share"))
+    if thin := (df < SOUND_DF).sum():
+        warn(
+            f"The direct errors of {counted(thin, 'area')} have under {SOUND_DF} degrees of "
+            "freedom, so the intervals run too narrow. Rank a model's estimates, or a higher level."
+        )
+    known = np.isfinite(df) & (df > 0)
+    df = np.where(known, df, 1.0)
+    ratio = np.where(known, rng.chisquare(df, (len(df), NORMAL_DRAWS)) / df, 1.0)
+    return 1 / np.sqrt(ratio * np.where(share > 0, share, 1.0))
 
 
 def _usable(rows: pd.DataFrame, level: str) -> np.ndarray:

@@ -34,6 +34,7 @@ CHECKS: dict[str, Callable[[Case], Finding]] = {
     "precision": model_checks.precision,
     "discrimination": model_checks.discrimination,
 }
+_COMPARISONS = ["national figure", "calibration", "bias", "goodness of fit"]
 
 _COLORS = {"fail": "#b3261e", "warn": "#9a5b00", "pass": "#00694d", "skipped": "#5b6672"}
 
@@ -66,6 +67,8 @@ class Validation:
         }.get(self.verdict, "Nothing was found that stands in the way of publication.")
         if self.verdict == "pass" and skips > passes:
             conclusion = "No fault was found, but most checks could not be made."
+        elif self.verdict == "pass" and not _compared(self._table):
+            conclusion = "No fault was found, but nothing was compared with direct estimates."
         return (
             f"{conclusion} For '{self.indicator}', {counted(passes, 'check')} passed, {warns} "
             f"warned and {fails} failed; {skips} could not be made."
@@ -98,6 +101,11 @@ class Validation:
             f'<div class="mathjax_ignore"><p><b>{html.escape(self.summary)}</b></p>'
             f"<table><thead><tr>{heads}</tr></thead><tbody>{rows}</tbody></table>{notes}</div>"
         )
+
+
+def _compared(table: pd.DataFrame) -> bool:
+    """Whether any check set the estimates against direct ones."""
+    return bool((table.loc[table["check"].isin(_COMPARISONS), "verdict"] != "skipped").any())
 
 
 def validate(
@@ -156,4 +164,10 @@ def validate(
     if estimates.withheld.any():
         notes.append("Withheld areas were not examined. Validate before withholding to see them.")
     table = pd.DataFrame(rows, columns=["check", "verdict", "detail"])
+    comparable = not is_direct(estimates) and case.rows["se"].notna().any()
+    if direct is not None and comparable and not _compared(table):
+        # Whoever gives direct estimates takes a pass to mean that the map agrees with them.
+        why = table.loc[table["check"] == "bias", "detail"].item()
+        detail = f"The direct estimates could not be used for any comparison. {why}"
+        table.loc[table["check"] == "national figure", ["verdict", "detail"]] = "warn", detail
     return Validation(table, indicator, tuple(notes))

@@ -17,12 +17,14 @@ from saekit.diagnostics.results import (
     shared_levels,
 )
 from saekit.errors import SaekitError
-from saekit.estimates import Estimates, ModelSummary, lineage
-from saekit.inputs.codes import NATIONAL
+from saekit.estimates import Estimates, ModelSummary, labels_of, lineage
+from saekit.inputs.codes import NATIONAL, match_codes
 
 VERDICTS = ("fail", "warn", "pass", "skipped")
 # Several tests run on every map, so each must be strict or a sound map would seldom pass them all.
 WARN_BELOW, FAIL_BELOW = 0.01, 0.0001
+# The share of the survey's sample that a map must reach to be held to national figures.
+COVERED_SHARE = 0.99
 
 
 class Finding(NamedTuple):
@@ -133,15 +135,29 @@ class Case:
         model, table = self.estimates.model, self.estimates.table
         nation = table.loc[table["level"] == NATIONAL, "n"].dropna()
         if model is not None and len(nation) and "n" in model.statistics:
-            return bool(nation.max() >= 0.99 * model.statistics["n"])
+            return bool(nation.max() >= COVERED_SHARE * model.statistics["n"])
         if self.given_direct is None or self.estimates.area not in self.given_direct.levels:
             return True
-        return len(self.rows) >= len(self.given_direct.select(level=self.estimates.area))
+        sampled = self.given_direct.select(level=self.estimates.area)["n"].fillna(1)
+        positions = match_codes(
+            sampled.index,
+            self.rows.index,
+            column=self.estimates.area,
+            source="the direct estimates",
+            reference_source="the small area estimates",
+            allow_unmatched=True,
+            labels=labels_of(self.estimates.area, self.estimates, self.given_direct),
+        )
+        return bool(sampled[positions >= 0].sum() >= COVERED_SHARE * sampled.sum())
+
+    @cached_property
+    def benchmarked(self) -> bool:
+        return any(step.get("method") == "benchmark" for step in lineage(self.estimates))
 
     @cached_property
     def weakness(self) -> str:
         """Why agreement with the direct estimates proves little, as a sentence to append."""
-        if any(step.get("method") == "benchmark" for step in lineage(self.estimates)):
+        if self.benchmarked:
             return " This is weak evidence: benchmarking forces some agreement."
         if contains_direct(self.estimates):
             return " This is weak evidence: the estimates contain the direct ones."

@@ -161,3 +161,26 @@ def test_ranks_leave_out_withheld_areas_and_refuse_bad_options(demo):
     ]:
         with pytest.raises(sae.SaekitError, match=message):
             diagnostics.ranks(demo.poverty, **options)
+
+
+def test_ranks_of_direct_estimates_allow_for_few_clusters():
+    rng = np.random.default_rng(2)
+    truth, cluster = rng.normal(size=200), np.arange(400).repeat(3)
+    values = truth[cluster // 2] + rng.normal(size=400)[cluster] + rng.normal(0, 0.1, 1200)
+    data = pd.DataFrame({"area": cluster // 2, "ea": cluster, "weight": 10.0, "y": values})
+    survey = sae.Survey(data, weight="weight", cluster="ea")
+    with pytest.warns(sae.SaekitWarning, match="200 areas have under 4 degrees"):
+        table = diagnostics.ranks(sae.direct(survey, "y", area="area"), threshold=0)
+    # With two clusters the usual error is |difference| / 2, and its t has one degree of freedom.
+    means = data.groupby("ea")["y"].mean().to_numpy().reshape(-1, 2)[table["area"].astype(int)]
+    expected = stats.t.cdf(means.mean(axis=1) / (np.ptp(means, axis=1) / 2), 1)
+    np.testing.assert_allclose(table["chance_above"], expected, atol=0.04)
+
+
+def test_compare_says_which_areas_have_no_true_value(result):
+    truth = pd.DataFrame(
+        {"level": "area", "area": ["1", "2", "3"], "indicator": "y", "value": [1, np.nan, 3]}
+    )
+    with pytest.warns(sae.SaekitWarning, match="blank for 1 area.*'2'"):
+        table = sae.compare(result([1, 2, 3], 1), result([2, 9, 4], 1), truth=truth)
+    assert table["bias"].tolist() == [0, 1]

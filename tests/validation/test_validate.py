@@ -275,3 +275,47 @@ def test_levels_that_differ_in_letter_case_are_compared_all_the_same(demo):
     for found, expected in zip(outcomes(direct), outcomes(demo.direct), strict=True):
         pd.testing.assert_frame_equal(found, expected)
     assert sae.plot.against_direct(demo.poverty, direct).axes[0].collections
+
+
+def test_one_area_far_out_is_not_lost_among_the_rest(result):
+    truth = np.linspace(0.1, 0.5, 30)
+    direct = result(truth + 0.02 * (-1) ** np.arange(30), 0.04, "direct", kind="rate")
+    wrong = result(truth + 0.23 * (np.arange(30) == 14), 0.03, kind="rate")
+    assert_says(checked(wrong, direct), "goodness of fit", "warn", "In area '15'", "52.3%")
+    assert_says(checked(result(truth, 0.03, kind="rate"), direct), "goodness of fit", "pass")
+
+
+def test_a_pass_does_not_suggest_a_comparison_that_was_not_made(demo):
+    assert "nothing was compared" in sae.validate(demo.poverty).summary
+    means = sae.direct(demo.survey, "income", area="region")
+    table = checked(demo.poverty, means)
+    assert_says(table, "national figure", "warn", "could not be used", "against 'headcount'")
+
+
+def test_a_model_that_is_wrong_on_average(demo):
+    formula = sae.datasets.FORMULA.replace(" + members + young_children", "")
+    model = sae.nested_error(formula, demo.survey, area="municipality", transform="log")
+    table = checked(demo.map_of(model, demo.homes))
+    assert_says(table, "residuals", "warn", "too high", "Add 'members'")
+
+
+def test_unsampled_areas_do_not_make_up_for_a_missing_region(demo):
+    rest = sae.Survey(demo.survey.data.query("region != '03'"), **sae.datasets.DESIGN)
+    areas = sae.datasets.areas().query("region != '03'")
+    part = sae.fay_herriot(
+        "headcount ~ schooling", areas, direct=demo.direct_of(rest), **AREA_OPTIONS
+    )
+    assert len(areas) > len(demo.direct.select())
+    assert_says(checked(part, demo.direct), "national figure", "skipped", "only some")
+
+
+def test_the_true_gini_is_not_called_biased(demo):
+    direct = sae.direct(
+        demo.survey, "income", area="municipality", levels=LEVELS, indicators="gini"
+    )
+    keys = ["level", "area", "indicator"]
+    truth = direct.table[keys].merge(sae.datasets.truth(), on=keys)["value"]
+    perfect = replace(direct, _table=direct.table.assign(estimate=truth), _provenance={})
+    assert_says(checked(perfect, direct), "bias", "pass", "By province")
+    finest = sae.direct(demo.survey, "income", area="municipality", indicators="gini")
+    assert_says(checked(perfect, finest), "bias", "skipped", "too low in small samples")
