@@ -5,6 +5,7 @@ import re
 import openpyxl
 import pandas as pd
 import pytest
+import small_country
 from bs4 import BeautifulSoup
 from nbformat import v4
 from reports.report_kit import (
@@ -118,3 +119,19 @@ def test_agreement_with_direct_estimates_is_said_to_be_partly_built_in():
     modelled = sae.fay_herriot("headcount ~ x", area_table(census), direct=direct)
     details = sae.validate(modelled, direct).table.set_index("check")["detail"]
     assert "contain the direct" in details["coverage"]
+
+
+def test_the_comparison_with_direct_estimates_shows_no_lone_household():
+    people = small_country.population(areas=12)
+    rows = small_country.sample(people)
+    rows = rows[(rows.district != 1) | (rows.id == 0)]
+    rows = rows.assign(income=rows.income.mask(rows.id == 0, 987.0))
+    survey = sae.Survey(rows, cluster="ea")
+    direct = sae.direct(survey, "income", area="district")
+    model = sae.nested_error("income ~ x", survey, area="district", transform="log")
+    result = sae.census_eb(model, sae.Census(people, cluster="ea"), n_bootstrap=5)
+    assert direct.select().estimate["1"] == 987
+    dots = sae.plot.against_direct(result, direct).axes[0].collections[0].get_offsets()
+    assert len(dots) == 9 and 987 not in dots
+    section = sae.Report(result, direct=direct).against_direct("mean").html
+    assert f">{direct.select().estimate['2']:,.0f}<" in section and ">987<" not in section

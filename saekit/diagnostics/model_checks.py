@@ -8,6 +8,7 @@ from saekit.diagnostics.results import SOUND_SHARE, is_direct
 from saekit.diagnostics.verdicts import WARN_BELOW, CannotCheck, Case, Finding, p_text
 from saekit.errors import FEWEST_FINAL_REPLICATES, counted, listing
 from saekit.estimates import RANGES
+from saekit.models.nested_balance import WRONG_ON_AVERAGE
 
 LARGEST_SKEWNESS, LARGEST_KURTOSIS = 0.75, 6.0
 # Shares of areas that the release rule rejects.
@@ -16,8 +17,6 @@ MANY_UNRELIABLE, MOST_UNRELIABLE = 0.5, 0.75
 LEAST_EXPLAINED = 0.5
 
 _FULL_ADJUSTMENTS = ("mell2", "mell3", "conservative")
-# From the estimators' own warning that the residuals do not average zero over the population.
-_WRONG_ON_AVERAGE = "the model's predictions are too"
 
 
 def convergence(case: Case) -> Finding:
@@ -148,7 +147,7 @@ def residuals(case: Case) -> Finding:
     skewness, kurtosis = statistics["household_skewness"], statistics["household_kurtosis"]
     shape = f"skewness {skewness:.2f} and kurtosis {kurtosis:.1f}, against 0 and 3"
     if abs(skewness) <= LARGEST_SKEWNESS and kurtosis <= LARGEST_KURTOSIS:
-        biased = [text for text in case.estimates.notes if _WRONG_ON_AVERAGE in text]
+        biased = [text for text in case.estimates.notes if WRONG_ON_AVERAGE in text]
         if biased and not case.benchmarked:
             return Finding("warn", biased[0])
         return Finding("pass", f"The household residuals are near enough to normal: {shape}.")

@@ -6,6 +6,8 @@ from saekit.errors import warn
 from saekit.models.effects import predict_effects
 from saekit.models.nested_model import NestedErrorModel
 
+# By these words `validate` finds the warning among a result's notes.
+WRONG_ON_AVERAGE = "the model's predictions are too"
 _CLEAR_BIAS = 3  # standard errors
 
 
@@ -30,7 +32,7 @@ def warn_of_bias(model: NestedErrorModel, *, counts_people: bool) -> None:
             )
         scale = "" if model.transform.kind == "identity" else " on its own scale"
         warn(
-            f"Over the population that the survey stands for, the model's predictions are too "
+            f"Over the population that the survey stands for, {WRONG_ON_AVERAGE} "
             f"{'high' if bias > 0 else 'low'} by {size} on average{scale}. The estimates "
             f"share that bias, and their errors leave it out. {remedy}"
         )

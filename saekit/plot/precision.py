@@ -169,7 +169,7 @@ def against_direct(
 
 
 def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
-    """The matching direct estimates, without the areas that the release rule withholds."""
+    """The matching direct estimates, without withheld areas or the value of a lone household."""
     direct = spelt_like(require_estimates(direct, "direct"), [selection.level])
     if selection.indicator not in direct.indicators or selection.level not in direct.levels:
         raise SaekitError(
@@ -192,7 +192,8 @@ def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
             f"estimates have: {listing(strangers)}."
         )
     matched = selection.rows.iloc[positions[positions >= 0]]
-    return rows[positions >= 0].set_axis(matched.index)[~matched["withheld"]]
+    rows = rows[positions >= 0].set_axis(matched.index)
+    return rows[~matched["withheld"] & ~rows["n"].isin([1])]
 
 
 def _left_out(count: int, locale: Locale) -> str | None:

@@ -145,6 +145,7 @@ def _without_withheld(content: Content) -> str:
 def _direct_rows(content: Content, indicator: str, level: str) -> pd.DataFrame:
     """The direct estimates that have a released small area estimate beside them."""
     rows = content.direct_rows(indicator, level)
+    rows = rows[~rows["n"].isin([1])]  # such an estimate is one household's own value
     released = content.rows(indicator, level).dropna(subset="estimate")
     return rows[rows.index.isin(released.index) & rows["estimate"].notna()]
 
