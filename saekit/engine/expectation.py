@@ -71,8 +71,11 @@ class Units:
         average = summing_matrix(key, shares, len(size))
         member = np.empty(len(size), dtype=np.intp)
         member[key] = np.arange(len(key))
-        x = average @ self.x
-        deviations, betas = (self.x - x[key]).astype(np.float32), refitted.betas.astype(np.float32)
+        # One copy with each household's values together serves both steps, which go row by row.
+        deviations = np.array(self.x, order="C")
+        x = average @ deviations
+        deviations -= x.take(key, axis=0)
+        deviations, betas = deviations.astype(np.float32), refitted.betas.astype(np.float32)
         within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
         step = max(8 * _TILE // betas.shape[1], 1)
         for start in range(0, len(key), step):
@@ -117,11 +120,14 @@ def expected_sums(
             np.sqrt(sd**2 + unknown + (0 if units.within is None else units.within[rows])),
             {name: line[rows] for name, line in units.lines.items()},
         )
-        add = units.size[None, rows]
-        if lone or households.cells > 1:
-            add = summing_matrix(units.cell[rows], units.size[rows], households.cells)
-        for total, value in zip(sums, values, strict=True):
-            total += add @ value
+        cell, size = units.cell[rows], units.size[rows]
+        if lone:
+            sums[:, :, 0] += [np.bincount(cell, size * v[:, 0], households.cells) for v in values]
+        else:
+            add = (
+                summing_matrix(cell, size, households.cells) if households.cells > 1 else size[None]
+            )
+            sums += [add @ value for value in values]
     if len(linked := households.linked):
         assert scenario.observed is not None
         size = households.size[linked].astype(np.float64)

@@ -117,7 +117,12 @@ def _predict(
         truth, refitted, rng = bootstrap
         errors = expected_sums(households, units.binned(point, refitted), refitted, measures)
         errors -= simulated_sums(households, truth, measures, rng).sums
-    add = summing_matrix(households.cell, households.size.astype(np.float64), households.cells)
+    size = households.size.astype(np.float64)
+    add = (
+        summing_matrix(households.cell, size, households.cells)
+        if households.cells > 1
+        else size[None]
+    )
     return sums, errors, add @ households.x
 
 
