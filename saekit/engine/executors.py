@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from saekit.errors import SaekitError, whole_number
@@ -56,6 +57,7 @@ def _blas() -> ThreadpoolController:
 @contextmanager
 def workers_for(executor: Any) -> Iterator[Workers]:
     """Understand the ``executor`` option: nothing, a number of threads, an executor or a client."""
+    _keep_freed_memory()
     # The work is already spread over areas; threads inside each product would only compete.
     with _blas().limit(limits=1, user_api="blas"):
         if hasattr(executor, "get_executor"):
@@ -75,6 +77,15 @@ def workers_for(executor: Any) -> Iterator[Workers]:
                 "executor must be a number of threads, a concurrent.futures executor or a "
                 f"dask.distributed Client; it is {executor!r}."
             )
+
+
+def _keep_freed_memory() -> None:
+    """Stop Linux's allocator from returning every tile to the system, only to ask for it again.
+
+    It keeps twice the largest block that it has seen freed, counting blocks of up to 32 MiB. This
+    one is never written to, so it costs nothing.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def _cores() -> int:
