@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/das_chapter_5.py [populations] [simulations]
 
-The defaults are Das's own, 500 of each, and take over an hour. Fewer populations leave too much
-noise for the verdicts, and fewer simulations lengthen the intervals.
+The defaults are Das's own, 500 of each, and take an hour of one core. Fewer populations leave
+too much noise for the verdicts, and fewer simulations lengthen the intervals.
 
 RB and RRMSE describe the point estimate, relative to the mean true value, and BCR is the coverage
 of the percentile interval; all are in percent, averaged over areas. A figure agrees if RB is within
@@ -19,6 +19,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from das_common import COVARIATES, draw_covariates, lines_and_truth, published, wide
+from scipy import optimize, stats
 
 import saekit as sae
 
@@ -47,11 +48,29 @@ SAMPLE_SIZE = np.where(np.arange(500) % 10 < 2, fixed.integers(10, 21, 500), 0)
 MIXTURE = fixed.uniform(0.2, 0.4, 500)
 
 
+def linear_variances(x):
+    return [94.05, 90 + (0.75 * np.exp(0.05 * x)) ** 2, 90 + 0.5 * x**2]
+
+
+def bias_with_the_exact_law():
+    """In scenario 5, the RB of any method that learns the sampled households' law exactly."""
+    x = stats.chi2(20).ppf((np.arange(20_000) + 0.5) / 20_000)
+
+    def share_below(line, variance):
+        return stats.norm.cdf(line, 500 + 1.5 * x, np.sqrt(23.5 + variance)).mean()
+
+    _, mild, strong = linear_variances(x)
+    line = optimize.brentq(
+        lambda t: 0.3 * share_below(t, mild) + 0.7 * share_below(t, strong) - 0.1, 400, 600
+    )
+    return 100 * (share_below(line, strong) / 0.1 - 1)
+
+
 def draw_population(kind, scenario, rng):
     if kind == "I":
         x = rng.chisquare(20, len(CLUSTER))
         covariates, index, cluster_variance = {"x": x}, 500 + 1.5 * x, 23.5
-        forms = [94.05, 90 + (0.75 * np.exp(0.05 * x)) ** 2, 90 + 0.5 * x**2]
+        forms = linear_variances(x)
     else:
         (covariates, index), cluster_variance = draw_covariates(rng, len(CLUSTER)), 0.05
         standard = (index - index.mean()) / index.std()
@@ -132,6 +151,9 @@ def main(populations=500, simulations=500):
         )
         print(f"\nType {kind}, scenario {scenario}: {populations} synthetic populations")
         print(table.round(1).to_string(), flush=True)
+    print(
+        f"\nRB in scenario 5, by integration under the exact law: {bias_with_the_exact_law():.1f}"
+    )
 
 
 if __name__ == "__main__":

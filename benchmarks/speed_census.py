@@ -20,14 +20,18 @@ import saekit as sae
 
 REPLICATES = 200
 POVERTY = {"poverty_line": POVERTY_LINE, "indicators": ["headcount", "gap"]}
+BY_AREA = {"effects": "area"}
+ALPHA = {"variance_formula": "x0 + x1 + x2 + x3"}
+# The census, the options of the fit, the estimator and its options.
 CASES = {
-    "eb-1m": (SMALL, "area", sae.census_eb, POVERTY),
-    "eb-10m": (NATIONAL, "area_cluster", sae.census_eb, POVERTY),
-    "eb-10m-shuffled": (replace(NATIONAL, shuffled=True), "area_cluster", sae.census_eb, POVERTY),
-    "ell-10m": (NATIONAL, "area_cluster", sae.ell, POVERTY | {"draws": "non_parametric"}),
-    "gini-1m": (SMALL, "area", sae.census_eb, {"indicators": ["gini", "median"]}),
-    "scale-1m": (replace(NATIONAL, households=10**6), "area_cluster", sae.census_eb, POVERTY),
-    "scale-50m": (replace(NATIONAL, households=50 * 10**6), "area_cluster", sae.census_eb, POVERTY),
+    "eb-1m": (SMALL, BY_AREA, sae.census_eb, POVERTY),
+    "eb-10m": (NATIONAL, {}, sae.census_eb, POVERTY),
+    "eb-10m-shuffled": (replace(NATIONAL, shuffled=True), {}, sae.census_eb, POVERTY),
+    "ell-10m": (NATIONAL, {}, sae.ell, POVERTY | {"draws": "non_parametric"}),
+    "ell-alpha-10m": (NATIONAL, ALPHA, sae.ell, POVERTY | {"draws": "semi_parametric"}),
+    "gini-1m": (SMALL, BY_AREA, sae.census_eb, {"indicators": ["gini", "median"]}),
+    "scale-1m": (replace(NATIONAL, households=10**6), {}, sae.census_eb, POVERTY),
+    "scale-50m": (replace(NATIONAL, households=50 * 10**6), {}, sae.census_eb, POVERTY),
 }
 
 
@@ -54,13 +58,13 @@ def watch_memory():
 
 
 def time_case(name, folder):
-    workload, effects, estimator, options = CASES[name]
+    workload, fitting, estimator, options = CASES[name]
     path, rows = workload.write_census(folder), workload.draw_survey()
     yardstick = seconds_per_normal() * workload.households * REPLICATES
     peak, start, processor = watch_memory(), time.perf_counter(), time.process_time()
     survey = sae.Survey(rows, cluster="ea", size="members")
     formula = f"income ~ {' + '.join(workload.terms)}"
-    model = sae.nested_error(formula, survey, area="area", transform="log", effects=effects)
+    model = sae.nested_error(formula, survey, area="area", transform="log", **fitting)
     estimator(model, sae.Census(path, cluster="ea", size="members"), progress=False, **options)
     elapsed, processor = time.perf_counter() - start, time.process_time() - processor
     print(
@@ -71,7 +75,7 @@ def time_case(name, folder):
 
 def time_demo():
     rows, households, timings = sae.datasets.survey(), sae.datasets.census(), []
-    for _ in range(5):
+    for _ in range(16):
         start = time.perf_counter()
         survey = sae.Survey(rows, **sae.datasets.DESIGN)
         model = sae.nested_error(sae.datasets.FORMULA, survey, area="municipality", transform="log")
@@ -79,7 +83,11 @@ def time_demo():
         levels = ["province", "region"]
         sae.census_eb(model, census, poverty_line="poverty_line", levels=levels, n_bootstrap=0)
         timings.append(time.perf_counter() - start)
-    print(f"{'demo':<16} {np.median(timings[1:]):6.2f} s  (first call {timings[0]:.2f} s)")
+    first, *later = timings
+    print(
+        f"{'demo':<16} {np.median(later):6.2f} s  (median of {len(later)}, from {min(later):.2f} "
+        f"to {max(later):.2f}; the first call, with its imports, {first:.2f} s)"
+    )
 
 
 def main():
