@@ -182,3 +182,12 @@ def test_run_starts_no_long_computation_that_check_would_refuse(office, monkeypa
         sae.run_study(office.study(report={"labels": {"means": "Income"}}))
     with pytest.raises(sae.SaekitError, match="is a file"):
         sae.run_study(office.study(), out=office.folder / "milk.parquet")
+
+
+def test_the_rehearsal_of_an_area_level_bootstrap_is_not_called_a_draft(tmp_path, recwarn):
+    sae.datasets.milk().to_csv(tmp_path / "milk.csv", index=False)
+    estimate = 'method = "fay_herriot"\nformula = "estimate ~ 1"\nse = "se"\nn_bootstrap = 200'
+    text = f'[census]\nfile = "milk.csv"\n[areas]\narea = "area"\n[estimate]\n{estimate}\n'
+    (tmp_path / "study.toml").write_text(text, encoding="utf-8")
+    assert sae.check_study(tmp_path / "study.toml") == []
+    assert not [warning for warning in recwarn if "draft" in str(warning.message)]
