@@ -134,16 +134,10 @@ def main(populations=500, simulations=500):
         )
         keys = ["indicator", "estimator"]
         areas = rows.groupby([*keys, "area"], sort=False).mean(numeric_only=True)
-        ours = {"rb": areas.error / areas.truth, "rrmse": areas.square**0.5 / areas.truth}
-        table = (
-            100
-            * pd.DataFrame(ours | dict(areas[["bcr", "ell_cover"]]))
-            .groupby(keys, sort=False)
-            .mean()
-        )
-        table = table.join(
-            theirs.loc[kind, scenario][["rb", "rrmse", "bcr"]].add_prefix("published_")
-        )
+        areas = areas.assign(rb=areas.error / areas.truth, rrmse=areas.square**0.5 / areas.truth)
+        compared = ["rb", "rrmse", "bcr"]
+        table = 100 * areas[[*compared, "ell_cover"]].groupby(keys, sort=False).mean()
+        table = table.join(theirs.loc[kind, scenario][compared].add_prefix("published_"))
         table["agrees"] = (
             ((table.rb - table.published_rb).abs() <= 3)
             & (table.rrmse / table.published_rrmse).between(0.9, 1.1)

@@ -5,7 +5,6 @@ import re
 import openpyxl
 import pandas as pd
 import pytest
-import small_country
 from bs4 import BeautifulSoup
 from nbformat import v4
 from reports.report_kit import (
@@ -122,8 +121,8 @@ def test_agreement_with_direct_estimates_is_said_to_be_partly_built_in():
 
 
 def test_the_comparison_with_direct_estimates_shows_no_lone_household():
-    people = small_country.population(areas=12)
-    rows = small_country.sample(people)
+    people = population(areas=12)
+    rows = sample(people)
     rows = rows[(rows.district != 1) | (rows.id == 0)]
     rows = rows.assign(income=rows.income.mask(rows.id == 0, 987.0))
     survey = sae.Survey(rows, cluster="ea")

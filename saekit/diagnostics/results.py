@@ -1,5 +1,6 @@
 """Reading a result: its origin, its levels, and its rows beside the direct estimates."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,24 @@ def design_of(direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
     return stated[mine].set_index("area").reindex(areas)
 
 
+def place_direct(
+    direct_codes: Iterable[str], codes: Iterable[str], level: str, *labelled: Estimates
+) -> np.ndarray:
+    """The position of each direct estimate's area among ``codes``, or -1.
+
+    The value labels of the ``labelled`` results let a name find its number.
+    """
+    return match_codes(
+        direct_codes,
+        codes,
+        column=level,
+        source="the direct estimates",
+        reference_source="the small area estimates",
+        allow_unmatched=True,
+        labels=labels_of(level, *labelled),
+    )
+
+
 def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
     """The areas of one level that have both estimates.
 
@@ -95,15 +114,7 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     direct, name = spelt_like(direct, estimates.levels), direct_name(direct, indicator)
     model, survey = estimates.select(indicator, level), direct.select(name, level)
     design = design_of(direct, name, level)
-    positions = match_codes(
-        survey.index,
-        model.index,
-        column=level,
-        source="the direct estimates",
-        reference_source="the small area estimates",
-        allow_unmatched=True,
-        labels=labels_of(level, estimates, direct),
-    )
+    positions = place_direct(survey.index, model.index, level, estimates, direct)
     known = positions >= 0
     if not known.all():
         warn(

@@ -12,13 +12,14 @@ from saekit.diagnostics.results import (
     is_sound,
     origin,
     pairs,
+    place_direct,
     reliable_level,
     shared_indicator,
     shared_levels,
 )
 from saekit.errors import SaekitError
-from saekit.estimates import Estimates, ModelSummary, labels_of, lineage
-from saekit.inputs.codes import NATIONAL, match_codes
+from saekit.estimates import Estimates, ModelSummary, lineage
+from saekit.inputs.codes import NATIONAL
 
 VERDICTS = ("fail", "warn", "pass", "skipped")
 # Several tests run on every map, so each must be strict or a sound map would seldom pass them all.
@@ -139,14 +140,8 @@ class Case:
         if self.given_direct is None or self.estimates.area not in self.given_direct.levels:
             return True
         sampled = self.given_direct.select(level=self.estimates.area)["n"].fillna(1)
-        positions = match_codes(
-            sampled.index,
-            self.rows.index,
-            column=self.estimates.area,
-            source="the direct estimates",
-            reference_source="the small area estimates",
-            allow_unmatched=True,
-            labels=labels_of(self.estimates.area, self.estimates, self.given_direct),
+        positions = place_direct(
+            sampled.index, self.rows.index, self.estimates.area, self.estimates, self.given_direct
         )
         return bool(sampled[positions >= 0].sum() >= COVERED_SHARE * sampled.sum())
 

@@ -24,6 +24,11 @@ def summing_matrix(group: np.ndarray, weights: np.ndarray, groups: int) -> spars
     return sparse.csc_array((weights, group, np.arange(len(group) + 1)), (groups, len(group)))
 
 
+def by_cell(cell: np.ndarray, size: np.ndarray, cells: int) -> sparse.csc_array | np.ndarray:
+    """`summing_matrix`; or for one cell a plain row, which is quicker to make and to use."""
+    return summing_matrix(cell, size, cells) if cells > 1 else size[None]
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """Households, or bins of like households, whose welfare is unknown."""
@@ -124,9 +129,7 @@ def expected_sums(
         if lone:
             sums[:, :, 0] += [np.bincount(cell, size * v[:, 0], households.cells) for v in values]
         else:
-            add = (
-                summing_matrix(cell, size, households.cells) if households.cells > 1 else size[None]
-            )
+            add = by_cell(cell, size, households.cells)
             sums += [add @ value for value in values]
     if len(linked := households.linked):
         assert scenario.observed is not None

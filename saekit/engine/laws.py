@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
+from saekit.models.residuals import slice_means
 from saekit.models.transforms import Transform
 
 Shape = tuple[int, ...]
@@ -119,12 +120,7 @@ class Pool:
 
     @cached_property
     def _quantiles(self) -> np.ndarray:
-        """The mean of each equal slice of the pool, which keeps its mean exactly."""
-        running = np.cumulative_sum(self.values, include_initial=True) / len(self.values)
-        at_edges = np.interp(
-            np.linspace(0, len(self.values), _QUANTILES + 1), np.arange(len(running)), running
-        )
-        return (np.diff(at_edges) * _QUANTILES).astype(np.float32)
+        return slice_means(self.values, np.ones(len(self.values)), _QUANTILES).astype(np.float32)
 
     @cached_property
     def _grid(self) -> tuple[float, float, np.ndarray]:

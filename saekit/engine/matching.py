@@ -126,9 +126,8 @@ def match_clusters(
         return in_survey
     keys = code_keys(pd.DataFrame({"cluster": sample.cluster_codes}), "cluster", "the survey")
     area = areas.in_census[sample.cluster_area]
-    key_numbers, distinct = pd.factorize(np.r_[keys, census.cluster_keys])
-    pairs = pd.Index(np.r_[area, census.cluster_area] * len(distinct) + key_numbers)
-    sampled, listed = pairs[: len(keys)], pairs[len(keys) :]
+    sampled = pd.MultiIndex.from_arrays([area, keys])
+    listed = pd.MultiIndex.from_arrays([census.cluster_area, census.cluster_keys])
     position = np.where(sampled.duplicated(keep=False), -1, listed.get_indexer(sampled))
     found, total = position >= 0, (area >= 0).sum()
     if census.reading.link == SURVEY_ROW:  # the added rows would find themselves

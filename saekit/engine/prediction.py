@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from saekit.engine.expectation import Units, expected_sums, summing_matrix
+from saekit.engine.expectation import Units, by_cell, expected_sums
 from saekit.engine.grouping import Block
 from saekit.engine.households import Records
 from saekit.engine.measures import Measures
@@ -117,12 +117,7 @@ def _predict(
         truth, refitted, rng = bootstrap
         errors = expected_sums(households, units.binned(point, refitted), refitted, measures)
         errors -= simulated_sums(households, truth, measures, rng).sums
-    size = households.size.astype(np.float64)
-    add = (
-        summing_matrix(households.cell, size, households.cells)
-        if households.cells > 1
-        else size[None]
-    )
+    add = by_cell(households.cell, households.size.astype(np.float64), households.cells)
     return sums, errors, add @ households.x
 
 

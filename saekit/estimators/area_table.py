@@ -1,7 +1,7 @@
 """Reading a table of areas, and the direct estimates that go with it, into checked arrays."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -228,17 +228,23 @@ def _kind_of(table: AreaTable, response: str, estimate: np.ndarray, kind: str | 
     return kind
 
 
-def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> DirectValues:
-    rows = direct.select(indicator, find_level(direct, table.area))
-    level = rows["level"].iloc[0]
-    at = match_codes(
-        rows.index.tolist(),
+def rows_in_table(table: AreaTable, direct: Estimates, codes: Iterable[str]) -> np.ndarray:
+    """The table's row for each of these areas of the direct estimates."""
+    labels = labels_of(find_level(direct, table.area), direct)
+    return match_codes(
+        codes,
         table.codes,
         column=table.area,
         source="the direct estimates",
         reference_source=SOURCE,
-        labels=labels_of(level, direct) | value_labels(table.frame, table.area),
+        labels=labels | value_labels(table.frame, table.area),
     )
+
+
+def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> DirectValues:
+    rows = direct.select(indicator, find_level(direct, table.area))
+    level = rows["level"].iloc[0]
+    at = rows_in_table(table, direct, rows.index.tolist())
     details = direct.details
 
     def detail(name: str) -> pd.DataFrame:

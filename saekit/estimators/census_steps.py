@@ -289,17 +289,21 @@ def mapping(
         labels = value_labels(model.survey.data, model.area)
         areas = match_areas(sample, run.census, labels, survey_only_areas == "fit")
         compare_ranges(sample, run.census, areas)
-        # The census's own lines are the ones used. Give each column the benefit of the doubt.
-        kindest = {
-            n: np.clip(np.median(welfare), *ends) for n, ends in run.census.line_ranges.items()
-        }
-        warn_of_implausible_lines(indicators, welfare, pd.DataFrame(kindest, range(len(welfare))))
+        _warn_of_census_lines(run, welfare)
         yield Mapped(model, census, run, areas, fingerprint)
 
 
 def _round_centre(matrix: np.ndarray) -> np.ndarray:
     """A middle value of each column. Being one of its values, it leaves whole numbers exact."""
     return np.quantile(matrix, 0.5, axis=0, method="lower")
+
+
+def _warn_of_census_lines(run: Run, welfare: np.ndarray) -> None:
+    """The census's own lines are the ones used. Each column gets the benefit of the doubt."""
+    ranges = run.census.line_ranges
+    kindest = {name: np.clip(np.median(welfare), *ends) for name, ends in ranges.items()}
+    by_column = [indicator for indicator in run.indicators if indicator.line in ranges]
+    warn_of_implausible_lines(by_column, welfare, pd.DataFrame(kindest, range(len(welfare))))
 
 
 def _warn_of_skew(model: NestedErrorModel, indicators: Sequence[Indicator]) -> None:

@@ -103,7 +103,7 @@ def direct(
         domains = Domains.of(survey, index, len(codes))
         if denominator is not None:
             domains = _informing_ratio(survey, domains, (welfare != 0) | (bottom != 0))
-        fixed = _fixed_by_calibration(sampling, domains)
+        fixed = _fixed_by_calibration(sampling, domains, wanted)
         for indicator in wanted:
             if denominator is None:
                 fit = fit_direct(sampling, domains, indicator, welfare)
@@ -135,10 +135,12 @@ def _informing_ratio(survey: Survey, domains: Domains, informs: np.ndarray) -> D
     return replace(domains, df_mean=part.df_mean, variance_share=part.variance_share)
 
 
-def _fixed_by_calibration(sampling: Sampling, domains: Domains) -> np.ndarray:
+def _fixed_by_calibration(
+    sampling: Sampling, domains: Domains, indicators: Sequence[Indicator]
+) -> np.ndarray:
     """The domains whose population is known, so that a total is just a multiple of the mean."""
     survey = sampling.survey
-    if survey.design.calibration is None:
+    if survey.design.calibration is None or not any(each.summed for each in indicators):
         return np.zeros(len(domains), dtype=bool)
     errors = sampling.totals(by_group(survey.sizes, domains.index, len(domains)))[1]
     return np.sqrt(errors.variance()) < 1e-6 * domains.size

@@ -87,10 +87,9 @@ def _check_reach(parts: Parts, run: Run, by: str) -> None:
         centre = records.encoding.centre
         x = records.words[records.encoding.x_rows].T + centre
         rows[block.part] += len(x)
+        rounding = 1e-5 * (np.abs(x).max(axis=0) + np.abs(centre))  # of float32
         for column, rule in rules[block.part].items():
-            tolerance = (
-                1e-5 * (np.abs(x).max(axis=0) + np.abs(centre)) @ np.abs(rule)
-            )  # for float32
+            tolerance = rounding @ np.abs(rule)
             broken[block.part, column] += int((np.abs(x @ rule) > tolerance).sum())
     for (name, column), count in sorted((+broken).items()):
         fault = (

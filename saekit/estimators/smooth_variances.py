@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.errors import SaekitError, choose, counted, note, warn, whole_number
-from saekit.estimates import KEYS, Estimates, assemble, labels_of
+from saekit.estimates import KEYS, Estimates, assemble
 from saekit.estimators.area_table import (
     SOURCE,
     AreaTable,
@@ -17,6 +17,7 @@ from saekit.estimators.area_table import (
     find_level,
     read_areas,
     read_direct,
+    rows_in_table,
 )
 from saekit.estimators.area_variances import (
     check_enough_variances,
@@ -29,7 +30,7 @@ from saekit.estimators.area_variances import (
     with_curve,
 )
 from saekit.inputs.codes import code_text, match_codes
-from saekit.inputs.columns import as_list, has_column, value_labels
+from saekit.inputs.columns import as_list, has_column
 from saekit.inputs.formula import INTERCEPT, check_rank, parse_formula
 from saekit.models.variance_functions import VarianceFunction, log_linear, relative_linear
 from saekit.provenance import recorded
@@ -340,14 +341,7 @@ def _keyed_like(source: Estimates, smoothing: pd.DataFrame, table: AreaTable) ->
     """The smoothed rows under the level and codes of the direct estimates, as they write them."""
     level, rows = find_level(source, table.area), source.table
     codes = rows.loc[rows["level"] == level, "area"].unique()
-    at = match_codes(
-        codes,
-        table.codes,
-        column=table.area,
-        source="the direct estimates",
-        reference_source=SOURCE,
-        labels=labels_of(level, source) | value_labels(table.frame, table.area),
-    )
+    at = rows_in_table(table, source, codes)
     spelling = dict(zip(table.codes[at], codes, strict=True))
     keyed = smoothing.assign(level=level, area=smoothing["area"].map(spelling))
     return keyed[keyed["area"].notna()]

@@ -1,7 +1,6 @@
 """SPREE: bring a census table up to date with new margins (Purcell and Kish 1980)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -152,9 +151,19 @@ def spree(
         totals = SurveyTotals(sampling, plan.survey_values(sample, sampling.survey.sizes, values))
 
     update = Update(
-        table, counts, outcome, places, outputs, plan, fitter, None, sampling, sample, totals
+        table,
+        counts,
+        outcome,
+        places,
+        outputs,
+        plan,
+        fitter,
+        None,
+        sampling,
+        sample,
+        totals,
+        census_has_outcome=not modified,
     )
-    update = replace(update, census_has_outcome=not modified)
     name = "spree" if method == "ipf" else f"spree_{method}"
     return run_update(update, method=name, drift=drift, seed=seed, progress=progress, model=model)
 

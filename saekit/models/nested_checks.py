@@ -159,8 +159,11 @@ def remark_on_fit(sample: Sample, fit: NestedFit, options: FitOptions) -> None:
         warn(
             f"The weights vary within {options.effects}s, where ELL's weighted GLS can give wild "
             "coefficients. Compare it with method='pseudo_eblup'."
-            + " PovMap's covariance can then be too small, too."
-            * options.povmap_covariance
+            + (
+                " PovMap's covariance can then be too small, too."
+                if options.povmap_covariance
+                else ""
+            )
         )
     if isinstance(model := fit.variance_model, AlphaModel):
         variances = model.variances(sample.y, sample.z)

@@ -82,7 +82,7 @@ class Regression:
     def ell(self, ols: Ols, components: Components, *, povmap: bool = False) -> Coefficients:
         """ELL's weighted GLS, with W V^-1 in place of V^-1 (Isidro 2010, 2.11 and 2.12).
 
-        PovMap leaves the sandwich's last factor untransposed, and makes the result symmetric.
+        PovMap leaves the sandwich's last factor untransposed. The fitter then makes it symmetric.
         """
         basis, by_group = self.nesting.basis, self.nesting.by_group
         inverse = np.ones(len(basis)) / self.relative
@@ -93,4 +93,4 @@ class Regression:
         products = self.response_sums(ols)[0] - pulled @ (by_group @ (ols.residuals * inverse))
         meat = components.household * (self.error_gram - pulled @ self.sums)
         covariance = bread @ meat @ (bread if povmap else bread.T)
-        return Coefficients(ols.coefficients + bread @ products, (covariance + covariance.T) / 2)
+        return Coefficients(ols.coefficients + bread @ products, covariance)

@@ -66,17 +66,16 @@ def residual_pools(
 
 
 def weighted_pool(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Ascending, equally likely values that stand for these weighted ones, with the same mean.
-
-    Each is the mean of one equal slice of the weight.
-    """
+    """Ascending, equally likely values that stand for these weighted ones, with the same mean."""
     if not np.ptp(weights):
         return np.sort(values)
     order = np.argsort(values)
-    values, shares = values[order], weights[order] / weights.sum()
-    slices = max(len(values), _FEWEST_SLICES)
-    below, running = (
-        np.cumulative_sum(each, include_initial=True) for each in (shares, shares * values)
-    )
-    # Sorting undoes rounding errors between slices of one value.
-    return np.sort(np.diff(np.interp(np.linspace(0, 1, slices + 1), below, running)) * slices)
+    means = slice_means(values[order], weights[order], max(len(values), _FEWEST_SLICES))
+    return np.sort(means)  # which undoes rounding errors between slices of one value
+
+
+def slice_means(ascending: np.ndarray, weights: np.ndarray, slices: int) -> np.ndarray:
+    """The mean of each equal slice of the weight. Together they keep the mean exactly."""
+    below = np.cumulative_sum(weights, include_initial=True)
+    running = np.cumulative_sum(weights * ascending, include_initial=True) / below[-1]
+    return np.diff(np.interp(np.linspace(0, below[-1], slices + 1), below, running)) * slices

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from saekit.diagnostics.results import place_direct
 from saekit.errors import SaekitError, counted, listing, warn
-from saekit.estimates import Estimates, labels_of, require_estimates, spelt_like
-from saekit.inputs.codes import match_codes
+from saekit.estimates import Estimates, require_estimates, spelt_like
 from saekit.locale import Locale, LocaleLike, as_locale
 from saekit.plot.shown import Selection, select
 from saekit.plot.style import BLUE, MUTED, ORANGE, add_legend, format_axis, new_figure
@@ -177,15 +177,7 @@ def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
             f"{listing(direct.indicators)} by {listing(direct.levels)}."
         )
     rows = direct.select(selection.indicator, selection.level)
-    positions = match_codes(
-        rows.index,
-        selection.rows.index,
-        column=selection.level,
-        source="the direct estimates",
-        reference_source="the small area estimates",
-        allow_unmatched=True,
-        labels=labels_of(selection.level, direct),
-    )
+    positions = place_direct(rows.index, selection.rows.index, selection.level, direct)
     if strangers := list(rows.index[positions < 0]):
         warn(
             f"The figure leaves out {counted(len(strangers), 'area')} that only the direct "

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from saekit.diagnostics.input_checks import line_of
+from saekit.diagnostics.results import place_direct
 from saekit.errors import choose, is_number
-from saekit.estimates import SUMMED, Estimates, labels_of
-from saekit.inputs.codes import NATIONAL, match_codes
+from saekit.estimates import SUMMED, Estimates
+from saekit.inputs.codes import NATIONAL
 from saekit.locale import Locale, decimals_for
 from saekit.plot.classes import Colors
 from saekit.plot.names import Names, area_names, codes_of
@@ -131,15 +132,7 @@ class Content:
             rows = rows[rows["quality"].isin(USABLE)]
         rows = rows.set_index("area")
         codes = codes_of(self.estimates, level)
-        positions = match_codes(
-            rows.index,
-            codes,
-            column=level,
-            source="the direct estimates",
-            reference_source="the small area estimates",
-            allow_unmatched=True,
-            labels=labels_of(level, self.direct),
-        )
+        positions = place_direct(rows.index, codes, level, self.direct)
         spelling = zip(rows.index, positions, strict=True)
         return rows.rename(index={code: codes[at] for code, at in spelling if at >= 0})
 
