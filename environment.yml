@@ -23,6 +23,7 @@ dependencies:
       - jupyter-core>=5.7
       - jupyterlab>=4.4,<5
       - latex2mathml>=3.78,<4
+      - lazy-loader>=0.4,<1
       - markdown-it-py>=4,<5
       - markupsafe>=3,<4
       - matplotlib>=3.11,<4

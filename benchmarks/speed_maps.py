@@ -15,7 +15,7 @@ import shapely
 import shapely.affinity
 
 import saekit as sae
-from saekit.estimates import Estimates, assemble
+from saekit.core.estimates import Estimates, assemble
 from saekit.reports.data_release import write_csv, write_geopackage, write_workbook
 from saekit.reports.interactive_map import interactive_map
 

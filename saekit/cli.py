@@ -13,9 +13,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
-from saekit import __version__, workspace
-from saekit.errors import SaekitError, SaekitWarning, collect_notes, counted, suggest
-from saekit.files import bundled
+from saekit import __version__
+from saekit.core.messages import SaekitError, SaekitWarning, collect_notes, counted, suggest
+from saekit.core.runtime import bundled
+from saekit.study import workspace
 from saekit.study.document import in_study_words
 
 BAD_INPUT, OWN_FAULT, INTERRUPTED = 2, 1, 130

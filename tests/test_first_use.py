@@ -18,7 +18,7 @@ AREAS = area_table(CENSUS)
 COUNTS = {"area": "district", "population": "households"}
 
 # A sound call must be silent, or the warnings below would prove nothing.
-pytestmark = pytest.mark.filterwarnings("error::saekit.errors.SaekitWarning")
+pytestmark = pytest.mark.filterwarnings("error::saekit.core.messages.SaekitWarning")
 
 
 def fit(data=SAMPLE, formula=FORMULA, **options):

@@ -10,21 +10,23 @@ import small_country
 import saekit as sae
 
 PACKAGE = Path(sae.__file__).parent
-# A module or room may import only those that come before it.
+# A folder may import only those that come before it.
 ORDER = (
-    *("lazy", "errors", "files", "progress", "fingerprints", "locale", "inputs", "indicators"),
-    *("release", "pseudo_census", "estimates", "provenance", "storage", "models", "engine"),
-    *("estimators", "diagnostics", "plot", "reports", "datasets", "study", "explore"),
-    *("workspace", "cli", "__init__", "__main__"),
+    *("core", "data", "methods", "direct", "synthetic", "area_level", "nested", "census"),
+    *("updating", "diagnostics", "plot", "reports", "datasets", "study", "explore"),
+    *("cli", "__init__", "__main__"),
 )
-# A result saves itself, through an import inside its save method.
-EXCEPTIONS = {("estimates", "storage"), ("pseudo_census", "storage")}
 # These may reach the public names through "import saekit".
-FRONT_DOORS = ("reports", "study", "explore", "workspace", "cli")
+FRONT_DOORS = ("reports", "study", "explore", "cli")
+
+
+def room_in(parts):
+    """The folder of a dotted name; within methods, the family."""
+    return parts[1] if parts[0] == "methods" and parts[1] != "__init__" else parts[0]
 
 
 def room_of(path):
-    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    return room_in(path.relative_to(PACKAGE).with_suffix("").parts)
 
 
 def imports():
@@ -49,7 +51,7 @@ IMPORTS = list(imports())
 def points_up(room, parts):
     if not parts or parts[0] not in ORDER:
         return room in FRONT_DOORS
-    return ORDER.index(parts[0]) <= ORDER.index(room) or (room, parts[0]) in EXCEPTIONS
+    return ORDER.index(room_in(parts)) <= ORDER.index(room)
 
 
 def test_every_module_has_its_place_in_the_order():
@@ -57,15 +59,18 @@ def test_every_module_has_its_place_in_the_order():
 
 
 def test_imports_point_one_way():
-    assert not points_up("inputs", ["estimates", "Estimates"])
-    assert not points_up("models", [])
+    assert not points_up("nested", ["methods", "census", "ell"])
+    assert not points_up("core", [])
     wrong = [(path.name, parts) for path, parts in IMPORTS if not points_up(room_of(path), parts)]
     assert len(IMPORTS) > 1000
     assert not wrong
 
 
 def test_no_module_imports_an_underscored_name():
-    assert not [(path.name, parts) for path, parts in IMPORTS if parts and parts[-1][0] == "_"]
+    names = [(path.name, parts) for path, parts in IMPORTS if parts and parts[-1][0] == "_"]
+    assert not [
+        name for name in names if not PACKAGE.joinpath(*name[1]).with_suffix(".py").exists()
+    ]
 
 
 @pytest.fixture(scope="module")

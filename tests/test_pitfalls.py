@@ -252,7 +252,7 @@ def test_an_area_variance_of_zero_is_explained_in_the_result_and_the_report():
 
 def test_a_fit_that_did_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(
-        "saekit.models.nested_likelihood._minimise", lambda _, start, *rest: (start, False)
+        "saekit.methods.nested.components._minimise", lambda _, start, *rest: (start, False)
     )
     with pytest.warns(SaekitWarning, match=r"did not converge.*method='henderson'"):
         result = poverty(fit())

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from saekit.errors import choose
-from saekit.files import bundled
+from saekit.core.options import choose
+from saekit.core.runtime import bundled
 
 CODE_COLUMNS = (
     *("household", "ea", "stratum", "municipality", "province", "region"),

@@ -1,4 +1,6 @@
-"""The fictional country's households and incomes, in the census year and five years on."""
+"""The fictional country's households, incomes and children, and their true summaries."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,6 @@ HOUSEHOLDS_PER_EA = 70
 RURAL_LINE, URBAN_LINE = 11_400, 13_200
 ROOFS = ("thatch", "metal", "tile", "concrete")
 ROOF_PREMIUM = dict(zip(ROOFS, (0.0, 0.11, 0.21, 0.35), strict=True))
-
 # Log odds of each yes/no column: intercept, then slopes on the household's standing and on urban.
 POSSESSIONS = {
     "electricity": (0.8, 1.0, 1.0),
@@ -34,6 +35,12 @@ SLOPES = {
     "remoteness": -0.012,
 }
 AREA_VARIANCE, CLUSTER_VARIANCE, HOUSEHOLD_VARIANCE = 0.017, 0.025, 0.178
+# Variances between municipalities, enumeration areas, households and siblings.
+HEIGHT_VARIANCES = (0.015, 0.07, 0.33, 0.95)
+WEIGHT_VARIANCES = (0.008, 0.05, 0.22, 0.80)
+LEVELS = ("municipality", "province", "region", "national")
+IDENTITY = ["municipality", "province", "region", "name", "province_name", "region_name"]
+SCORES = {"stunting": "haz", "wasting": "whz", "underweight": "waz"}
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
@@ -212,3 +219,116 @@ def _growth(rng: np.random.Generator, places: pd.DataFrame) -> np.ndarray:
     cyclone = -0.30 * around(position.sum(axis=1).argmax(), 55)
     boom = 0.25 * around(position[:, 1].argmin(), 30)
     return regional + cyclone + boom + rng.normal(0, 0.05, len(places))
+
+
+def make_children(rng: np.random.Generator, population: pd.DataFrame) -> pd.DataFrame:
+    """A row per child: household, age in months, sex and three z-scores."""
+    homes = population.loc[population.index.repeat(population["young_children"])]
+    homes = homes.reset_index(drop=True)
+    serial = homes.groupby("household").cumcount() + 1
+    child = homes["household"] + serial.astype("str")
+    age, girl = rng.integers(0, 60, len(homes)), rng.random(len(homes)) < 0.488
+    welfare = standardised(np.log(homes["income"].to_numpy()))
+
+    def errors(variances: tuple[float, ...]) -> np.ndarray:
+        total = np.zeros(len(homes))
+        units = (homes["municipality"], homes["ea"], homes["household"], child)
+        for codes, variance in zip(units, variances, strict=True):
+            index, labels = pd.factorize(codes)
+            total += rng.normal(0, np.sqrt(variance), len(labels))[index]
+        return total
+
+    # Growth falters over the first two years and then levels off.
+    haz = -1.05 - 0.03 * age.clip(max=24) + 0.12 * girl + 0.12 * welfare + errors(HEIGHT_VARIANCES)
+    haz += 0.035 * homes["schooling"] + 0.16 * homes["piped_water"] - 0.04 * homes["remoteness"]
+    whz = -0.80 + 0.004 * age + 0.06 * girl + 0.06 * welfare + errors(WEIGHT_VARIANCES)
+    whz += 0.015 * homes["schooling"] + 0.12 * homes["piped_water"] - 0.02 * homes["remoteness"]
+    waz = 0.58 * haz + 0.68 * whz + rng.normal(0, 0.12, len(homes))
+    return pd.DataFrame(
+        {
+            "child": child,
+            "household": homes["household"],
+            "age": age,
+            "sex": np.where(girl, "girl", "boy"),
+            # Kept inside the ranges that the WHO accepts as plausible.
+            "haz": haz.clip(-5.99, 5.99).round(2),
+            "waz": waz.clip(-5.99, 4.99).round(2),
+            "whz": whz.clip(-4.99, 4.99).round(2),
+        }
+    )
+
+
+def true_poverty(population: pd.DataFrame) -> pd.DataFrame:
+    """Every built-in indicator at every level, counting people."""
+    return _by_level(population[[*LEVELS[:-1], "income", "members", "poverty_line"]], _poverty)
+
+
+def true_undernutrition(children: pd.DataFrame) -> pd.DataFrame:
+    """The share of children with each score under -2, at every level."""
+    return _by_level(
+        children[[*LEVELS[:-1], *SCORES.values()]],
+        lambda area: {name: (area[score] < -2).mean() for name, score in SCORES.items()},
+    )
+
+
+def _by_level(
+    units: pd.DataFrame, measure: Callable[[pd.DataFrame], dict[str, float]]
+) -> pd.DataFrame:
+    rows = [
+        (level, area, indicator, float(value))
+        for level in LEVELS
+        for area, group in units.assign(national="national").groupby(level)
+        for indicator, value in measure(group).items()
+    ]
+    return pd.DataFrame(rows, columns=["level", "area", "indicator", "value"])
+
+
+def _poverty(homes: pd.DataFrame) -> dict[str, float]:
+    """Textbook formulas on a list of persons, so that the truth owes nothing to the estimators."""
+    income, line = (
+        homes[name].to_numpy(float).repeat(homes["members"]) for name in ("income", "poverty_line")
+    )
+    shortfall, people = (1 - income / line).clip(0), len(income)
+    rank = np.arange(1, people + 1)
+    return {
+        "mean": income.mean(),
+        "total": income.sum(),
+        "headcount": (income < line).mean(),
+        "gap": shortfall.mean(),
+        "severity": (shortfall**2).mean(),
+        "poor": (income < line).sum(),
+        "gini": ((2 * rank - people - 1) * np.sort(income)).sum() / (people * income.sum()),
+        "median": float(np.median(income)),
+    }
+
+
+def area_table(
+    rng: np.random.Generator, places: pd.DataFrame, population: pd.DataFrame
+) -> pd.DataFrame:
+    """A row per municipality: names, census counts and means, and administrative records."""
+    members, municipality = population["members"], population["municipality"]
+    classes = {"urban": population["urban"] == 1, "rural": population["urban"] == 0}
+    classes |= {roof: population["roof"] == roof for roof in ROOFS}
+    values = population.select_dtypes("number").assign(
+        **{f"roof_{roof}": classes[roof] for roof in ROOFS},
+        poor=population["income"] < population["poverty_line"],
+    )
+    people = members.groupby(municipality).sum()
+    counts = pd.DataFrame(classes).mul(members, axis=0).groupby(municipality).sum()
+    means = values.mul(members, axis=0).groupby(municipality).sum().div(people, axis=0)
+
+    table = pd.DataFrame(places[IDENTITY]).set_index("municipality")
+    # A study finds the names of a level in the column <level>_name.
+    table["municipality_name"] = table["name"]
+    table = table.assign(population=people, households=municipality.value_counts())
+    table = table.join(counts.add_prefix("population_"))
+    table = table.join(means.drop(columns=["income", "poor"]).round(6))
+    table["land_area"] = places["land_area"].round(1).to_numpy()
+
+    # Records kept for other ends: two are noisy echoes of welfare, and the third says nothing.
+    noise = rng.normal(size=(2, len(table)))
+    need = standardised(means["poor"].to_numpy())
+    table["welfare_recipients"] = expit(-1.9 + 0.4 * need + 0.4 * noise[0]).round(4)
+    table["tax_per_person"] = (0.015 * means["income"] * np.exp(0.35 * noise[1])).round(1)
+    table["clinics"] = rng.gamma(6, 0.5, len(table)).round(2)
+    return table.reset_index()

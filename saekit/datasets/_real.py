@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from saekit.core.options import choose
+from saekit.core.runtime import bundled
 from saekit.datasets._files import path, read_csv
-from saekit.errors import choose
-from saekit.files import bundled
 
 if TYPE_CHECKING:
     import geopandas as gpd

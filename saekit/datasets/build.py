@@ -8,12 +8,18 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from saekit.datasets._children import make_children
+from saekit.core.runtime import bundled, replacing
+from saekit.datasets._country import CLUSTERS, HOUSEHOLDS_PER_CLUSTER, SURVEY_SEEDS, SamplingFrame
 from saekit.datasets._geography import make_municipalities
-from saekit.datasets._households import make_populations, settle
-from saekit.datasets._sampling import CLUSTERS, HOUSEHOLDS_PER_CLUSTER, SURVEY_SEEDS, SamplingFrame
-from saekit.datasets._summaries import IDENTITY, area_table, true_poverty, true_undernutrition
-from saekit.files import bundled, replacing
+from saekit.datasets._households import (
+    IDENTITY,
+    area_table,
+    make_children,
+    make_populations,
+    settle,
+    true_poverty,
+    true_undernutrition,
+)
 
 SEED = 2021
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from saekit.estimates import VALUES, Estimates
-from saekit.files import replacing, write_failure
-from saekit.locale import LocaleLike
-from saekit.plot.names import Names, area_names, named_table
-from saekit.plot.shapes import mappable_levels, polygons_and_codes, report_unmatched
+from saekit.core.estimates import VALUES, Estimates
+from saekit.core.locale import LocaleLike
+from saekit.core.runtime import replacing, write_failure
+from saekit.plot._names import Names, area_names, named_table
+from saekit.plot._shapes import mappable_levels, polygons_and_codes, report_unmatched
 from saekit.reports.workbook import write_workbook
 
 __all__ = ["csv_text", "write_csv", "write_geopackage", "write_workbook"]

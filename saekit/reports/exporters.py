@@ -61,7 +61,7 @@ class HTMLExporter(_Exporter):
         return ".html"
 
     def _template_values(self, document: "Document") -> dict[str, Any]:
-        from saekit.reports.rendering.screen import font_faces, screen_html
+        from saekit.reports.rendering.document import font_faces, screen_html
 
         body = screen_html(document)
         return {"body": body, "font_faces": font_faces(f"{document.settings}{body}")}

@@ -9,18 +9,17 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.diagnostics.field_answers import OVERALL, TOP_SCORE, plain_key, read_places
-from saekit.errors import SaekitError, choose, listing, whole_number
-from saekit.files import replacing
-from saekit.inputs.area_counts import AREAS
-from saekit.inputs.codes import code_text, match_codes
-from saekit.inputs.columns import fold
-from saekit.locale import Locale
-from saekit.plot.fonts import FAMILIES
-from saekit.plot.style import BLUE
-from saekit.reports.rendering.pdf import compile_pdf
-from saekit.reports.rendering.settings import PAPERS
-from saekit.reports.rendering.typst_text import array, literal
+from saekit.core.codes import code_text, match_codes
+from saekit.core.columns import fold
+from saekit.core.locale import Locale
+from saekit.core.messages import SaekitError, listing
+from saekit.core.options import choose, whole_number
+from saekit.core.runtime import replacing
+from saekit.data.areas import AREAS
+from saekit.diagnostics._read_field_forms import OVERALL, TOP_SCORE, plain_key, read_places
+from saekit.plot._style import BLUE, FAMILIES
+from saekit.reports.rendering.document import PAPERS
+from saekit.reports.rendering.pdf import array, compile_pdf, literal
 from saekit.reports.workbook import Book
 
 ITEMS = (

@@ -11,9 +11,8 @@ import nbformat
 from nbformat import NotebookNode, v4
 
 from saekit import __version__
-from saekit.errors import SaekitError
-from saekit.files import bundled
-from saekit.progress import progress_bar
+from saekit.core.messages import SaekitError
+from saekit.core.runtime import bundled, progress_bar
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.kernel import running
 from saekit.reports.staging import staged

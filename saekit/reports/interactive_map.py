@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from saekit.estimates import Estimates
-from saekit.locale import Locale, LocaleLike, as_locale
-from saekit.plot.choropleth import (
+from saekit.core.estimates import Estimates
+from saekit.core.locale import Locale, LocaleLike, as_locale
+from saekit.plot._choropleth import (
+    Colors,
     classify,
     legend_html,
     scale_bar,
@@ -20,11 +21,8 @@ from saekit.plot.choropleth import (
     tooltip_headings,
     tooltips,
 )
-from saekit.plot.classes import Colors
-from saekit.plot.geometry import rings
-from saekit.plot.names import area_names
-from saekit.plot.shapes import BaseMap, base_map, map_subtitle, mappable_levels, not_drawn
-from saekit.plot.shown import Selection, select
+from saekit.plot._names import Selection, area_names, select
+from saekit.plot._shapes import BaseMap, base_map, map_subtitle, mappable_levels, not_drawn, rings
 
 # Points are whole numbers on a grid this wide: short to write, and finer than the deepest zoom.
 _GRID = 20_000

@@ -17,7 +17,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, DeadKernelError
 from nbformat import NotebookNode, v4
 
-from saekit.errors import SaekitError, warn
+from saekit.core.messages import SaekitError, warn
 
 STARTUP_SECONDS = 180
 # Each notebook starts afresh in its own folder, with `sae` and `report` defined. Warnings go to

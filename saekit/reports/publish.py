@@ -8,18 +8,19 @@ from typing import Any
 
 from nbformat import NotebookNode
 
-from saekit.diagnostics.validation import Validation
-from saekit.errors import SaekitError, choose, collect_notes, listing, warn
-from saekit.estimates import Estimates
-from saekit.inputs.columns import as_list
-from saekit.plot.classes import Colors
-from saekit.plot.names import Names
-from saekit.progress import progress_bar
+from saekit.core.columns import as_list
+from saekit.core.estimates import Estimates
+from saekit.core.messages import SaekitError, collect_notes, listing, warn
+from saekit.core.options import choose
+from saekit.core.runtime import progress_bar
+from saekit.diagnostics._validate import Validation
+from saekit.plot._choropleth import Colors
+from saekit.plot._names import Names
 from saekit.reports import data_release
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.kernel import running
 from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook, read_notebook
-from saekit.reports.report_sections import Report
+from saekit.reports.report import Report
 from saekit.reports.sections.profiles import profile_level as level_of_profiles
 from saekit.reports.sections.update import is_update
 from saekit.reports.staging import staged

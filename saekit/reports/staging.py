@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from saekit.errors import SaekitError
-from saekit.files import write_failure
+from saekit.core.messages import SaekitError
+from saekit.core.runtime import write_failure
 
 
 @contextmanager

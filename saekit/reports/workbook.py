@@ -14,13 +14,12 @@ import xlsxwriter
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
 from saekit import __version__
-from saekit.errors import SaekitError
-from saekit.estimates import Estimates
-from saekit.files import replacing
-from saekit.locale import Locale, LocaleLike, as_locale, decimals_for
-from saekit.plot.names import Names, area_names, named_table
-from saekit.plot.shown import levels_above, select
-from saekit.plot.style import BLUE, MUTED, exact_decimals
+from saekit.core.estimates import Estimates
+from saekit.core.locale import Locale, LocaleLike, as_locale, decimals_for
+from saekit.core.messages import SaekitError
+from saekit.core.runtime import replacing
+from saekit.plot._names import Names, area_names, levels_above, named_table, select
+from saekit.plot._style import BLUE, MUTED, exact_decimals
 
 _MOST_ROWS = 1_048_575
 _FIRST_ROW = 5

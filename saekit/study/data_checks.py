@@ -9,15 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.errors import SaekitError, silently, warn
-from saekit.indicators import resolve_indicators
-from saekit.inputs.census import Census
-from saekit.inputs.codes import as_text, factorize, hierarchy, match_codes, unique_codes
-from saekit.inputs.columns import as_list, find_column, has_column, numbers, value_labels
-from saekit.inputs.formula import Design, Formula, check_rank, parse_formula
-from saekit.inputs.survey import Survey
-from saekit.plot.shapes import report_unmatched
-from saekit.progress import progress_bar
+from saekit.core.codes import as_text, factorize, hierarchy, match_codes, unique_codes
+from saekit.core.columns import as_list, find_column, has_column, numbers, value_labels
+from saekit.core.formula import Design, Formula, check_rank, parse_formula
+from saekit.core.indicators import resolve_indicators
+from saekit.core.messages import SaekitError, silently, warn
+from saekit.core.runtime import progress_bar
+from saekit.data.census import Census
+from saekit.data.survey import Survey
+from saekit.plot._shapes import report_unmatched
 from saekit.study.document import Study
 from saekit.study.inputs import Inputs
 from saekit.study.methods import Method
@@ -167,7 +167,7 @@ def _check_survey_values(
 
 
 def _check_response(options: dict[str, Any], frame: pd.DataFrame, response: str) -> None:
-    from saekit.models.transform_choice import require_positive
+    from saekit.methods.nested.transforms import require_positive
 
     values = numbers(frame, response, SOURCES["survey"], allow_missing=True)
     transform, shift = options.get("transform"), options.get("shift")

@@ -1,21 +1,24 @@
 """Calling a study's estimator, and the steps before and after it, by their parameters' names."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import saekit
-from saekit.errors import SaekitError, choose, collect_notes, silently, warn
-from saekit.estimates import Estimates
-from saekit.indicators import KINDS
-from saekit.inputs.columns import as_list, fold, has_column
-from saekit.inputs.formula import parse_formula
-from saekit.inputs.survey import Survey
-from saekit.pseudo_census import PseudoCensus
-from saekit.study.comparison import direct_for_comparison
+from saekit.core.codes import NATIONAL
+from saekit.core.columns import as_list, fold, has_column, numbers
+from saekit.core.estimates import Estimates
+from saekit.core.formula import parse_formula
+from saekit.core.indicators import KINDS
+from saekit.core.messages import SaekitError, collect_notes, silently, warn
+from saekit.core.options import choose
+from saekit.core.pseudo_census import PseudoCensus
+from saekit.data.survey import Survey
 from saekit.study.document import Study
 from saekit.study.inputs import Inputs
 from saekit.study.keys import TABLE_COLUMN_KEYS
@@ -126,7 +129,7 @@ def _those_taken(taken: Mapping[str, Any], offered: Mapping[str, Any]) -> dict[s
 
 def _fit(method: Method, offered: dict[str, Any]) -> tuple[Any, str | None]:
     """The nested error model, and the ``fit_method`` if that is the estimator's and not its."""
-    from saekit.estimators.nested_error import METHOD_NAMES
+    from saekit.methods.nested.nested_error import METHOD_NAMES
 
     arguments, own_method = _those_taken(parameters(saekit.nested_error), offered), None
     if method.takes("method") and offered["method"] not in METHOD_NAMES:
@@ -201,3 +204,52 @@ def _benchmarked(
     if table is not None and ("population" in options or lacks_level):
         options["areas"] = table
     return saekit.benchmark(estimates, targets, **options)
+
+
+def direct_for_comparison(
+    method: Method, survey: Survey, estimates: Estimates, options: dict[str, Any]
+) -> Estimates | None:
+    """The same indicators from the survey alone, at each level that the survey records.
+
+    None for an outcome in categories, whose estimator keeps a comparison of its own.
+    """
+    outcome = options.get("outcome") or parse_formula(options["formula"]).response
+    levels = [level for level in estimates.levels if level != NATIONAL]
+    recorded = [level for level in levels if has_column(survey.data.columns, level)]
+    where: dict[str, Any] = {"area": next(iter(recorded), None), "levels": recorded[1:]}
+    if method.name == "undernutrition":
+        return _undernourished(survey, outcome, estimates.indicators, where)
+    if not method.takes("poverty_line", "model"):
+        return None
+    indicators = options.get("indicators", method.own["indicators"].default)
+    line = options.get("poverty_line")
+    return saekit.direct(survey, outcome, indicators=indicators, poverty_line=line, **where)
+
+
+def _undernourished(
+    survey: Survey, score: str, indicators: list[str], where: dict[str, Any]
+) -> Estimates:
+    """The shares below -2 and -3, as headcounts of a grade: poverty lines must be positive."""
+    from saekit.methods.census.undernutrition import PLAUSIBLE
+
+    survey = survey.complete([score])
+    values, (low, high) = numbers(survey.data, score, "the survey"), PLAUSIBLE[indicators[0]]
+    graded = copy.copy(survey)
+    graded.data = survey.data.assign(_grade=np.digitize(values, [-3, -2]))
+    direct = saekit.direct(
+        graded.subset((values >= low) & (values <= high)),
+        "_grade",
+        indicators="headcount",
+        poverty_line=dict(zip(indicators, (2, 1), strict=True)),
+        **where,
+    )
+    names = {"indicator": dict(zip(direct.indicators, indicators, strict=True))}
+    options = direct.provenance["options"] | {"outcome": score, "poverty_line": None}
+    return replace(
+        direct,
+        _table=direct.table.replace(names),
+        _kinds=dict.fromkeys(indicators, "rate"),
+        _details={name: table.replace(names) for name, table in direct.details.items()},
+        _notes=tuple(text.replace("headcount_", "") for text in direct.notes),
+        _provenance=direct.provenance | {"options": options},
+    )

@@ -7,14 +7,13 @@ from typing import Any
 import pandas as pd
 
 import saekit
-from saekit.errors import SaekitError, listing
-from saekit.inputs.census import Census
-from saekit.inputs.columns import as_list, find_column, fold, has_column
-from saekit.inputs.survey import Survey
-from saekit.inputs.tables import read_table
+from saekit.core.columns import as_list, find_column, fold, has_column
+from saekit.core.messages import SaekitError, listing
+from saekit.data.census import Census
+from saekit.data.survey import Survey
+from saekit.data.tables import read_table
 from saekit.study.document import Study
-from saekit.study.keys import method_of, reading_keys
-from saekit.study.value_types import is_file_table
+from saekit.study.keys import is_file_table, method_of, reading_keys
 
 
 @dataclass

@@ -1,20 +1,20 @@
 """Opening a study file, and checking its sections, keys and paths without reading any data."""
 
 import difflib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from inspect import Parameter
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin
 
 import pandas as pd
 
 import saekit
-from saekit.errors import SaekitError, listing, suggest
-from saekit.study import text
-from saekit.study.document import Study, require_file
+from saekit.core.messages import SaekitError, listing, suggest
+from saekit.study.document import Study, key_lines, parse, read_text, require_file
 from saekit.study.methods import ESTIMATORS, TABLE_PARAMETERS, Keys, Method, key, parameters
-from saekit.study.value_types import is_file_table, names_files, type_fault
 
 FORMAT = 1
 STUDY_FILE = "study.toml"
@@ -34,6 +34,17 @@ _TOP = key("format", int) | key("title", str)
 _REPORT_INPUTS = ("estimates", "out", "boundaries", "direct", "validation", "progress")
 # With a table of direct estimates, these keys of [estimate] describe it for the smoothing too.
 TABLE_COLUMN_KEYS = ("variance", "se", "n", "df", "kind")
+_WORDS: dict[Any, str] = {
+    str: "text in quotes",
+    PathLike: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    Sequence: "a list in [ ]",
+    Mapping: "a table such as { name = ... }",
+    pd.DataFrame: '{ file = "..." }',
+}
+_ITEM_WORDS: dict[Any, str] = {str: "texts in quotes", float: "numbers"}
 
 
 def open_study(path: str | PathLike[str]) -> Study:
@@ -42,12 +53,12 @@ def open_study(path: str | PathLike[str]) -> Study:
     with study.noting(""):
         if study.path.is_dir():
             study.path /= STUDY_FILE
-        written = text.read_text(require_file(study.path, " `saekit new FOLDER` starts a study."))
+        written = read_text(require_file(study.path, " `saekit new FOLDER` starts a study."))
         study.path = study.path.absolute()
-        document, study.problems = text.parse(written)
+        document, study.problems = parse(written)
         if not study.problems:
             _refuse_newer_format(document.get("format", FORMAT))
-            study.lines, study.complete = text.key_lines(written), True
+            study.lines, study.complete = key_lines(written), True
             _take_sections(study, document)
             _check_sections(study)
     return study
@@ -298,3 +309,72 @@ def _check_areas_suit(study: Study, method: Method | None) -> None:
         del areas["levels"]
     if study["estimate"].get("boundaries") and lacks("boundaries"):
         study.fault("estimate", "boundaries", 'It needs boundaries = "..." under [areas].')
+
+
+def _alternatives(annotation: Any) -> list[tuple[Any, tuple[Any, ...]]]:
+    """Each kind of value that the annotation allows, with its type arguments."""
+    is_union = get_origin(annotation) in (Union, UnionType)
+    options = get_args(annotation) if is_union else [annotation]
+    kinds = {dict: Mapping, list: Sequence, tuple: Sequence}
+    origins = [get_origin(option) or option for option in options]
+    return [
+        (kinds.get(origin, origin), get_args(option))
+        for origin, option in zip(origins, options, strict=True)
+    ]
+
+
+def is_file_table(value: Any) -> bool:
+    """Whether the value is written ``{ file = "..." }``."""
+    return isinstance(value, dict) and "file" in value
+
+
+def names_files(annotation: Any) -> bool:
+    """Whether its text, or that of its entries, is a path."""
+    return any(
+        kind is PathLike or (kind is Mapping and arguments and names_files(arguments[-1]))
+        for kind, arguments in _alternatives(annotation)
+    )
+
+
+def _suits(annotation: Any, value: Any) -> bool:
+    for kind, arguments in _alternatives(annotation):
+        if kind is Sequence and isinstance(value, list):
+            suits = not arguments or all(_suits(arguments[0], item) for item in value)
+        elif kind is Mapping and isinstance(value, dict):
+            suits = not arguments or all(_suits(arguments[-1], item) for item in value.values())
+        elif kind is pd.DataFrame:
+            suits = is_file_table(value)
+        else:
+            exact = {PathLike: (str,), float: (int, float)}.get(kind, (kind,))
+            suits = kind is Any or type(value) in exact
+        if suits:
+            return True
+    return False
+
+
+def type_fault(annotation: Any, value: Any) -> str | None:
+    """What is wrong with the value's type, if anything."""
+    alternatives = _alternatives(annotation)
+    kinds = {kind for kind, _ in alternatives}
+    is_quoted_number = isinstance(value, str) and bool(re.fullmatch(r"\s*-?\d[\d,. ]*", value))
+    # Where a number and a column's name are both allowed, "12000" is no column.
+    if _suits(annotation, value) and not (is_quoted_number and float in kinds and str in kinds):
+        return None
+    if is_quoted_number and kinds & {int, float}:
+        return f'"{value}" is text. Write a number with no quotes and no thousands mark.'
+    if bool in kinds and isinstance(value, str):
+        return f'"{value}" is text. Write true or false, with no quotes.'
+    wanted = dict.fromkeys(
+        f"a list of {_ITEM_WORDS[arguments[0]]}"
+        if kind is Sequence and arguments and arguments[0] in _ITEM_WORDS
+        else _WORDS[kind]
+        for kind, arguments in alternatives
+        if kind in _WORDS
+    )
+    return f"It must be {', or '.join(wanted)}; it is {_shown(value)}."
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return repr(value)[:80] if isinstance(value, str | list | dict) else str(value)

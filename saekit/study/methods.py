@@ -40,7 +40,7 @@ def parameters(function: Callable[..., Any], *without: str) -> Keys:
     """A function's named parameters."""
     return {
         name: parameter
-        for name, parameter in inspect.signature(function).parameters.items()
+        for name, parameter in inspect.signature(function, eval_str=True).parameters.items()
         if name not in without and parameter.kind is not parameter.VAR_KEYWORD
     }
 

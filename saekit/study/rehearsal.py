@@ -16,9 +16,9 @@ from typing import Any
 import pandas as pd
 
 import saekit
-from saekit.errors import SaekitWarning, collect_notes, warn
-from saekit.estimates import Estimates, assemble
-from saekit.release import ReleaseRule
+from saekit.core.estimates import Estimates, assemble
+from saekit.core.messages import SaekitWarning, collect_notes, warn
+from saekit.core.release import ReleaseRule
 from saekit.study.data_checks import list_data_faults
 from saekit.study.document import Study
 from saekit.study.estimation import FEWEST_REPLICATES, Outcome, StepError, estimate, shortcuts
@@ -136,7 +136,7 @@ def _stand_in() -> Estimates:
 
 def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> None:
     """All that `saekit.report` would refuse, short of running its notebooks."""
-    from saekit.plot.shapes import mappable_levels, polygons_and_codes, report_unmatched
+    from saekit.plot._shapes import mappable_levels, polygons_and_codes, report_unmatched
     from saekit.reports.notebooks import read_notebook
     from saekit.reports.publish import chosen_parts, notebook_paths
 

@@ -5,9 +5,9 @@ from os import PathLike
 from pathlib import Path
 
 import saekit
-from saekit.errors import SaekitError, collect_notes, counted, warn
-from saekit.files import write_failure
-from saekit.inputs.columns import as_list
+from saekit.core.columns import as_list
+from saekit.core.messages import SaekitError, collect_notes, counted, warn
+from saekit.core.runtime import write_failure
 from saekit.reports.publish import FILES, warn_of_leftovers
 from saekit.reports.sections.update import without_withheld_changes
 from saekit.reports.staging import staged

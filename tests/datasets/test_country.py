@@ -11,7 +11,7 @@ from scipy import stats
 
 import saekit as sae
 from saekit import datasets
-from saekit.indicators import gini, weighted_median
+from saekit.core.indicators import gini, weighted_median
 
 LEVELS = ["region", "province", "municipality"]
 FIXED = ["members", "urban", "poverty_line", "female_head", "head_birth_year", "young_children"]

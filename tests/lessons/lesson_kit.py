@@ -7,7 +7,7 @@ import nbformat
 from bs4 import BeautifulSoup
 from nbclient import NotebookClient
 
-from saekit.files import bundled
+from saekit.core.runtime import bundled
 
 LESSONS = sorted(bundled("lessons").glob("[0-9][0-9]_*.ipynb"))
 CHECK = re.compile(r'^check\(\s*"(\d+\.\d+)"', re.MULTILINE)

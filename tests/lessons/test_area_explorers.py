@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import saekit as sae
-from saekit.explore.base import Explorer, View
-from saekit.explore.controls import Ticks, slider
+from saekit.explore._base import Explorer, Ticks, View, slider
 
 
 def run(explorer):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import saekit as sae
-from saekit.files import bundled
+from saekit.core.runtime import bundled
 
 pytestmark = pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
 

@@ -5,7 +5,7 @@ import importlib
 import pandas as pd
 import pytest
 
-from saekit.files import bundled
+from saekit.core.runtime import bundled
 
 
 @pytest.fixture

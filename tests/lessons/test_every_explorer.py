@@ -4,7 +4,7 @@ import ipywidgets
 import pytest
 
 import saekit as sae
-from saekit.explore.controls import Ticks
+from saekit.explore._base import Ticks
 
 
 @pytest.fixture(params=sae.explore.__all__)

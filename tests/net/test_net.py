@@ -104,8 +104,19 @@ def spree(**options):
 
 def glsm():
     table = roofs().merge(areas()[[AREA, "population"]])
+    table["roof"] = np.where(table["roof"] == "thatch", "thatch", "other")
+    table = table.groupby([AREA, "roof", "population"], as_index=False)["count"].sum()
+    data = survey(2025).data.assign(
+        roof=lambda t: np.where(t["roof"] == "thatch", "thatch", "other")
+    )
     return sae.spree(
-        table, survey(2025), outcome="roof", area=AREA, method="glsm", area_totals="population"
+        table,
+        sae.Survey(data, **sae.datasets.DESIGN),
+        fill_zeros=0.5,
+        outcome="roof",
+        area=AREA,
+        method="glsm",
+        area_totals="population",
     )
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from saekit.estimates import assemble
+from saekit.core.estimates import assemble
 
 HOSTILE = ["<b>", "{{7*7}}", "#lorem(5)", "$x$", "=1+1", "</script><img src=x onerror=alert(1)>"]
 CODES = [f"{number:03d}" for number in range(1, 13)]

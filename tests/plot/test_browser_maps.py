@@ -3,7 +3,7 @@ import re
 import pytest
 
 import saekit as sae
-from saekit.locale import Locale
+from saekit.core.locale import Locale
 from saekit.reports.interactive_map import interactive_map
 
 HEAD = '<!doctype html><meta charset="utf-8"><meta name="viewport" content="width=device-width">'

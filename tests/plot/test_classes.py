@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 
 from saekit import SaekitError
-from saekit.plot.choropleth import GRADE_COLORS
-from saekit.plot.classes import LUMA, class_breaks, class_colors
+from saekit.plot._choropleth import GRADE_COLORS, LUMA, class_breaks, class_colors
 
 
 def sizes(values, breaks):

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from saekit import SaekitError
-from saekit.estimates import COLUMNS, VALUES
-from saekit.locale import Locale
+from saekit.core.estimates import COLUMNS, VALUES
+from saekit.core.locale import Locale
 from saekit.reports.data_release import csv_text, write_csv, write_geopackage, write_workbook
 
 

@@ -13,11 +13,10 @@ from matplotlib.image import imread
 from matplotlib.text import Text
 
 import saekit as sae
-from saekit.locale import Locale
-from saekit.plot.fonts import families_for
-from saekit.plot.names import area_names
-from saekit.plot.shapes import mappable_levels
-from saekit.plot.style import new_figure
+from saekit.core.locale import Locale
+from saekit.plot._names import area_names
+from saekit.plot._shapes import mappable_levels
+from saekit.plot._style import families_for, new_figure
 
 
 def texts(figure):

@@ -5,7 +5,7 @@ import shapely
 import shapely.affinity
 
 from saekit import SaekitError
-from saekit.plot import geometry
+from saekit.plot import _shapes
 
 DEGREES = pyproj.CRS(4326)
 
@@ -24,7 +24,7 @@ def dirty_squares():
 
 def test_simplified_neighbours_still_meet():
     detailed = wiggly_squares()
-    simple = geometry.prepare(detailed, DEGREES).polygons
+    simple = _shapes.prepare(detailed, DEGREES).polygons
     assert (
         shapely.get_num_coordinates(simple).sum()
         < 0.2 * shapely.get_num_coordinates(detailed).sum()
@@ -36,11 +36,11 @@ def test_simplified_neighbours_still_meet():
 
 @pytest.mark.parametrize("can_clean", [True, False])
 def test_borders_digitised_twice_merge_without_slivers(can_clean, monkeypatch):
-    monkeypatch.setattr(geometry, "_prepared", {})
+    monkeypatch.setattr(_shapes, "_prepared", {})
     if not can_clean:
         monkeypatch.delattr(shapely, "coverage_clean", raising=False)
-    shapes = geometry.prepare(dirty_squares(), DEGREES)
-    assert len(geometry.rings(shapes.merge(np.zeros(9, int)).polygons[0])) == 1
+    shapes = _shapes.prepare(dirty_squares(), DEGREES)
+    assert len(_shapes.rings(shapes.merge(np.zeros(9, int)).polygons[0])) == 1
     assert shapely.area(shapes.polygons) == pytest.approx(1, rel=0.02)
 
 
@@ -48,26 +48,24 @@ def test_islands_lakes_overlaps_and_knots_survive():
     lake = shapely.box(0, 0, 4, 4) - shapely.box(1, 1, 2, 2)
     knot = shapely.Polygon([(5, 0), (6, 1), (6, 0), (5, 1)])
     polygons = np.array([lake, shapely.box(3, 3, 3.5, 3.5), shapely.box(9, 9, 9.001, 9.001), knot])
-    shapes = geometry.prepare(polygons, DEGREES)
+    shapes = _shapes.prepare(polygons, DEGREES)
     assert (shapely.area(shapes.polygons) > 0).all()
-    assert len(geometry.rings(shapes.merge(np.array([0, 0, -1, -1])).polygons[0])) == 2
+    assert len(_shapes.rings(shapes.merge(np.array([0, 0, -1, -1])).polygons[0])) == 2
 
 
 def test_a_country_on_the_180th_meridian_is_whole_and_true_to_size():
     halves = np.array([shapely.box(179, -17, 180, -16), shapely.box(-180, -17, -179, -16)])
-    (country,) = geometry.prepare(halves, DEGREES).merge(np.zeros(2, int)).flat
+    (country,) = _shapes.prepare(halves, DEGREES).merge(np.zeros(2, int)).flat
     area, _ = pyproj.Geod(ellps="WGS84").geometry_area_perimeter(halves[0])
-    assert len(geometry.rings(country)) == 1
+    assert len(_shapes.rings(country)) == 1
     assert country.area == pytest.approx(2 * abs(area), rel=1e-3)
 
 
 def test_the_work_is_done_once():
-    assert geometry.prepare(wiggly_squares(), DEGREES) is geometry.prepare(
-        wiggly_squares(), DEGREES
-    )
-    assert not geometry.prepare(wiggly_squares(), None).on_earth
+    assert _shapes.prepare(wiggly_squares(), DEGREES) is _shapes.prepare(wiggly_squares(), DEGREES)
+    assert not _shapes.prepare(wiggly_squares(), None).on_earth
 
 
 def test_metres_labelled_as_degrees_are_refused():
     with pytest.raises(SaekitError, match="set_crs"):
-        geometry.prepare(np.array([shapely.box(5e5, 4e6, 6e5, 4.1e6)]), DEGREES)
+        _shapes.prepare(np.array([shapely.box(5e5, 4e6, 6e5, 4.1e6)]), DEGREES)

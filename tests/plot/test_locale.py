@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from saekit import SaekitError, SaekitWarning
-from saekit.locale import PHRASE_FILE, Locale, decimals_for
+from saekit.core.locale import PHRASE_FILE, Locale, decimals_for
 
 
 def translated(tmp_path, text, encoding="utf-8"):

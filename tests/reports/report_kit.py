@@ -12,7 +12,7 @@ from bs4 import BeautifulSoup
 from nbformat import v4
 from pypdf import PdfReader
 
-from saekit.estimates import assemble
+from saekit.core.estimates import assemble
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.notebooks import bundled_notebook, read_notebook
 

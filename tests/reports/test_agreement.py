@@ -9,9 +9,9 @@ from bs4 import BeautifulSoup
 from reports.report_kit import boundaries, estimates_of, towns, visible_text
 
 import saekit as sae
-from saekit.errors import SaekitWarning
-from saekit.estimates import assemble
-from saekit.provenance import with_provenance
+from saekit.core.estimates import assemble
+from saekit.core.messages import SaekitWarning
+from saekit.core.origin import with_provenance
 
 
 def from_rows(rows, area="town", kinds=None, **options):

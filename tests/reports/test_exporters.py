@@ -11,8 +11,8 @@ from reports.sample_notebook import code, notebook, sample, shown
 
 from saekit import SaekitError, SaekitWarning
 from saekit.reports.exporters import HTMLExporter, PDFExporter
-from saekit.reports.rendering.mathml import to_mathml
-from saekit.reports.rendering.settings import Settings
+from saekit.reports.rendering.cells import to_mathml
+from saekit.reports.rendering.document import Settings
 
 
 @pytest.fixture(scope="module")

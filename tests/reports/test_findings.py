@@ -7,8 +7,8 @@ from reports.report_kit import boundaries, estimates_of, towns, visible_text
 from scipy import stats
 
 import saekit as sae
-from saekit.provenance import with_provenance
-from saekit.reports.sections import evidence, update
+from saekit.core.origin import with_provenance
+from saekit.reports.sections import content, update
 
 
 def findings(estimates, **options):
@@ -84,15 +84,13 @@ def test_replicates_give_the_error_of_a_difference(correlation):
     covariance = [[4, 2 * correlation], [2 * correlation, 1]]
     draws = np.random.default_rng(0).multivariate_normal([13, 10], covariance, 20_000).T
     estimates = estimates_of([13.0], 2, national=(10, 1), kind="value", replicates=draws)
-    z = stats.norm.isf(evidence.p_values(estimates, *rows_and_nation(estimates)) / 2)
+    z = stats.norm.isf(content.p_values(estimates, *rows_and_nation(estimates)) / 2)
     assert z == pytest.approx(3 / np.sqrt(5 - 4 * correlation), rel=0.02)
 
 
 def test_without_replicates_intervals_that_touch_are_at_five_percent():
     estimates = estimates_of([10 + 3 * 1.959964], 2, national=(10, 1), kind="value")
-    assert evidence.p_values(estimates, *rows_and_nation(estimates)) == pytest.approx(
-        0.05, rel=1e-4
-    )
+    assert content.p_values(estimates, *rows_and_nation(estimates)) == pytest.approx(0.05, rel=1e-4)
 
 
 def test_equal_areas_are_seldom_said_to_differ():
@@ -105,8 +103,8 @@ def test_equal_areas_are_seldom_said_to_differ():
         )
         rows, nation = rows_and_nation(estimates)
         highest = rows.loc[rows["estimate"].idxmax()]
-        claims[0] += (evidence.standing(estimates, rows, nation) != 0).any()
-        claims[1] += evidence.apart_from(estimates, rows, highest).any()
+        claims[0] += (content.standing(estimates, rows, nation) != 0).any()
+        claims[1] += content.apart_from(estimates, rows, highest).any()
         naive += (abs(values - 100) > 1.96).any()
     assert (claims <= 7).all()  # 3 are expected
     assert naive > 45
@@ -140,13 +138,13 @@ def test_changes_and_differences_must_stand_out_from_local_drift(drift, verdicts
 def test_benchmarking_does_not_use_up_the_allowance_for_drift():
     moved = sae.benchmark(an_update(0.05**2), 0.4)
     assert (moved.select()["se"] > 0.05).all()
-    assert evidence.omitted_drift(moved) == pytest.approx(0.05**2)
+    assert content.omitted_drift(moved) == pytest.approx(0.05**2)
     assert "too narrow" in findings(moved)
 
 
 def test_drift_that_the_errors_include_is_not_added_again():
     estimates = with_provenance(an_update(0.05**2), method="espree", options={"drift": True})
-    assert not evidence.omitted_drift(estimates).any()
+    assert not content.omitted_drift(estimates).any()
     assert "too narrow" not in findings(estimates)
 
 

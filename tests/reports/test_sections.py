@@ -22,9 +22,9 @@ from reports.report_kit import (
 )
 
 import saekit as sae
-from saekit.locale import PHRASE_FILE
+from saekit.core.locale import PHRASE_FILE
 from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook
-from saekit.reports.sections.methods import FORMULAS, STATISTICS
+from saekit.reports.sections.annex import FORMULAS, STATISTICS
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import saekit as sae
-from saekit.study.writing import write_study
+from saekit.study.document import write_study
 
 REGIONS = ["01", "02"]
 

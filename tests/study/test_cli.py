@@ -18,9 +18,8 @@ import urllib.request
 import pytest
 
 import saekit as sae
-from saekit import workspace
 from saekit.cli import main
-from saekit.study import running
+from saekit.study import running, workspace
 from saekit.study.keys import open_study
 
 SAEKIT = [sys.executable, "-m", "saekit"]

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import saekit as sae
+from saekit.study.document import study_text, write_study
 from saekit.study.keys import open_study
-from saekit.study.writing import study_text, write_study
 
 TEXT = """\
 title = "Pobreza en la región"

@@ -6,8 +6,9 @@ from pathlib import Path
 import nbformat
 from nbformat import NotebookNode
 
-from saekit.errors import SaekitError, choose
-from saekit.files import replacing as replacing
+from saekit.core.messages import SaekitError
+from saekit.core.options import choose
+from saekit.core.runtime import replacing as replacing
 
 NOTEBOOKS = ("bulletin", "update", "annex", "profiles")
 #: The tag of the cell that supplies results by hand. A release runs its own cell instead.

@@ -1,22 +1,43 @@
 """A whole notebook as one self-contained tree of HTML, with a title and contents."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from bs4 import BeautifulSoup, Tag
 from nbformat import NotebookNode
+from PIL import ImageColor
+from pygments import highlight
+from pygments.formatters import HtmlFormatter
+from pygments.lexers import get_lexer_by_name
+from pygments.util import ClassNotFound
 
-from saekit.errors import warn
-from saekit.locale import Locale
-from saekit.reports.rendering.cells import CellRenderer
-from saekit.reports.rendering.images import data_address, file_address
-from saekit.reports.rendering.settings import Settings, document_words
+from saekit.core.locale import Locale
+from saekit.core.messages import SaekitError, listing, suggest, warn
+from saekit.core.options import choose, whole_number
+from saekit.plot._style import FAMILIES, font_folders
+from saekit.reports.rendering.cells import SETTINGS, CellRenderer, data_address, file_address
 
 HEADINGS = ["h1", "h2", "h3", "h4", "h5", "h6"]
+#: Typst's name for each paper size, and its width in points.
+PAPERS = {
+    "a4": ("a4", 595.3),
+    "letter": ("us-letter", 612.0),
+    "legal": ("us-legal", 612.0),
+}
+MARGIN = 56.0
+DEFAULT_COLOR = "#17405f"
+# Built-in fonts that a reader's computer may lack, with the first and last code point of each.
+SCRIPTS = {
+    "Noto Sans Thai": (0x0E00, 0x0E7F),
+    "Noto Sans Khmer": (0x1780, 0x17FF),
+    "Noto Sans Devanagari": (0x0900, 0x097F),
+}
 
 
 class Entry(NamedTuple):
@@ -145,3 +166,124 @@ def _number_headings(body: BeautifulSoup, depth: int) -> list[Entry]:
         if rank <= depth and not heading.find_parent("details"):
             contents.append(Entry(rank, text, anchor))
     return contents
+
+
+@dataclass
+class Settings:
+    """The keys of a notebook's ``saekit`` metadata. A report's cover cell sets them too."""
+
+    title: str = ""
+    subtitle: str = ""
+    series: str = ""
+    office: str = ""
+    date: str = ""
+    notice: str = ""
+    logo: str = ""
+    artwork: str = ""
+    color: str = DEFAULT_COLOR
+    paper: str = "a4"
+    font_folder: str = ""
+    show_code: bool = True
+    chapters: bool = False
+    contents_depth: int = 2
+    words: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.paper = choose("paper", str(self.paper).lower(), PAPERS)
+        self.color = hex_color(self.color)
+        whole_number("contents_depth", self.contents_depth)
+
+    @classmethod
+    def of(cls, notebook: NotebookNode) -> Settings:
+        """Read the notebook's metadata, then what its cover cell displayed."""
+        given: dict[str, Any] = dict(notebook.metadata.get("saekit", {}))
+        for cell in notebook.cells:
+            for output in cell.get("outputs", []):
+                given.update(output.get("data", {}).get(SETTINGS, {}))
+        _refuse_unknown(given, [item.name for item in fields(cls)])
+        return cls(**given)
+
+    @property
+    def language(self) -> str:
+        """The language's code, such as ``en``."""
+        found = re.match(r"[A-Za-z]{2,3}\b", self.words.get("language", ""))
+        return found[0].lower() if found else "en"
+
+    @property
+    def text_width(self) -> float:
+        """The width between the margins, in points."""
+        return PAPERS[self.paper][1] - 2 * MARGIN
+
+    @property
+    def accent(self) -> str:
+        """The office's colour, darkened until it can be read on white and can carry white text."""
+        channels = [float(channel) for channel in ImageColor.getrgb(self.color)[:3]]
+        while _contrast_with_white(channels) < 5:
+            channels = [channel * 0.95 for channel in channels]
+        return "#" + "".join(f"{round(channel):02x}" for channel in channels)
+
+
+def document_words(locale: Locale) -> dict[str, str]:
+    """The fixed phrases that the templates print."""
+    keys = ("contents", "skip", "interactive", "embedded", "made_with")
+    words = {key: locale.say(f"document.{key}") for key in keys}
+    return {"language": locale.say("locale.language"), **words}
+
+
+def hex_color(color: object) -> str:
+    """A colour's name or code as ``#rrggbb``."""
+    try:
+        return "#" + "".join(f"{channel:02x}" for channel in ImageColor.getrgb(str(color))[:3])
+    except ValueError:
+        raise SaekitError(
+            f"color={color!r} is not a colour. Give a name such as 'navy' or a code such as "
+            f"'{DEFAULT_COLOR}'."
+        ) from None
+
+
+def _contrast_with_white(channels: list[float]) -> float:
+    red, green, blue = (((channel / 255 + 0.055) / 1.055) ** 2.4 for channel in channels)
+    return 1.05 / (0.2126 * red + 0.7152 * green + 0.0722 * blue + 0.05)
+
+
+def _refuse_unknown(given: Mapping[str, Any], known: list[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise SaekitError(
+                f"The notebook's 'saekit' metadata has the unknown key '{key}'."
+                f"{suggest(key, known)} The keys are {listing(known, limit=len(known))}."
+            )
+
+
+def font_faces(text: str) -> str:
+    """Style rules that carry a font for each of these scripts that ``text`` uses."""
+    rules = []
+    for family, (first, last) in SCRIPTS.items():
+        if re.search(f"[{chr(first)}-{chr(last)}]", text):
+            file = next(font_folders()[FAMILIES.index(family)].glob("*.ttf"))
+            rules.append(
+                '@font-face { font-family: "saekit scripts"; font-weight: 100 900; '
+                f"unicode-range: U+{first:X}-{last:X}, U+200C-200D; "
+                f"src: url({data_address(file.read_bytes(), 'font/ttf')}); }}"
+            )
+    return "\n".join(rules)
+
+
+def screen_html(document: Document) -> str:
+    """The body with coloured code, and wide tables that scroll, also by keyboard."""
+    body = document.body
+    for block in body.find_all("pre"):
+        block["tabindex"] = "0"
+        try:
+            lexer = get_lexer_by_name(str(block.get("data-language")))
+        except ClassNotFound:
+            continue
+        coloured = highlight(block.get_text(), lexer, HtmlFormatter(nowrap=True)).rstrip("\n")
+        parsed = BeautifulSoup(f"<pre>{coloured}</pre>", "html.parser")
+        block.clear()
+        block.extend(list(parsed.find_all("pre")[0].contents))
+    for table in body.find_all("table"):
+        table.wrap(body.new_tag("div", attrs={"class": "sae-scroll", "tabindex": "0"}))
+    for frame in body.find_all("iframe", title=False):
+        frame["title"] = document.settings.words["embedded"]
+    return body.decode()

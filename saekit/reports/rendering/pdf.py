@@ -1,4 +1,4 @@
-"""Compiling Typst markup to an archival PDF."""
+"""Text as Typst literals, never as markup, and compiling Typst to an archival PDF."""
 
 import re
 import tempfile
@@ -9,12 +9,14 @@ from typing import Final
 
 import typst
 
-from saekit.errors import SaekitError, listing
-from saekit.plot.fonts import font_folders
+from saekit.core.messages import SaekitError, listing
+from saekit.plot._style import font_folders
 
 # An ordinary PDF would print a missing character as a box in silence; PDF/A refuses to.
 STANDARD: Final = "a-2b"
 MISSING_GLYPH = re.compile(r'the text `?"(.+?)"`? could not be displayed')
+UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufe0f\ufeff]")
+ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n", "\t": "\\t"})
 
 
 def compile_pdf(source: str, files: Mapping[str, bytes], fonts: str) -> bytes:
@@ -69,3 +71,13 @@ def _explain(error: typst.TypstError) -> str:
         "script, such as one of the free Noto fonts, in a folder and give that as font_folder "
         "(an option of sae.report, and a key of a notebook's 'saekit' metadata), or install it."
     )
+
+
+def literal(text: object) -> str:
+    """A quoted Typst string."""
+    return '"' + UNPRINTABLE.sub("", str(text)).translate(ESCAPES) + '"'
+
+
+def array(items: list[str]) -> str:
+    """A Typst array of expressions."""
+    return "(" + "".join(f"{item}," for item in items) + ")"

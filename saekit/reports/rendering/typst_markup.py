@@ -5,14 +5,13 @@ from urllib.parse import unquote
 
 from bs4 import NavigableString, PageElement, Tag
 
-from saekit.errors import warn
-from saekit.plot.fonts import FAMILIES
-from saekit.reports.rendering.document import HEADINGS, Document
-from saekit.reports.rendering.images import POINTS_PER_PIXEL, decode, natural_size
-from saekit.reports.rendering.settings import MARGIN, PAPERS
+from saekit.core.messages import warn
+from saekit.plot._style import FAMILIES
+from saekit.reports.rendering.cells import POINTS_PER_PIXEL, decode, natural_size
+from saekit.reports.rendering.document import HEADINGS, MARGIN, PAPERS, Document
+from saekit.reports.rendering.pdf import array, literal
 from saekit.reports.rendering.typst_maths import equation
 from saekit.reports.rendering.typst_tables import LONGEST_WORD, table_markup
-from saekit.reports.rendering.typst_text import array, literal
 
 COVER_TEXTS = ("title", "subtitle", "series", "office", "date", "notice")
 LOOK = ("color", "accent", "language")

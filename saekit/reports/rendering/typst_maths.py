@@ -4,7 +4,7 @@ import re
 
 from bs4 import Tag
 
-from saekit.reports.rendering.typst_text import literal
+from saekit.reports.rendering.pdf import literal
 
 ACCENTS = {
     "^": "hat",

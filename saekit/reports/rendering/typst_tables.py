@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 from bs4 import Tag
 
-from saekit.reports.rendering.typst_text import array
+from saekit.reports.rendering.pdf import array
 
 SIZE, SMALLEST_SIZE = 8.5, 6.5  # points
 PADDING = 1.2  # of both sides of a cell; this and all other widths are in ems

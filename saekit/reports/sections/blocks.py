@@ -1,18 +1,23 @@
 """The pieces of a section. Plain strings are always escaped; only `Markup` passes as HTML."""
 
+import math
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.reports.rendering.cells import PRINT_HTML
-from saekit.reports.rendering.images import data_address
+from saekit.core.locale import Locale
+from saekit.reports.rendering.cells import PRINT_HTML, SETTINGS, data_address
+from saekit.reports.rendering.document import Settings
 
 NOTHING = Markup("")
 # A drawing larger than this is lighter, and quicker to show, as a picture.
 LARGEST_SVG = 900_000
+STYLES = Path(__file__).parents[1] / "templates" / "saekit_html" / "sections.css"
 
 
 @dataclass(frozen=True)
@@ -174,3 +179,71 @@ def range_bars(rows: pd.DataFrame, mark: float | None, value: str = "estimate") 
         marks = [tag("i", kind=kind) for name, kind in shapes.items() if name in known]
         bars.append(tag("span", *marks, kind="sae-range", style=style))
     return bars
+
+
+@dataclass(frozen=True)
+class Cover:
+    """The exporters turn this into a cover. JupyterLab shows a heading, and gains the styles."""
+
+    settings: Settings
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        settings = self.settings
+        styles = f".mathjax_ignore {{ --accent: {settings.accent}; }}" + STYLES.read_text("utf-8")
+        preview = join(
+            tag("style", Markup(styles)),
+            paragraph(settings.series),
+            tag("h1", settings.title),
+            paragraph(settings.subtitle, kind="sae-lead"),
+            *map(paragraph, (settings.office, settings.date, settings.notice)),
+        )
+        # What the notebook's own metadata says about its layout still holds.
+        layout = ("show_code", "chapters", "contents_depth")
+        told = {key: value for key, value in asdict(settings).items() if key not in layout}
+        return {**Section(preview)._repr_mimebundle_(), SETTINGS: told}
+
+
+def in_sentence(label: str, locale: Locale) -> str:
+    """A label without the capital that it has at the head of a column."""
+    first = label.partition(" ")[0]
+    ordinary = first.isalpha() and first.istitle() and (len(first) > 1 or first == "A")
+    if locale.say("grammar.lower_case_labels") != "yes" or not ordinary:
+        return label
+    if first in locale.say("grammar.always_capitalised").split():
+        return label
+    return label[0].lower() + label[1:]
+
+
+def plural(level: str, locale: Locale) -> str:
+    """Several areas of a level: the label ``<level>_plural`` if there is one, or else a guess."""
+    key = f"{level}_plural"
+    if locale.level(key) != Locale().level(key):
+        return in_sentence(locale.level(key), locale)
+    word = in_sentence(locale.level(level), locale)
+    english = locale.say("locale.language").lower().startswith("en")
+    if not english or not re.fullmatch(r"[a-z ]{3,}[a-rt-z]", word):
+        return locale.say("grammar.areas", level=word)
+    if re.search(r"[^aeiou]y$", word):
+        return word[:-1] + "ies"
+    return word + ("es" if word.endswith(("x", "z", "ch", "sh")) else "s")
+
+
+def several(items: Sequence[str], locale: Locale) -> str:
+    """``a, b and c``."""
+    if len(items) < 2:
+        return "".join(items)
+    first = locale.say("grammar.list_separator").join(items[:-1])
+    return locale.say("grammar.list_end", first=first, last=items[-1])
+
+
+def rounded(count: float, locale: Locale) -> str:
+    """A count to three significant figures, which is all that an estimate can bear."""
+    digits = math.floor(math.log10(abs(count))) if count else 0
+    return locale.number(round(count, min(0, 2 - digits)))
+
+
+def significant(value: float, locale: Locale, figures: int = 4) -> str:
+    """Any number, to a few significant figures."""
+    if not math.isfinite(value) or value == 0:
+        return locale.number(value)
+    return locale.number(value, min(12, max(0, figures - 1 - math.floor(math.log10(abs(value))))))

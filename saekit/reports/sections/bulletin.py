@@ -5,18 +5,17 @@ from typing import Any
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.diagnostics.input_checks import line_of
-from saekit.inputs.codes import NATIONAL
-from saekit.plot import static_map
-from saekit.plot.ranking import intervals
-from saekit.plot.style import exact_decimals
+from saekit.core.codes import NATIONAL
+from saekit.diagnostics._input_checks import line_of
+from saekit.plot import _map as static_map
+from saekit.plot._intervals import intervals
+from saekit.plot._style import exact_decimals
 from saekit.reports.data_release import csv_text
 from saekit.reports.interactive_map import interactive_map
-from saekit.reports.rendering.images import data_address
+from saekit.reports.rendering.cells import data_address
 from saekit.reports.sections import blocks, findings, tables, update
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag, together
-from saekit.reports.sections.content import USABLE, Content, is_poverty
-from saekit.reports.sections.counts import from_survey_alone
+from saekit.reports.sections.content import USABLE, Content, from_survey_alone, is_poverty
 from saekit.reports.sections.tables import Columns
 from saekit.reports.workbook import describe_rule
 

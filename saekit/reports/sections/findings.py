@@ -4,9 +4,8 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.reports.sections import blocks
-from saekit.reports.sections.content import USABLE, Content
-from saekit.reports.sections.evidence import apart_from, standing
-from saekit.reports.sections.wording import in_sentence, rounded, several
+from saekit.reports.sections.blocks import in_sentence, rounded, several
+from saekit.reports.sections.content import USABLE, Content, apart_from, standing
 
 MOST_NAMED = 3
 

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.errors import SaekitError, choose
-from saekit.plot.choropleth import Choropleth, classify
-from saekit.plot.shapes import BaseMap, base_map
-from saekit.plot.shown import levels_above, select
+from saekit.core.messages import SaekitError
+from saekit.core.options import choose
+from saekit.plot._choropleth import Choropleth, classify
+from saekit.plot._names import levels_above, select
+from saekit.plot._shapes import BaseMap, base_map
 from saekit.reports.sections import blocks, findings, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
 from saekit.reports.sections.bulletin import overview, release_rule
-from saekit.reports.sections.content import Content
-from saekit.reports.sections.evidence import standing
+from saekit.reports.sections.content import Content, standing
 from saekit.reports.sections.tables import Columns
 
 MAP_SIZE, LOCATOR_SIZE = (316, 215), (150, 105)

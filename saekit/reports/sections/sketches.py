@@ -8,11 +8,10 @@ import numpy as np
 import shapely
 from markupsafe import Markup
 
-from saekit.locale import Locale
-from saekit.plot.choropleth import Fill, svg_paint, svg_patterns
-from saekit.plot.geometry import rings
-from saekit.plot.shapes import BaseMap
-from saekit.plot.static_map import scale_bar
+from saekit.core.locale import Locale
+from saekit.plot._choropleth import Fill, svg_paint, svg_patterns
+from saekit.plot._map import scale_bar
+from saekit.plot._shapes import BaseMap, rings
 from saekit.reports.sections import blocks
 
 FONT = 'font-family="Noto Sans, Segoe UI, sans-serif"'

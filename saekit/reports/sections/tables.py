@@ -8,12 +8,11 @@ from typing import Any
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.inputs.codes import NATIONAL
-from saekit.plot.shown import marked
+from saekit.core.codes import NATIONAL
+from saekit.plot._names import marked
 from saekit.reports.sections import blocks
 from saekit.reports.sections.blocks import Column
-from saekit.reports.sections.content import TONES, Content
-from saekit.reports.sections.evidence import standing
+from saekit.reports.sections.content import TONES, Content, standing
 
 PAGE_SIZE = 25
 GRADE_ORDER = {"reliable": 0, "caution": 1, "unreliable": 2, "not estimable": 3}

@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.errors import SaekitError
-from saekit.estimates import KEYS, Estimates, interval
-from saekit.inputs.codes import NATIONAL
-from saekit.plot.choropleth import Choropleth, Fill
-from saekit.plot.shapes import base_map
-from saekit.plot.shown import select
+from saekit.core.codes import NATIONAL
+from saekit.core.estimates import KEYS, Estimates, interval
+from saekit.core.messages import SaekitError
+from saekit.plot._choropleth import Choropleth, Fill
+from saekit.plot._names import select
+from saekit.plot._shapes import base_map
 from saekit.reports.sections import blocks, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
-from saekit.reports.sections.content import USABLE, Content
-from saekit.reports.sections.evidence import SIGNIFICANCE, omitted_drift
+from saekit.reports.sections.content import SIGNIFICANCE, USABLE, Content, omitted_drift
 
 CHANGE = ["change", "se", "lower", "upper"]
 # Light and dark as well as orange and blue, so that they differ in grey.

@@ -1,0 +1,1 @@
+"""The ideas that every method shares, each in one place."""

@@ -1,0 +1,430 @@
+"""The result that every estimator returns."""
+
+import copy
+import html
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saekit.core.columns import fold
+from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.options import choose
+from saekit.core.release import QUALITIES, ReleaseRule
+
+if TYPE_CHECKING:
+    from saekit.core.pseudo_census import PseudoCensus
+
+KEYS = ["level", "area", "indicator"]
+VALUES = ["estimate", "se", "cv", "lower", "upper"]
+COLUMNS = [*KEYS, *VALUES, "n", "population", "method", "quality"]
+RANGES = {
+    "rate": (0.0, 1.0),
+    "index": (0.0, 1.0),
+    "count": (0.0, np.inf),
+    "total": (-np.inf, np.inf),
+    "value": (-np.inf, np.inf),
+}
+# The kinds that add up over areas; the others are averaged.
+SUMMED = ("count", "total")
+Z_95 = float(special.ndtri(0.975))
+
+
+@dataclass(frozen=True, eq=False)
+class ModelSummary:
+    """The model behind a set of estimates."""
+
+    formula: str
+    method: str
+    coefficients: pd.DataFrame
+    variances: dict[str, float] = field(default_factory=dict)
+    converged: bool = True
+    statistics: dict[str, Any] = field(default_factory=dict)
+
+    def _lines(self) -> list[str]:
+        variances = ", ".join(f"{name} {value:.4g}" for name, value in self.variances.items())
+        return [
+            self.formula,
+            f"Fitted by {self.method}" + ("." if self.converged else "; it did not converge."),
+            *([f"Variances: {variances}."] if variances else []),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._lines(), self.coefficients.to_string()])
+
+    def _repr_html_(self) -> str:
+        text = "<br>".join(map(html.escape, self._lines()))
+        return f'<div class="mathjax_ignore"><p>{text}</p>{self.coefficients.to_html()}</div>'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """Small area estimates with their errors, notes and origin. It cannot be changed.
+
+    Estimators and `saekit.load` make these. Every table that it hands out is a copy.
+    """
+
+    _table: pd.DataFrame
+    _area: str
+    _kinds: dict[str, str]
+    _hierarchy: pd.DataFrame
+    _provenance: dict[str, Any]
+    _notes: tuple[str, ...] = ()
+    _model: ModelSummary | None = None
+    _details: dict[str, pd.DataFrame] = field(default_factory=dict)
+    _replicates: np.ndarray | None = None
+    _pseudo_census: "PseudoCensus | None" = None
+    _rule: ReleaseRule = field(default_factory=ReleaseRule)
+    _withheld: np.ndarray | None = None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each level, area and indicator. Rates are fractions."""
+        return self._table.copy()
+
+    @property
+    def model(self) -> ModelSummary | None:
+        """Coefficients, variance components and convergence, where there is a model."""
+        return copy.deepcopy(self._model)
+
+    @property
+    def notes(self) -> list[str]:
+        """Every warning and remark, in plain words."""
+        return list(self._notes)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Version, options, seed, input fingerprints, and what the ``se`` includes and omits."""
+        return copy.deepcopy(self._provenance)
+
+    @property
+    def area(self) -> str:
+        """The name of the finest level."""
+        return self._area
+
+    @property
+    def levels(self) -> list[str]:
+        """The levels in the table, finest first."""
+        return list(self._table["level"].unique())
+
+    @property
+    def indicators(self) -> list[str]:
+        """The indicators in the table."""
+        return list(self._kinds)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """Whether each indicator is a ``rate``, ``index``, ``count``, ``total`` or ``value``."""
+        return dict(self._kinds)
+
+    @property
+    def hierarchy(self) -> pd.DataFrame:
+        """A row for each area, with its code at every level that contains it whole."""
+        return self._hierarchy.copy()
+
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """Further tables, by name. Each method's page in the manual lists its own."""
+        return {name: table.copy() for name, table in self._details.items()}
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """Draws of plausible true values, a row for each row of `table`; or None."""
+        return None if self._replicates is None else pd.DataFrame(self._replicates, copy=True)
+
+    @property
+    def pseudo_census(self) -> "PseudoCensus | None":
+        """The counts that `saekit.espree` updates, if the estimator was asked to keep them."""
+        return self._pseudo_census
+
+    @property
+    def rule(self) -> ReleaseRule:
+        """The release rule behind the ``quality`` column."""
+        return self._rule
+
+    @property
+    def withheld(self) -> pd.Series:
+        """For each row of `table`, whether the release rule took its values out."""
+        mask = False if self._withheld is None else self._withheld.copy()
+        return pd.Series(mask, index=self._table.index, name="withheld")
+
+    @property
+    def main_indicator(self) -> str:
+        """The indicator shown when none is named: the first rate, or else the first of all."""
+        rates = [name for name, kind in self._kinds.items() if kind == "rate"]
+        return (rates or self.indicators)[0]
+
+    def select(self, indicator: str | None = None, level: str | None = None) -> pd.DataFrame:
+        """The rows of one indicator at one level, indexed by area code.
+
+        The defaults are `main_indicator` and the finest level.
+        """
+        indicator = choose("indicator", indicator or self.main_indicator, self.indicators)
+        level = choose("level", level or self._area, self.levels)
+        rows = (self._table["indicator"] == indicator) & (self._table["level"] == level)
+        return self._table[rows].set_index("area")
+
+    def release(
+        self,
+        *,
+        caution_cv: float = ReleaseRule.caution_cv,
+        unreliable_cv: float = ReleaseRule.unreliable_cv,
+        reliable_width: float | None = None,
+        min_population: float | None = None,
+        withhold: bool = False,
+    ) -> "Estimates":
+        """A copy graded by your office's release rule.
+
+        Parameters
+        ----------
+        caution_cv, unreliable_cv
+            CVs, as fractions, above which an estimate needs caution or is unreliable.
+        reliable_width
+            A rate whose 95% interval is no wider than this fraction is reliable whatever its
+            CV, so that a precise low rate is not punished for being low.
+        min_population
+            Estimates for smaller populations are unreliable.
+        withhold
+            Take unreliable values, and those with no known error, out of the copy altogether.
+        """
+        if self._rule.withhold:
+            raise SaekitError(
+                "These estimates have already had values withheld, so they cannot be graded "
+                "again. Call release() on the original estimates."
+            )
+        rule = ReleaseRule(caution_cv, unreliable_cv, reliable_width, min_population, withhold)
+        table = self._table.assign(quality=rule.grade(self._table, self._kinds))
+        graded = replace(self, _table=table.astype({"quality": "str"}), _rule=rule)
+        return graded._withhold() if withhold else graded
+
+    def _withhold(self) -> "Estimates":
+        table = self.table
+        hidden = (table["quality"].isin(QUALITIES[2:]) & table["estimate"].notna()).to_numpy()
+        table.loc[hidden, VALUES] = np.nan
+        replicates = self._replicates
+        if replicates is not None:
+            replicates = np.where(hidden[:, None], np.nan, replicates)
+        details = {name: _without(rows, table[hidden]) for name, rows in self._details.items()}
+        # These are census facts, not estimates, and the checks of a release need them whole.
+        details |= {name: self._details[name] for name in {"covariate_means"} & set(details)}
+        return replace(
+            self,
+            _table=table,
+            _replicates=replicates,
+            _details=details,
+            _pseudo_census=None,
+            _withheld=hidden,
+        )
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write everything to one zip file of Parquet and JSON, which `saekit.load` opens."""
+        from saekit.core.storage import save_estimates
+
+        return save_estimates(self, Path(path))
+
+    def _headline(self) -> list[str]:
+        rows = self.select()
+        grades = rows["quality"].value_counts().reindex(QUALITIES).dropna()
+        where = f"by {self._area}, {counted(len(rows), 'area')}"
+        where = "for the country" if self.levels == ["national"] else where
+        return [
+            f"Estimates by {', '.join(self._table['method'].unique())}: "
+            f"{', '.join(self.indicators)}; levels {', '.join(self.levels)}.",
+            f"{self.main_indicator} {where}: "
+            + ", ".join(f"{count:,.0f} {grade}" for grade, count in grades.items())
+            + ".",
+        ]
+
+    def _preview(self) -> pd.DataFrame:
+        rows = self.select().head(5)
+        is_rate = self._kinds[self.main_indicator] == "rate"
+        number = "{:.1%}" if is_rate else "{:,.0f}" if rows["estimate"].max() >= 1000 else "{:.4g}"
+        shown = {
+            name: rows[name].map(("{:.1%}" if name == "cv" else number).format, na_action="ignore")
+            for name in VALUES
+        }
+        columns = {**shown, "n": rows["n"], "quality": rows["quality"]}
+        return pd.DataFrame(columns).astype(object).fillna("").reset_index()
+
+    def __repr__(self) -> str:
+        notes = [f"Note: {text}" for text in self._notes]
+        return "\n".join([*self._headline(), self._preview().to_string(index=False), *notes])
+
+    def _repr_html_(self) -> str:
+        headline = "<br>".join(map(html.escape, self._headline()))
+        notes = "".join(f"<li>{html.escape(text)}</li>" for text in self._notes)
+        return (
+            f'<div class="mathjax_ignore"><p>{headline}</p>{self._preview().to_html(index=False)}'
+            f"<p>The whole <code>.table</code> has {counted(len(self._table), 'row')}.</p>"
+            + (f"<p>Notes:</p><ul>{notes}</ul>" if notes else "")
+            + "</div>"
+        )
+
+
+def require_estimates(value: object, role: str = "estimates") -> Estimates:
+    """Refuse anything but the result of an estimator."""
+    if not isinstance(value, Estimates):
+        raise SaekitError(
+            f"{role} must be the result of an estimator, such as sae.direct or sae.census_eb; "
+            f"it is a {type(value).__name__}."
+        )
+    return value
+
+
+def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
+    """The provenance of a result, then that of each result that it was made from."""
+    provenance: dict[str, Any] | None = estimates.provenance
+    while provenance is not None:
+        yield provenance
+        sources = provenance.get("input_options", {})
+        provenance = sources.get("estimates") or sources.get("direct")
+
+
+def poverty_line_of(estimates: Estimates) -> Any:
+    """The ``poverty_line`` option of a result, or of the one that it was made from; or None."""
+    lines = (step.get("options", {}).get("poverty_line") for step in lineage(estimates))
+    return next((line for line in lines if line is not None), None)
+
+
+def labels_of(level: str, *results: Estimates) -> dict[str, str]:
+    """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
+    tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)
+    return {code: label for table in tables for code, label in table.items()}
+
+
+def spelt_like(result: Estimates, levels: Iterable[str]) -> Estimates:
+    """The result with its levels named as these are, where only letter case or spaces differ.
+
+    One file's 'Province' is another's 'province', and results from both must still be compared.
+    """
+    spelling = {fold(level): level for level in levels}
+    names = {own: new for own in result.levels if (new := spelling.get(fold(own), own)) != own}
+    if not names:
+        return result
+
+    def renamed(table: pd.DataFrame) -> pd.DataFrame:
+        return table.replace({"level": names})
+
+    labels = {names.get(own, own): labels_of(own, result) for own in result.levels}
+    return replace(
+        result,
+        _table=renamed(result._table),
+        _area=names.get(result.area, result.area),
+        _hierarchy=result.hierarchy.rename(columns=names),
+        _details={name: renamed(table) for name, table in result.details.items()},
+        _provenance=result.provenance | {"value_labels": labels},
+    )
+
+
+def _without(details: pd.DataFrame, hidden: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the rows of a detail table from which a withheld value could be worked out."""
+    keys = [key for key in KEYS if key in details]
+    # A synthetic estimate is the rate of its broad area, so those rates go with it.
+    if hidden.empty or not {"area", "broad_area"} & set(details):
+        return details
+    rows = pd.MultiIndex.from_frame(details[keys])
+    return details[~rows.isin(pd.MultiIndex.from_frame(hidden[keys]))].reset_index(drop=True)
+
+
+def interval(
+    estimate: np.ndarray, se: np.ndarray, kind: str, df: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """95% limits inside the range of this kind of indicator; on the logit scale for rates."""
+    multiplier: Any = Z_95
+    if df is not None:
+        multiplier = np.where(np.isnan(df), multiplier, special.stdtrit(df, 0.975))
+    half = multiplier * se
+    lower, upper = (np.clip(estimate + sign * half, *RANGES[kind]) for sign in (-1, 1))
+    if kind != "rate":
+        return lower, upper
+    inside = (estimate > 0) & (estimate < 1)
+    with np.errstate(all="ignore"):
+        centre, spread = special.logit(estimate), half / (estimate * (1 - estimate))
+        # Where the error dwarfs the distance to 0 or 1 the logit limit runs to the far end.
+        reach = 2 * half
+        logit_lower = np.maximum(special.expit(centre - spread), estimate - reach)
+        logit_upper = np.minimum(special.expit(centre + spread), estimate + reach)
+    return np.where(inside, logit_lower, lower), np.where(inside, logit_upper, upper)
+
+
+def assemble(
+    rows: pd.DataFrame,
+    *,
+    method: str,
+    area: str,
+    kinds: Mapping[str, str],
+    se_includes: str,
+    se_omits: str,
+    model: ModelSummary | None = None,
+    details: Mapping[str, pd.DataFrame] | None = None,
+    replicates: np.ndarray | pd.DataFrame | None = None,
+    hierarchy: pd.DataFrame | None = None,
+    pseudo_census: "PseudoCensus | None" = None,
+) -> Estimates:
+    """Complete an estimator's rows, kept in their order, into `Estimates`.
+
+    ``rows`` has level, area, indicator, estimate and se. It may have n, population, method, df
+    (for a t interval), lower and upper (used where not blank) and exact (a zero se is true).
+    """
+
+    def column(name: str) -> np.ndarray:
+        if name not in rows:
+            return np.full(len(rows), np.nan)
+        return np.array(rows[name].to_numpy(dtype=float, na_value=np.nan))
+
+    estimate, se, df = column("estimate"), column("se"), column("df")
+    estimate[~np.isfinite(estimate)] = np.nan
+    # Rounding leaves a tiny variance where there is really no information about it.
+    false_zero = (se <= 1e-10 * np.abs(estimate)) & (column("exact") != 1)
+    se[false_zero | ~np.isfinite(se) | np.isnan(estimate) | (df <= 0)] = np.nan
+    limits = np.array([column("lower"), column("upper")])
+    for name, kind in kinds.items():
+        mine = (rows["indicator"] == name).to_numpy()
+        usual = interval(estimate[mine], se[mine], kind, df[mine] if "df" in rows else None)
+        given = np.clip(limits[:, mine], *RANGES[kind])
+        limits[:, mine] = np.where(np.isnan(given), usual, given)
+        _flag_impossible(rows["area"], mine, estimate, name, kind)
+    limits[:, np.isnan(se)] = np.nan
+    with np.errstate(all="ignore"):
+        cv = np.where(estimate == 0, np.nan, se / np.abs(estimate))
+    table = pd.DataFrame(
+        {
+            **{key: rows[key].astype("str").array for key in KEYS},
+            **dict(zip(VALUES, (estimate, se, cv, *limits), strict=True)),
+            "n": pd.array(column("n"), dtype="Int64"),
+            "population": column("population"),
+            "method": rows["method"].astype("str").array if "method" in rows else method,
+        }
+    )
+    table["quality"] = pd.array(ReleaseRule().grade(table, kinds), dtype="str")
+    if hierarchy is None:
+        hierarchy = pd.DataFrame({area: table.loc[table["level"] == area, "area"].unique()})
+    return Estimates(
+        _table=table,
+        _area=area,
+        _kinds=dict(kinds),
+        _hierarchy=hierarchy,
+        _provenance={"se_includes": se_includes, "se_omits": se_omits},
+        _model=model,
+        _details=dict(details or {}),
+        _replicates=None if replicates is None else np.asarray(replicates, dtype=np.float64),
+        _pseudo_census=pseudo_census,
+    )
+
+
+def _flag_impossible(
+    areas: pd.Series, mine: np.ndarray, estimate: np.ndarray, name: str, kind: str
+) -> None:
+    low, high = RANGES[kind]
+    outside = mine & ((estimate < low - 1e-12) | (estimate > high + 1e-12))
+    if outside.any():
+        warn(
+            f"'{name}' is outside its possible range in {counted(outside.sum(), 'area')}: "
+            f"{listing(areas[outside])}. The values are shown as they came, not clipped. "
+            "Use a transform, or a method, that keeps estimates in range."
+        )

@@ -1,0 +1,89 @@
+"""Errors, warnings and the wording that they share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_OUR_FRAMES = ("saekit", "contextlib")
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("saekit_notes", default=())
+
+
+class SaekitError(ValueError):
+    """Something in the input stops the work. The message gives the cause and the remedy."""
+
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows: the message, without the library's frames above it."""
+        return [f"SaekitError: {self}"]
+
+
+class SaekitWarning(UserWarning):
+    """The work went on, but the result needs care. Results keep the text in ``.notes``."""
+
+
+@contextmanager
+def collect_notes(*, isolated: bool = False) -> Iterator[list[str]]:
+    """Gather what `note` and `warn` say inside the block.
+
+    Enclosing blocks hear it too, unless ``isolated``.
+    """
+    notes: list[str] = []
+    token = _collectors.set((notes,) if isolated else (*_collectors.get(), notes))
+    try:
+        yield notes
+    finally:
+        _collectors.reset(token)
+
+
+def note(text: str) -> None:
+    """Keep a remark with the result that is being made."""
+    for notes in _collectors.get():
+        if text not in notes:
+            notes.append(text)
+
+
+def warn(text: str) -> None:
+    """Keep a remark with the result, and show it once as a `SaekitWarning`."""
+    if not any(text in notes for notes in _collectors.get()):
+        warnings.warn(text, SaekitWarning, stacklevel=_user_stack_level())
+    note(text)
+
+
+@contextmanager
+def silently() -> Iterator[list[str]]:
+    """Keep an inner step's remarks from the user and from the result; yield them instead."""
+    with collect_notes(isolated=True) as notes, warnings.catch_warnings():
+        warnings.simplefilter("ignore", SaekitWarning)
+        yield notes
+
+
+def _user_stack_level() -> int:
+    """How far up the stack the user's own line is, as seen from `warn`."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OUR_FRAMES:
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """Name a few items: ``'a', 'b' and 4 more``."""
+    everything = list(items)
+    shown = [f"'{item}'" if isinstance(item, str) else str(item) for item in everything[:limit]]
+    if len(everything) > limit:
+        shown.append(f"{len(everything) - limit:,} more")
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def counted(count: Any, noun: str, plural: str | None = None) -> str:
+    """A count with its noun: ``1 row``, ``1,200 rows``."""
+    return f"{int(count):,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def suggest(name: object, candidates: Iterable[object]) -> str:
+    """A sentence, with a leading space, that offers the nearest candidate; or nothing."""
+    by_folded = {str(candidate).casefold(): candidate for candidate in candidates}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    return f" Did you mean '{by_folded[close[0]]}'?" if close else ""

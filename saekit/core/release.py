@@ -1,0 +1,93 @@
+"""The release rule: which estimates are fit to publish."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.messages import SaekitError
+from saekit.core.options import choose, is_number
+from saekit.core.runtime import showing
+
+QUALITIES = ("reliable", "caution", "unreliable", "not estimable")
+
+
+@dataclass(frozen=True)
+class ReleaseRule:
+    """Thresholds for grading estimates. The default CVs are those of Statistics Canada."""
+
+    __dir__ = showing(
+        "caution_cv", "unreliable_cv", "reliable_width", "min_population", "withhold", "describe"
+    )
+
+    caution_cv: float = 0.165
+    unreliable_cv: float = 0.333
+    reliable_width: float | None = None
+    min_population: float | None = None
+    withhold: bool = False
+
+    def __post_init__(self) -> None:
+        choose("withhold", self.withhold, (True, False))
+        for name in ("caution_cv", "unreliable_cv", "reliable_width", "min_population"):
+            value = getattr(self, name)
+            if value is None and not name.endswith("_cv"):
+                continue
+            if not (is_number(value) and value > 0):
+                raise SaekitError(f"{name} must be a positive number; it is {value!r}.")
+            if name != "min_population" and value > 1:
+                raise SaekitError(f"{name} is a fraction: write {value / 100:g} for {value:g}%.")
+        if self.caution_cv > self.unreliable_cv:
+            raise SaekitError(
+                f"caution_cv ({self.caution_cv}) is above unreliable_cv ({self.unreliable_cv}). "
+                "Give both, the smaller one for caution."
+            )
+
+    def grade(self, table: pd.DataFrame, kinds: Mapping[str, str]) -> np.ndarray:
+        """The ``quality`` of each row of a table of estimates."""
+        estimate, cv, population = (
+            table[c].to_numpy(float) for c in ("estimate", "cv", "population")
+        )
+        is_rate = table["indicator"].isin([n for n in kinds if kinds[n] == "rate"]).to_numpy()
+        width = (table["upper"] - table["lower"]).to_numpy(float)
+        # From two or three clusters a CV can be small by luck; the t interval shows it.
+        with np.errstate(all="ignore"):
+            implied = width / (3.92 * np.abs(estimate))
+        cv = np.where(implied > 1.5 * cv, implied, cv)
+        grade = np.select([cv <= self.caution_cv, cv <= self.unreliable_cv], [0, 1], 2)
+        if self.reliable_width is not None:
+            # A count is as precise as its rate, or withholding one would not hide the other.
+            is_count = table["indicator"].isin([n for n in kinds if kinds[n] == "count"])
+            whole = np.select([is_rate, is_count.to_numpy()], [1.0, population], np.nan)
+            grade[width <= self.reliable_width * whole] = 0
+        if self.min_population is not None:
+            if np.isnan(population).all():
+                raise SaekitError(
+                    "min_population needs the areas' populations, which these estimates lack. "
+                    "Give the estimator a population column, or leave min_population out."
+                )
+            grade[population < self.min_population] = 2
+        grade[is_rate & ((estimate < 0) | (estimate > 1))] = 2
+        grade[np.isnan(estimate) | table["se"].isna().to_numpy()] = 3
+        return np.array(QUALITIES, dtype=object)[grade]
+
+    def describe(self) -> str:
+        """The rule in plain words."""
+        sentences = [
+            f"Estimates with a CV up to {100 * self.caution_cv:g}% are reliable, those up to "
+            f"{100 * self.unreliable_cv:g}% need caution, and the rest are unreliable.",
+            "An interval far wider than the CV implies, as with very few sampled clusters, is "
+            "graded by its width.",
+        ]
+        if self.reliable_width is not None:
+            sentences.append(
+                "A rate is also reliable when its 95% interval is at most "
+                f"{100 * self.reliable_width:g} percentage points wide."
+            )
+        if self.min_population is not None:
+            sentences.append(
+                f"Estimates for a population under {self.min_population:,.0f} are unreliable."
+            )
+        if self.withhold:
+            sentences.append("Unreliable estimates, and those with no known error, are withheld.")
+        return " ".join(sentences)

@@ -1,0 +1,1 @@
+"""Files to checked surveys, censuses, tables of areas and boundaries."""

@@ -1,0 +1,335 @@
+"""The one path from a file, a folder or a DataFrame to typed blocks of rows."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from os import PathLike
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from saekit.core import limits
+from saekit.core.codes import code_text
+from saekit.core.columns import as_list, find_column, fold
+from saekit.core.fingerprints import fingerprint
+from saekit.core.messages import SaekitError, counted, listing
+from saekit.data.readers.cells import Evidence
+from saekit.data.readers.formats import local_path, open_sources
+from saekit.data.readers.rules import (
+    Judge,
+    Rule,
+    categorical,
+    convert,
+    marker_numbers,
+    marker_texts,
+    without_markers,
+)
+from saekit.data.readers.source import Block, Marker, Notices, ReadOptions, Source, readable
+from saekit.data.readers.suspects import Watch
+
+BLOCK_ROWS = 250_000
+_HASHED_BYTES = 1 << 26
+Nesting = dict[str, list[str]]
+
+
+class FileReader:
+    """Reads a file or a folder. A column's type is settled over all rows before any is given."""
+
+    def __init__(self, path: str | PathLike[str], options: ReadOptions, *, whole: bool) -> None:
+        self.path, self.options = local_path(path), options
+        self.name = self.path.name
+        self.notices = Notices()
+        self.sources = open_sources(self.path, options, self.notices, whole)
+        self._stamps = self._current_stamps()
+        self._folder_values = {source: self._values_in_path(source) for source in self.sources}
+        self._stored = self._match_columns()
+        stored = list(self._stored)
+        self.columns = options.selected(stored, self.name)
+        counts = [source.rows for source in self.sources if source.rows is not None]
+        self.rows = sum(counts) if len(counts) == len(self.sources) else None
+        self.nesting = resolve_nesting(options.within, stored, self.name)
+        self._markers = {
+            column: markers + self._numbers_labelled(column, marker_texts(markers))
+            for column, markers in options.markers(stored, self.name).items()
+        }
+        self._declared = {
+            find_column(stored, name, self.name): kind
+            for name, kind in (options.types or {}).items()
+        }
+        self._rules: dict[str, Rule] = {}
+        self._watched: set[str] = set()
+        self._held: dict[Source, list[Block]] = {}
+        if whole:
+            self._hold(with_parents(self.columns, self.nesting))
+
+    def frames(self, columns: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """Blocks of these columns, with text as categoricals."""
+        if self._current_stamps() != self._stamps:
+            raise SaekitError(f"{self.name} has changed since it was opened. Open it again.")
+        needed = with_parents(columns, self.nesting)
+        self._settle([column for column in needed if column not in self._rules])
+        unwatched = [c for c in columns if c not in self._watched and c not in self.nesting]
+        watch = Watch()
+        for source in self.sources:
+            for block in self._blocks(source, needed):
+                values = {column: self._convert(source, column, block[column]) for column in needed}
+                for column in unwatched:
+                    watch.add(column, values[column])
+                frame = pd.DataFrame(values, copy=False)
+                yield nest_codes(frame, self.nesting)[list(columns)] if self.nesting else frame
+        watch.report(self.name, self.notices)
+        self._watched.update(unwatched)
+
+    def value_labels(self, columns: Sequence[str]) -> dict[str, dict[float, str]]:
+        """The labels of these columns' numbers."""
+        labels = {column: self._labels(column) for column in columns if column not in self.nesting}
+        return {column: found for column, found in labels.items() if found}
+
+    def fingerprint(self) -> str:
+        """A hash of the options and the files; of evenly spaced parts if they are large."""
+        digest = hashlib.sha256(repr(self.options).encode())
+        share = max(_HASHED_BYTES // len(self.sources) // 64, 1024)
+        for source, (size, _) in zip(self.sources, self._stamps, strict=True):
+            digest.update(repr((size, self._folder_values[source])).encode())
+            with readable(source.path), source.path.open("rb") as stream:
+                for start in [*range(0, size, max(share, size // 64)), max(size - share, 0)]:
+                    stream.seek(start)
+                    digest.update(stream.read(share))
+        return digest.hexdigest()[:16]
+
+    def _current_stamps(self) -> list[tuple[int, int]]:
+        with readable(self.path):
+            found = [source.path.stat() for source in self.sources]
+        return [(stat.st_size, stat.st_mtime_ns) for stat in found]
+
+    def _values_in_path(self, source: Source) -> dict[str, str]:
+        """Columns kept as folder names, as in ``province=01/part-0.parquet``."""
+        folders = source.path.relative_to(self.path).parts[:-1]
+        pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
+        return {
+            name: "" if value == "__HIVE_DEFAULT_PARTITION__" else value
+            for name, value in pairs
+            if name not in source.columns
+        }
+
+    def _match_columns(self) -> dict[str, dict[Source, str]]:
+        """Each column's name in each file; files may differ in letter case and order."""
+        stored: dict[str, dict[Source, str]] = {}
+        for source in self.sources:
+            own = dict.fromkeys([*source.columns, *self._folder_values[source]])
+            earlier = {fold(name): name for name in stored if name not in own}
+            for name in own:
+                common = name if name in stored else earlier.pop(fold(name), name)
+                stored.setdefault(common, {})[source] = name
+        return stored
+
+    def _blocks(self, source: Source, columns: Sequence[str]) -> Iterator[Block]:
+        """Stored values, with the user's missing values blanked."""
+        if source in self._held:
+            yield from self._held[source]
+            return
+        names = {column: self._name_in(source, column) for column in columns}
+        constants = self._folder_values[source]
+        in_file = [name for name in names.values() if name not in constants] or source.columns[:1]
+        with readable(source.path):
+            for block in source.blocks(in_file, BLOCK_ROWS):
+                rows = len(block[in_file[0]])
+                block |= {name: pa.repeat(value, rows) for name, value in constants.items()}
+                yield {
+                    column: without_markers(block[name], self._markers.get(column, ()))
+                    for column, name in names.items()
+                }
+
+    def _name_in(self, source: Source, column: str) -> str:
+        if source not in self._stored[column]:
+            absent = [other.name for other in self.sources if other not in self._stored[column]]
+            raise SaekitError(
+                f"Column '{column}' is not in {counted(len(absent), 'file')} of the folder "
+                f"{self.name}: {listing(absent)}. Every file there is read as part of the same "
+                "table. Add the column, or move other files out."
+            )
+        return self._stored[column][source]
+
+    def _hold(self, columns: list[str]) -> None:
+        """Load the rows once, since both passes need them."""
+        self._check_size(self.rows or 0, len(columns))
+        rows = 0
+        for source in self.sources:
+            blocks = []
+            for block in self._blocks(source, columns):
+                blocks.append(block)
+                rows += len(block[columns[0]])
+                self._check_size(rows, len(columns))
+            self._held[source] = blocks
+
+    def _check_size(self, rows: int, columns: int) -> None:
+        if rows > limits.MAX_ROWS_READ_WHOLE or rows * columns > limits.MAX_CELLS_READ_WHOLE:
+            raise SaekitError(
+                f"{self.name} is too large to read whole: the limits are "
+                f"{limits.MAX_ROWS_READ_WHOLE:,} rows and {limits.MAX_CELLS_READ_WHOLE:,} cells. "
+                "Give it to Census, which reads it in parts, or choose fewer columns=."
+            )
+
+    def _settle(self, columns: list[str]) -> None:
+        """Make the rules for columns, reading through those whose type is not stored."""
+        for column in columns:
+            if kind := self._certain_kind(column):
+                self._rules[column] = Rule(kind)
+        open_columns = [column for column in columns if column not in self._rules]
+        if not open_columns:
+            return
+        labels = {column: self._usable_labels(column) for column in open_columns}
+        found: dict[str, dict[Source, Evidence]] = {column: {} for column in open_columns}
+        for source in self.sources:
+            for column in open_columns:
+                ours = self._name_in(source, column) in source.point_columns
+                found[column][source] = Evidence(written_by_us=ours)
+            for block in self._blocks(source, open_columns):
+                for column in open_columns:
+                    parse = self._parses_text(source, column)
+                    found[column][source].add(block[column], parse, labels[column])
+        judge = Judge(self.name, self.options.decimal)
+        rules = {c: judge.rule(c, found[c], self._declared.get(c), labels[c]) for c in open_columns}
+        judge.report(self.notices)
+        self._rules |= rules
+
+    def _parses_text(self, source: Source, column: str) -> bool:
+        in_path = self._name_in(source, column) in self._folder_values[source]
+        return in_path or not source.stores_types or self._declared.get(column) == "number"
+
+    def _certain_kind(self, column: str) -> str | None:
+        if column in self._declared:
+            return "text" if self._declared[column] == "text" else None
+        names = {source: self._name_in(source, column) for source in self.sources}
+        kinds = {s.certain_kind(name) if name in s.columns else None for s, name in names.items()}
+        kind = kinds.pop() if len(kinds) == 1 else None
+        return None if kind == "whole" and column in self._markers else kind
+
+    def _usable_labels(self, column: str) -> dict[float, str]:
+        """Labels that may replace the numbers. Codes that are joined stay numbers."""
+        joined = {*self.nesting, *(name for names in self.nesting.values() for name in names)}
+        if not self.options.labels or column in joined:
+            return {}
+        if (labels := self._labels(column)) is None:
+            raise SaekitError(
+                f"The files of {self.name} give different labels to the same number in column "
+                f"'{column}'. If they are codes that restart, give within=. Otherwise recode the "
+                "files, or give labels=False to use the numbers as they are."
+            )
+        return labels
+
+    def _labels(self, column: str) -> dict[float, str] | None:
+        """The labels of all files together, or None if they conflict."""
+        merged: dict[float, str] = {}
+        for source, name in self._stored[column].items():
+            for number, label in source.value_labels.get(name, {}).items():
+                if fold(merged.setdefault(number, label)) != fold(label):
+                    return None
+        return merged
+
+    def _numbers_labelled(self, column: str, texts: list[str]) -> list[Marker]:
+        labels = self._labels(column) or {}
+        return [number for number, label in labels.items() if label in texts]
+
+    def _convert(self, source: Source, column: str, values: pa.Array) -> object:
+        rule = self._rules[column]
+        return convert(values, rule, rule.decimals.get(source, "."), self._markers.get(column, ()))
+
+
+class FrameReader:
+    """The same service for a DataFrame, whose types and text are taken as they are."""
+
+    name = "the DataFrame"
+
+    def __init__(self, frame: pd.DataFrame, options: ReadOptions) -> None:
+        options.refuse_others(frozenset(), "a DataFrame")
+        self.notices = Notices(frame.attrs.get("notes", ()))
+        self.frame = adjusted(frame, options, self.name)
+        self.columns, self.rows = list(self.frame.columns), len(frame)
+
+    def frames(self, columns: Sequence[str]) -> Iterable[pd.DataFrame]:
+        frame = pd.DataFrame(self.frame[list(columns)])
+        frame.attrs = {}
+        return [frame]
+
+    def value_labels(self, columns: Sequence[str]) -> dict[str, dict[float, str]]:
+        labels = self.frame.attrs.get("value_labels", {})
+        return {column: labels[column] for column in columns if column in labels}
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.frame)
+
+
+def adjusted(frame: pd.DataFrame, options: ReadOptions, source: str) -> pd.DataFrame:
+    """A DataFrame under ``missing_values``, ``within`` and ``columns``; the original is intact."""
+    frame = frame.copy(deep=False)
+    # groupby and set_index leave the area codes in the index.
+    if keys := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(level=keys)
+    names = list(frame.columns)
+    for column, markers in options.markers(names, source).items():
+        declared = frame[column].isin([*marker_numbers(markers), *marker_texts(markers)])
+        if declared.any():
+            frame[column] = frame[column].mask(declared)
+    done = frame.attrs.get("within", {})
+    nesting = resolve_nesting(options.within, names, source)
+    if nesting := {child: up for child, up in nesting.items() if done.get(child) != up}:
+        labels = frame.attrs.get("value_labels", {})
+        frame = nest_codes(frame, nesting).astype(dict.fromkeys(nesting, "str"))
+        frame.attrs["within"] = done | nesting
+        frame.attrs["value_labels"] = {c: labels[c] for c in labels if c not in nesting}
+    return frame if options.columns is None else frame[options.selected(names, source)]
+
+
+def resolve_nesting(
+    within: Mapping[str, str | Sequence[str]] | None, columns: Sequence[str], source: str
+) -> Nesting:
+    """Each restarting column with those it lies within, outermost first."""
+    parents = {
+        find_column(columns, child, source): [find_column(columns, p, source) for p in as_list(up)]
+        for child, up in (within or {}).items()
+    }
+    try:
+        order = list(TopologicalSorter(parents).static_order())
+    except CycleError:
+        raise SaekitError(
+            f"within={dict(within or {})} puts a column within itself. Name the larger area for "
+            "each, as in within={'municipality': 'province'}."
+        ) from None
+    return {child: parents[child] for child in order if parents.get(child)}
+
+
+def with_parents(columns: Sequence[str], nesting: Nesting) -> list[str]:
+    """The columns, and those that their codes are built from."""
+    needed = dict.fromkeys(columns)
+    for child in reversed(nesting):
+        if child in needed:
+            needed |= dict.fromkeys(nesting[child])
+    return list(needed)
+
+
+def nest_codes(frame: pd.DataFrame, nesting: Nesting) -> pd.DataFrame:
+    """Write each restarting code after its parent's, as in ``01-003``."""
+    frame = frame.copy(deep=False)
+    for child, parents in nesting.items():
+        if child in frame:
+            for parent in reversed(parents):
+                frame[child] = _join(frame[parent], frame[child])
+    return frame
+
+
+def _join(outer: pd.Series, inner: pd.Series) -> pd.Categorical:
+    (outer_index, outer_codes), (inner_index, inner_codes) = map(_codes, (outer, inner))
+    width = len(inner_codes)
+    index, pairs = pd.factorize(outer_index * width + inner_index)
+    parts = [(outer_codes[pair // width], inner_codes[pair % width]) for pair in pairs.tolist()]
+    texts = ["-".join(part) if all(part) else None for part in parts]
+    return categorical(index, pa.array(texts, pa.string()))
+
+
+def _codes(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Positions in a list of codes whose first is the blank."""
+    index, values = pd.factorize(column)
+    return index + 1, ["", *map(code_text, values.tolist())]

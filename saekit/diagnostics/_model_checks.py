@@ -1,0 +1,257 @@
+"""Checks on the model and on the estimates themselves. None needs direct estimates."""
+
+import numpy as np
+from scipy import special
+
+from saekit.core.estimates import RANGES
+from saekit.core.messages import counted, listing
+from saekit.core.options import FEWEST_FINAL_REPLICATES
+from saekit.diagnostics._ranks import DEPENDABLE, POOR, kappa_of
+from saekit.diagnostics._results import SOUND_SHARE, is_direct
+from saekit.diagnostics._verdicts import WARN_BELOW, CannotCheck, Case, Finding, p_text
+from saekit.methods.nested.model import WRONG_ON_AVERAGE
+
+LARGEST_SKEWNESS, LARGEST_KURTOSIS = 0.75, 6.0
+# Shares of areas that the release rule rejects.
+MANY_UNRELIABLE, MOST_UNRELIABLE = 0.5, 0.75
+# The share of the true variance between areas that the estimates account for.
+LEAST_EXPLAINED = 0.5
+
+_FULL_ADJUSTMENTS = ("mell2", "mell3", "conservative")
+
+
+def convergence(case: Case) -> Finding:
+    """Did the fit reach its answer?"""
+    if case.model.converged:
+        return Finding("pass", "The model's fit converged.")
+    return Finding(
+        "fail", "The model's fit did not converge. Simplify the formula, or try another method."
+    )
+
+
+def area_effect(case: Case) -> Finding:
+    """Do the errors allow for differences between areas that the covariates miss?"""
+    if "error" in case.details:
+        return _bias_in_errors(case)
+    if case.method in ("spree", "espree"):
+        return _drift(case)
+    if case.method == "m_quantile":
+        return Finding(
+            "warn",
+            "M-quantile errors leave out the clustering of households, and differences between "
+            "areas that the lines miss. Treat them as a lower limit, and compare with census_eb.",
+        )
+    variances, statistics = case.model.variances, case.model.statistics
+    if statistics.get("effects") == "cluster" or "part_variances" in case.details:
+        return _without_area_effect(case)
+    if "area" not in variances:
+        raise CannotCheck("This method has no variance between areas to examine.")
+    if variances["area"] > 0:
+        return Finding("pass", "The errors allow for differences that the covariates miss.")
+    remedy = "Treat the errors as a lower limit."
+    if case.method == "fay_herriot":
+        remedy = "Use method='adjusted' or method='hb', which never give zero."
+    return Finding(
+        "warn",
+        "The variance between areas is estimated as zero, so the errors assume that the "
+        f"covariates explain every difference between them. {remedy}",
+    )
+
+
+def _without_area_effect(case: Case) -> Finding:
+    adjustment = case.options.get("adjustment")
+    if adjustment in _FULL_ADJUSTMENTS:
+        return Finding("pass", f"adjustment='{adjustment}' puts the area effect into the errors.")
+    if "part_variances" in case.details:
+        parts = case.details["part_variances"]
+        modelled = parts.loc[(parts["effect"] == "area") & (parts["variance"] > 0), "part"]
+        bare = sorted(set(parts["part"]) - set(modelled))
+        if not bare:
+            return Finding("pass", "Every part of the model has an area effect.")
+        if len(modelled):
+            return Finding(
+                "warn",
+                f"The model has no area effect for {listing(bare)}, so the errors there are too "
+                "small unless the covariates explain every difference between areas.",
+            )
+    p_value = case.model.statistics.get("area_effect_p_value")
+    if p_value is None:
+        return Finding(
+            "warn",
+            "The model has no area effect, and the survey cannot show whether one is needed. If "
+            "it is, the errors are much too small. Fit effects='area' to see the other extreme.",
+        )
+    if p_value >= 0.05:
+        return Finding(
+            "pass",
+            f"The model has no area effect, and the survey shows none ({p_text(p_value)}). This is "
+            "weak evidence: an effect too small to detect can still double the errors.",
+        )
+    return Finding(
+        "fail" if p_value < WARN_BELOW else "warn",
+        f"The model has no area effect, but the survey shows one ({p_text(p_value)}), so the "
+        "errors are too small and the intervals too narrow. Fit again with the default effects.",
+    )
+
+
+def _bias_in_errors(case: Case) -> Finding:
+    parts = case.details["error"]
+    mine = (parts["level"] == case.estimates.area) & (parts["indicator"] == case.indicator)
+    if (parts.loc[mine, "squared_bias"] > 0).any():
+        return Finding(
+            "pass",
+            "The errors include the bias of borrowing from other areas. It is an average, so an "
+            "untypical area has a larger error than it shows.",
+        )
+    return Finding(
+        "warn",
+        "The errors leave out the bias of borrowing from other areas, which is usually their "
+        "larger part. Record the small area in the survey, or treat them as a lower limit.",
+    )
+
+
+def _drift(case: Case) -> Finding:
+    if case.options.get("drift"):
+        return Finding("pass", "The errors allow for local change that the margins miss.")
+    tests = case.details.get("drift")
+    if tests is not None:
+        tests = tests.dropna(subset="p_value")
+    if tests is None or tests.empty:
+        return Finding(
+            "warn",
+            "The errors leave out local change since the census, and there is no sample by area "
+            "to measure it with. Treat them as a lower limit.",
+        )
+    worst = tests.iloc[tests["p_value"].argmin()]
+    p_value = min(worst["p_value"] * tests["level"].nunique(), 1.0)
+    if p_value >= 0.05:
+        return Finding(
+            "pass",
+            f"The survey shows no local change beyond what the margins carry ({p_text(p_value)}). "
+            "This is weak evidence where samples are small; drift=True is the safer choice.",
+        )
+    return Finding(
+        "fail" if p_value < WARN_BELOW else "warn",
+        f"Areas of '{worst['level']}' have changed in ways that the margins miss "
+        f"({p_text(p_value)}), so the errors are too small. Estimate again with drift=True.",
+    )
+
+
+def residuals(case: Case) -> Finding:
+    """Do the residuals look as the model assumes?"""
+    statistics = case.model.statistics
+    areas = case.details.get("areas")
+    if areas is not None and "standardised_residual" in areas:
+        return _outlying_areas(case)
+    if "household_skewness" not in statistics:
+        raise CannotCheck("This method keeps no summary of its residuals.")
+    skewness, kurtosis = statistics["household_skewness"], statistics["household_kurtosis"]
+    shape = f"skewness {skewness:.2f} and kurtosis {kurtosis:.1f}, against 0 and 3"
+    if abs(skewness) <= LARGEST_SKEWNESS and kurtosis <= LARGEST_KURTOSIS:
+        biased = [text for text in case.estimates.notes if WRONG_ON_AVERAGE in text]
+        if biased and not case.benchmarked:
+            return Finding("warn", biased[0])
+        return Finding("pass", f"The household residuals are near enough to normal: {shape}.")
+    return Finding(
+        "warn",
+        f"The household residuals are far from normal: {shape}. That biases poverty rates and "
+        "intervals. Look for outliers, and try transform='log_shift' or 'box_cox'.",
+    )
+
+
+def _outlying_areas(case: Case) -> Finding:
+    values = case.details["areas"].set_index("area")["standardised_residual"].dropna()
+    if values.empty:
+        raise CannotCheck("No area has a residual.")
+    limit = -special.ndtri(WARN_BELOW / 2 / len(values))
+    far = values[values.abs() > limit].abs().sort_values(ascending=False)
+    if far.empty:
+        return Finding(
+            "pass",
+            f"No direct estimate is an outlier: the furthest is {values.abs().max():.1f} standard "
+            f"deviations from the regression, among {len(values):,}.",
+        )
+    return Finding(
+        "warn",
+        f"The direct estimate is over {limit:.1f} standard deviations from the regression in "
+        f"{listing(far.index)}. Check the data there, or add the covariate that explains it; the "
+        "model may be pulling a truly unusual area towards the rest.",
+    )
+
+
+def possible_values(case: Case) -> Finding:
+    """Has every area an estimate that its indicator can take?"""
+    table = case.estimates.table
+    for name, kind in case.estimates.kinds.items():
+        rows, (low, high) = table[table["indicator"] == name], RANGES[kind]
+        outside = rows.loc[(rows["estimate"] < low - 1e-9) | (rows["estimate"] > high + 1e-9)]
+        if len(outside):
+            return Finding(
+                "fail",
+                f"'{name}' is outside its possible range in {counted(len(outside), 'area')}: "
+                f"{listing(outside['area'])}. Use a transform or a method that keeps it in range.",
+            )
+    blank = table.loc[table["estimate"].isna() & ~case.estimates.withheld, "area"].unique()
+    if len(blank):
+        return Finding(
+            "warn",
+            f"An estimate is missing for {counted(len(blank), 'area')}: {listing(blank)}. The "
+            "result's notes say why.",
+        )
+    return Finding("pass", "No estimate is missing or outside its possible range.")
+
+
+def precision(case: Case) -> Finding:
+    """Are there errors, and does the release rule accept most areas?"""
+    grades, area = case.rows["quality"], case.estimates.area
+    if (grades == "not estimable").all():
+        return Finding(
+            "fail",
+            "No area has a standard error, so nobody can tell how far to trust the estimates. "
+            "Estimate again with errors, such as n_bootstrap=200.",
+        )
+    rejected = grades.isin(["unreliable", "not estimable"]).mean()
+    summary = (
+        f"By the release rule {(grades == 'reliable').mean():.0%} of the estimates "
+        f"at the level '{area}' are reliable, {(grades == 'caution').mean():.0%} need caution and "
+        f"{rejected:.0%} are unreliable or have no error."
+    )
+    if rejected > MANY_UNRELIABLE:
+        better = "use a model" if is_direct(case.estimates) else "find stronger covariates"
+        verdict = "fail" if rejected > MOST_UNRELIABLE else "warn"
+        low = " For low rates, see release(reliable_width=)." if case.kind == "rate" else ""
+        return Finding(verdict, f"{summary} Publish at a higher level, or {better}.{low}")
+    option = "n_simulations" if case.method in ("ell", "undernutrition") else "n_bootstrap"
+    count = case.options.get(option) or 0
+    if 0 < count < FEWEST_FINAL_REPLICATES:
+        return Finding(
+            "warn", f"{summary} But with {option}={count} the errors are a draft; use 200 or more."
+        )
+    return Finding("pass", summary)
+
+
+def discrimination(case: Case) -> Finding:
+    """Does the map show more than noise, and is it good enough for a ranking?"""
+    rows, unbiased = case.rows.dropna(subset=["estimate", "se"]), is_direct(case.estimates)
+    if len(rows) < max(3, SOUND_SHARE * len(case.rows)):
+        raise CannotCheck("Too few areas have a standard error.")
+    found = kappa_of(rows, unbiased)
+    summary = (
+        f"The areas differ by {np.floor(10 * found['kappa']) / 10:.1f} times their mean error "
+        f"(kappa), which implies a rank correlation near {found['spearman']:.2f} with the truth if "
+        "the errors are right."
+    )
+    if found["pearson"] ** 2 < LEAST_EXPLAINED:
+        return Finding(
+            "warn",
+            f"{summary} The map shows under half of how the areas truly differ, so do not rank or "
+            "target by it. Publish at a higher level, or find stronger covariates.",
+        )
+    if found["kappa"] < POOR:
+        use = "That shows the broad pattern but is poor for ranking: publish no league table, and "
+        use += "target by the chances from sae.diagnostics.ranks."
+    elif found["kappa"] < DEPENDABLE:
+        use = "That supports groups of areas, but not exact ranks."
+    else:
+        use = "That is enough to rank them."
+    return Finding("pass", f"{summary} {use}")

@@ -1,0 +1,220 @@
+"""Reading a result: its origin, its levels, and its rows beside the direct estimates."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import NATIONAL, match_codes
+from saekit.core.columns import fold
+from saekit.core.estimates import (
+    KEYS,
+    Estimates,
+    assemble,
+    labels_of,
+    lineage,
+    require_estimates,
+    spelt_like,
+)
+from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.options import choose
+
+# With fewer degrees of freedom a direct variance is too noisy to judge a model by.
+SOUND_DF = 4
+SOUND_SHARE = 0.8
+_BLEND_IN_THE_DIRECT = {"composite", "fay_herriot", "eblup", "census_eb", "ebp", "m_quantile"}
+
+
+def origin(estimates: Estimates) -> dict[str, Any]:
+    """The provenance of the estimator itself, behind any benchmarking or smoothing."""
+    steps = ("benchmark", "smooth_variances")
+    own = (each for each in lineage(estimates) if each.get("method") not in steps)
+    return next(own, estimates.provenance)
+
+
+def is_direct(estimates: Estimates) -> bool:
+    """Whether each area rests on its own sample alone."""
+    return origin(estimates).get("method") == "direct"
+
+
+def contains_direct(estimates: Estimates) -> bool:
+    """Whether each estimate is drawn towards the area's own direct estimate."""
+    return origin(estimates).get("method") in _BLEND_IN_THE_DIRECT
+
+
+def parent_level(estimates: Estimates) -> str | None:
+    """The nearest level that groups the areas."""
+    groups = estimates.hierarchy.drop(columns=estimates.area).nunique()
+    groups = groups[groups <= len(estimates.hierarchy) / 3]
+    return None if groups.empty else str(groups.idxmax())
+
+
+def direct_name(direct: Estimates, indicator: str) -> str:
+    """What the direct estimates call an indicator: 'stunting' may be the mean of that column."""
+    outcome = origin(direct).get("options", {}).get("outcome", "")
+    return (
+        "mean"
+        if indicator not in direct.indicators and fold(outcome) == fold(indicator)
+        else indicator
+    )
+
+
+def shared_levels(estimates: Estimates, direct: Estimates, indicator: str) -> list[str]:
+    """The levels at which both have this indicator, from the most areas to the fewest."""
+    mine, theirs = estimates.table, spelt_like(direct, estimates.levels).table
+    areas = mine.loc[mine["indicator"] == indicator, "level"].value_counts(sort=False)
+    known = set(theirs.loc[theirs["indicator"] == direct_name(direct, indicator), "level"])
+    levels = [str(level) for level in areas.index if level in known]
+    return sorted(levels, key=lambda level: (level == NATIONAL, -areas[level]))
+
+
+def shared_indicator(estimates: Estimates, direct: Estimates, indicator: str | None) -> str:
+    """The indicator to compare, which both results must have at some level."""
+    require_estimates(estimates)
+    require_estimates(direct, "direct")
+    indicator = choose("indicator", indicator or estimates.main_indicator, estimates.indicators)
+    if not shared_levels(estimates, direct, indicator):
+        raise SaekitError(
+            f"The direct estimates have {listing(direct.indicators)} by {listing(direct.levels)}, "
+            f"which cannot be set against '{indicator}' by {listing(estimates.levels)}. Make them "
+            "with the same indicator, area and levels, or as the mean of a survey column called "
+            f"'{indicator}'."
+        )
+    return indicator
+
+
+def design_of(direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
+    """The ``df`` and ``variance_share`` of the direct variances, for the rows of ``select``."""
+    areas, details = direct.select(indicator, level).index, direct.details
+    stated = details.get("design")
+    if stated is None or "smoothing" in details:
+        return pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=areas)
+    mine = (stated["level"] == level) & (stated["indicator"] == indicator)
+    return stated[mine].set_index("area").reindex(areas)
+
+
+def place_direct(
+    direct_codes: Iterable[str], codes: Iterable[str], level: str, *labelled: Estimates
+) -> np.ndarray:
+    """The position of each direct estimate's area among ``codes``, or -1.
+
+    The value labels of the ``labelled`` results let a name find its number.
+    """
+    return match_codes(
+        direct_codes,
+        codes,
+        column=level,
+        source="the direct estimates",
+        reference_source="the small area estimates",
+        allow_unmatched=True,
+        labels=labels_of(level, *labelled),
+    )
+
+
+def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
+    """The areas of one level that have both estimates.
+
+    ``df`` is that of the direct variance (infinite where unknown or smoothed), and ``variance`` is
+    that variance with its small-sample shortfall undone.
+    """
+    choose("level", level, shared_levels(estimates, direct, indicator))
+    direct, name = spelt_like(direct, estimates.levels), direct_name(direct, indicator)
+    model, survey = estimates.select(indicator, level), direct.select(name, level)
+    design = design_of(direct, name, level)
+    positions = place_direct(survey.index, model.index, level, estimates, direct)
+    known = positions >= 0
+    if not known.all():
+        warn(
+            f"The comparison leaves out {counted((~known).sum(), 'area')} of '{level}' that only "
+            f"the direct estimates have: {listing(survey.index[~known])}."
+        )
+    model, survey, design = model.iloc[positions[known]], survey[known], design[known]
+    share = design["variance_share"].where(design["variance_share"] > 0)
+    table = pd.DataFrame(
+        {
+            "level": level,
+            "area": model.index.array,
+            "indicator": indicator,
+            "n": survey["n"].array,
+            "estimate": model["estimate"].to_numpy(),
+            "se": model["se"].to_numpy(),
+            "direct": survey["estimate"].to_numpy(),
+            "direct_se": survey["se"].to_numpy(),
+            "variance": (survey["se"] ** 2 / share).to_numpy(float),
+            "df": design["df"].to_numpy(float),
+        }
+    )
+    return table.dropna(subset=["estimate", "direct"]).reset_index(drop=True)
+
+
+def is_sound(paired: pd.DataFrame) -> pd.Series:
+    """Which direct estimates have an error that can be relied on."""
+    return (paired["variance"] > 0) & (paired["df"] >= SOUND_DF)
+
+
+def reliable_level(estimates: Estimates, direct: Estimates, indicator: str) -> str:
+    """The finest level below the nation with sound direct estimates; else the finest of all."""
+    levels = shared_levels(estimates, direct, indicator)
+    for level in levels:
+        paired = pairs(estimates, direct, indicator, level)
+        if len(paired) > 2 and is_sound(paired).mean() >= SOUND_SHARE:
+            return level
+    return levels[0]
+
+
+def replicates_of(estimates: Estimates, indicator: str, level: str) -> np.ndarray | None:
+    """The plausible true values for the rows that ``select`` gives, if the result has any."""
+    replicates, table = estimates.replicates, estimates.table
+    if replicates is None:
+        return None
+    return replicates[(table["indicator"] == indicator) & (table["level"] == level)].to_numpy()
+
+
+def correlation(first: Any, second: Any) -> np.ndarray:
+    """Pearson's correlation down the first axis; blank where either side is constant."""
+    first, second = (np.asarray(x, dtype=float) for x in (first, second))
+    if len(first) < 3:
+        return np.full(first.shape[1:], np.nan)
+    varies = (np.ptp(first, axis=0) > 0) & (np.ptp(second, axis=0) > 0)
+    first, second = first - first.mean(axis=0), second - second.mean(axis=0)
+    scale = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0))
+    return (first * second).sum(axis=0) / np.where(varies, scale, np.nan)
+
+
+def rank_correlation(first: Any, second: Any) -> np.ndarray:
+    """Spearman's correlation down the first axis, with average ranks for ties."""
+    shape = np.shape(first)
+    return correlation(*(pd.DataFrame(x).rank().to_numpy().reshape(shape) for x in (first, second)))
+
+
+def kept_direct(estimates: Estimates) -> Estimates | None:
+    """Rebuild them from an area-level model's inputs, or from an update's own comparison."""
+    details = estimates.details
+    if "sampling_variance" in details.get("areas", ()):
+        kept = details["areas"]
+        rows = kept[KEYS].assign(estimate=kept["direct"], se=np.sqrt(kept["sampling_variance"]))
+        design = {}
+    elif "direct_se" in details.get("comparison", ()):
+        kept = details["comparison"]
+        rows = kept[KEYS].assign(estimate=kept["direct"], se=kept["direct_se"])
+        freedom = kept["clusters"] - 1
+        design = {
+            "design": kept[KEYS].assign(df=freedom, variance_share=freedom / kept["clusters"])
+        }
+    else:
+        return None
+    rows = pd.merge(rows.dropna(subset="estimate"), estimates.table[[*KEYS, "n"]], on=KEYS)
+    if rows.empty:
+        return None
+    direct = assemble(
+        rows,
+        method="direct",
+        area=estimates.area,
+        kinds=dict.fromkeys(rows["indicator"], "value"),
+        se_includes="",
+        se_omits="",
+        details=design,
+    )
+    return replace(direct, _provenance={"method": "direct"})

@@ -1,0 +1,161 @@
+"""What every check is given, and what it gives back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from saekit.core.codes import NATIONAL
+from saekit.core.estimates import Estimates, ModelSummary, lineage
+from saekit.core.messages import SaekitError
+from saekit.diagnostics._results import (
+    contains_direct,
+    is_direct,
+    is_sound,
+    origin,
+    pairs,
+    place_direct,
+    reliable_level,
+    shared_indicator,
+    shared_levels,
+)
+
+VERDICTS = ("fail", "warn", "pass", "skipped")
+# Several tests run on every map, so each must be strict or a sound map would seldom pass them all.
+WARN_BELOW, FAIL_BELOW = 0.01, 0.0001
+# The share of the survey's sample that a map must reach to be held to national figures.
+COVERED_SHARE = 0.99
+
+
+class Finding(NamedTuple):
+    verdict: str
+    detail: str
+
+
+class CannotCheck(SaekitError):
+    """The check is skipped, for the reason in the message."""
+
+
+def by_p_value(p_value: float, *, grave: bool) -> str:
+    """The verdict of a test. A large survey detects trifles, so only a grave gap can fail."""
+    if p_value < FAIL_BELOW and grave:
+        return "fail"
+    return "warn" if p_value < WARN_BELOW else "pass"
+
+
+def p_text(p_value: float) -> str:
+    """A p-value as it is quoted in a sentence."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.{3 if p_value < 0.1 else 2}f}"
+
+
+def number(value: float, kind: str = "value") -> str:
+    """A figure as it is quoted in a sentence."""
+    if kind == "rate":
+        return f"{value:.1%}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The estimates under examination. Asking for what it lacks skips the check."""
+
+    estimates: Estimates
+    given_direct: Estimates | None
+    indicator: str
+    boundaries: Any = None
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The indicator at the finest level."""
+        return self.estimates.select(self.indicator)
+
+    @cached_property
+    def details(self) -> dict[str, pd.DataFrame]:
+        return self.estimates.details
+
+    @cached_property
+    def method(self) -> str:
+        return origin(self.estimates).get("method", "")
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        return origin(self.estimates).get("options", {})
+
+    @property
+    def kind(self) -> str:
+        return self.estimates.kinds[self.indicator]
+
+    @cached_property
+    def model(self) -> ModelSummary:
+        model = self.estimates.model
+        if model is None:
+            raise CannotCheck("This method fits no regression model.")
+        return model
+
+    @cached_property
+    def direct(self) -> Estimates:
+        if is_direct(self.estimates):
+            raise CannotCheck("These are the direct estimates themselves.")
+        direct = self.given_direct
+        if direct is None:
+            raise CannotCheck("It needs direct estimates: sae.validate(estimates, direct).")
+        shared_indicator(self.estimates, direct, self.indicator)
+        return direct
+
+    @cached_property
+    def levels(self) -> list[str]:
+        """The levels that both results have, finest first."""
+        return shared_levels(self.estimates, self.direct, self.indicator)
+
+    @cached_property
+    def sound_level(self) -> str:
+        return reliable_level(self.estimates, self.direct, self.indicator)
+
+    def paired(self, level: str) -> pd.DataFrame:
+        if level not in self.levels:
+            raise CannotCheck(f"It needs both results at the level '{level}'.")
+        return pairs(self.estimates, self.direct, self.indicator, level)
+
+    def sound_pairs(self, level: str, fewest: int) -> pd.DataFrame:
+        """The areas whose direct estimate can stand as a yardstick."""
+        paired = self.paired(level)
+        if paired["se"].isna().all():
+            raise CannotCheck("The estimates have no standard errors.")
+        sound = paired[is_sound(paired) & paired["se"].notna()]
+        if len(sound) < fewest:
+            raise CannotCheck(
+                "Too few areas have a sound direct estimate. Give both results the same higher "
+                "levels, such as levels=['province', 'region']."
+            )
+        return sound
+
+    @cached_property
+    def covers_survey(self) -> bool:
+        """Whether the estimates reach everywhere that the survey does, as far as can be told."""
+        model, table = self.estimates.model, self.estimates.table
+        nation = table.loc[table["level"] == NATIONAL, "n"].dropna()
+        if model is not None and len(nation) and "n" in model.statistics:
+            return bool(nation.max() >= COVERED_SHARE * model.statistics["n"])
+        if self.given_direct is None or self.estimates.area not in self.given_direct.levels:
+            return True
+        sampled = self.given_direct.select(level=self.estimates.area)["n"].fillna(1)
+        positions = place_direct(
+            sampled.index, self.rows.index, self.estimates.area, self.estimates, self.given_direct
+        )
+        return bool(sampled[positions >= 0].sum() >= COVERED_SHARE * sampled.sum())
+
+    @cached_property
+    def benchmarked(self) -> bool:
+        return any(step.get("method") == "benchmark" for step in lineage(self.estimates))
+
+    @cached_property
+    def weakness(self) -> str:
+        """Why agreement with the direct estimates proves little, as a sentence to append."""
+        if self.benchmarked:
+            return " This is weak evidence: benchmarking forces some agreement."
+        if contains_direct(self.estimates):
+            return " This is weak evidence: the estimates contain the direct ones."
+        if "error" in self.details or self.method == "regression_synthetic":
+            return " This is weak evidence: the errors were estimated from these same gaps."
+        return ""

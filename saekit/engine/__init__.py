@@ -1,1 +1,0 @@
-"""Passes over the census: closed forms, simulation, replicates and executors."""

@@ -1,1 +1,0 @@
-"""The public methods, a file each."""

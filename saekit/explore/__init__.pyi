@@ -1,0 +1,13 @@
+from ._area_effect import area_effect as area_effect
+from ._bias_variance import bias_variance as bias_variance
+from ._budget import budget as budget
+from ._census_error import census_error as census_error
+from ._child_scores import child_scores as child_scores
+from ._covariates import covariates as covariates
+from ._margins import margins as margins
+from ._methods import methods as methods
+from ._poverty_map import poverty_map as poverty_map
+from ._raking import raking as raking
+from ._sampling import sampling as sampling
+from ._shrinkage import shrinkage as shrinkage
+from ._study import study as study

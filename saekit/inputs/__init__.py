@@ -1,1 +1,0 @@
-"""Files to checked surveys, censuses and boundaries; area codes; formulas."""

@@ -1,0 +1,1 @@
+"""Models for a table with one row for each area."""

@@ -1,0 +1,253 @@
+"""Regression-synthetic estimates: each area gets what a regression on its covariates predicts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saekit.core.estimates import SUMMED, Z_95, Estimates, ModelSummary, assemble
+from saekit.core.formula import parse_formula
+from saekit.core.messages import SaekitError, note, warn
+from saekit.core.options import choose, whole_number
+from saekit.core.origin import recorded
+from saekit.methods.area_level.model import METHODS
+from saekit.methods.area_level.prediction import (
+    AreaPrediction,
+    area_details,
+    clustering_variance,
+    coefficient_table,
+    higher_levels,
+    result_rows,
+    widen,
+    with_sums,
+)
+from saekit.methods.area_level.regression_fit import (
+    RegressionFit,
+    generalised_regression,
+    is_separated,
+    linear_regression,
+)
+from saekit.methods.area_level.table import (
+    AreaTable,
+    DirectValues,
+    check_direct,
+    check_fit_is_possible,
+    covariate_matrix,
+    read_areas,
+    read_direct,
+    remark_on_reach,
+)
+from saekit.methods.area_level.variances import settle_variances, warn_of_inflated_totals
+
+
+@recorded
+def regression_synthetic(
+    formula: str,
+    areas: pd.DataFrame,
+    *,
+    area: str | None = None,
+    family: str = "gaussian",
+    direct: Estimates | None = None,
+    variance: str | None = None,
+    se: str | None = None,
+    n: str | None = None,
+    n_effective: str | None = None,
+    kind: str | None = None,
+    smooth: bool | None = None,
+    zero_variance: str | None = None,
+    method: str | None = None,
+    residual_weights: bool = False,
+    levels: str | Sequence[str] | None = None,
+    population: str | None = None,
+    n_simulations: int = 200,
+    seed: int = 0,
+) -> Estimates:
+    """Predict every area from a regression of the direct estimates on area covariates.
+
+    An area's own sample counts only through the coefficients; `fay_herriot` makes more of it.
+    The error includes how far areas really lie from the regression.
+
+    Parameters
+    ----------
+    formula, areas, area, direct, variance, se, n, kind, smooth, zero_variance
+        As in `fay_herriot`. The sampling variances may be left out; sampling error then counts
+        as variation between areas, and the errors are on the large side.
+    family
+        ``"gaussian"`` for a linear regression, ``"poisson"`` for counts (in proportion to
+        ``population``), or ``"binomial"`` for a logistic regression of rates. With a 0/1 status
+        as the response, the last estimates the probability that an area has that status.
+    n_effective
+        For ``"binomial"``: the column of effective sample sizes, which weight the areas.
+        Without it ``n`` does, and without either they count equally.
+    method
+        For ``"gaussian"``: how the variance between areas is estimated; ``"prasad_rao"`` unless
+        given. The choices are those of `fay_herriot`, except ``"hb"``.
+    residual_weights
+        For ``"gaussian"``: weight the areas by a regression of the absolute residuals, as in the
+        worked example of ADB (2020).
+    levels, population, n_simulations, seed
+        As in `fay_herriot`.
+
+    Returns
+    -------
+    Estimates
+        ``fit_se`` in ``.details["areas"]`` is the textbook standard error of the fitted value.
+        It is there for comparison, and is far too small to publish.
+    """
+    parsed = parse_formula(formula)
+    _check_options(family, method, residual_weights, n_effective)
+    if direct is not None:
+        check_direct(direct)
+        area = area or direct.area
+    table = read_areas(areas, area, levels, population)
+    columns = {"variance": variance, "se": se, "n": n, "n_effective": n_effective}
+    values = read_direct(table, parsed.response, direct, kind=kind, **columns)
+    if family == "poisson" and direct is None and kind is None and values.kind == "value":
+        values = replace(values, kind="count")
+    groups = higher_levels(table, values)
+    draws = whole_number("n_simulations", n_simulations)
+    rng = np.random.default_rng(whole_number("seed", seed))
+
+    x, names = covariate_matrix(table, parsed)
+    check_fit_is_possible(x, names, values.sampled)
+    has_variances = direct is not None or variance is not None or se is not None
+    if not has_variances:
+        if smooth is not None or zero_variance is not None or method is not None:
+            raise SaekitError("smooth, zero_variance and method need variance=, se= or direct=.")
+        note("With no sampling variances, sampling error counts as variation between areas.")
+    # Only the linear regression weights by the variances, so only there is a zero one a danger.
+    elif family == "gaussian" or smooth or zero_variance or (direct is not None and smooth is None):
+        values = settle_variances(
+            table, values, x, smooth, zero_variance, from_survey=direct is not None
+        )
+        check_fit_is_possible(x, names, values.sampled)
+    elif direct is not None:
+        warn_of_inflated_totals(values)
+    remark_on_reach(table, x, names, values.sampled, ~values.sampled)
+
+    y, psi = values.estimate, np.nan_to_num(values.variance)
+    if family == "gaussian":
+        method = (method or "prasad_rao") if has_variances else "least squares"
+        fit, prediction = linear_regression(y, psi, x, method, residual_weights)
+    else:
+        method = "maximum likelihood"
+        fit, prediction = _generalised(table, values, x, family)
+    is_status = family == "binomial" and bool(np.isin(y[values.sampled], (0, 1)).all())
+    _report_on_fit(fit, values, is_status)
+
+    rows = result_rows(table, values, groups, prediction).assign(exact=False)
+    weights, slope = groups.weights(values.kind, table.population), prediction.terms["slope"]
+    if family == "poisson":
+        factor = np.exp(Z_95 * rows["se"] / rows["estimate"])
+        rows = rows.assign(lower=rows["estimate"] / factor, upper=rows["estimate"] * factor)
+    replicates = with_sums(_plausible_values(prediction, family, draws, rng), weights)
+    residuals, spread = (y - prediction.estimate) / slope, fit.area_variance + psi / slope**2
+    extra = clustering_variance(groups, weights, residuals, spread, slope, fit.area_variance)
+    widen(rows, replicates, extra, rng)
+
+    figures = {
+        "synthetic": prediction.estimate,
+        "standardised_residual": residuals / np.sqrt(np.where(spread > 0, spread, np.nan)),
+        "fit_se": prediction.terms["fit_se"],
+    }
+    statistics = {"areas": int(values.sampled.sum()), "family": family, **fit.statistics}
+    if n_effective is not None and not is_status:
+        # The deviance is a chi-square only when the weights are real sample sizes.
+        df, deviance = statistics["df_residual"], statistics["deviance"]
+        statistics["deviance_p_value"] = float(special.chdtrc(df, deviance))
+    coefficients = coefficient_table(names, fit.beta, fit.beta_se)
+    variances = {"area": fit.area_variance}
+    return assemble(
+        rows,
+        method="regression_synthetic",
+        area=table.area,
+        kinds={values.indicator: values.kind},
+        se_includes="the error of the coefficients"
+        + ("" if is_status else ", and variation between areas that the covariates leave over"),
+        se_omits="a wrong model, and error in the covariates and in the variance between areas",
+        model=ModelSummary(parsed.text, method, coefficients, variances, fit.converged, statistics),
+        details=area_details(table, values, x, names, figures),
+        replicates=replicates if draws else None,
+        hierarchy=table.hierarchy,
+    )
+
+
+def _check_options(
+    family: str, method: str | None, residual_weights: bool, n_effective: str | None
+) -> None:
+    choose("family", family, ("gaussian", "poisson", "binomial"))
+    choose("residual_weights", residual_weights, (True, False))
+    if method is not None:
+        choose("method", method, METHODS)
+    if family != "gaussian" and (method is not None or residual_weights):
+        raise SaekitError("method and residual_weights apply only to family='gaussian'.")
+    if family != "binomial" and n_effective is not None:
+        raise SaekitError("n_effective applies only to family='binomial'.")
+
+
+def _generalised(
+    table: AreaTable, values: DirectValues, x: np.ndarray, family: str
+) -> tuple[RegressionFit, AreaPrediction]:
+    y, sampled = values.estimate, values.sampled
+    if (outside := (y < 0) | ((y > 1) & (family == "binomial"))).any():
+        needs = "rates from 0 to 1" if family == "binomial" else "values of 0 or more"
+        raise SaekitError(
+            f"family='{family}' needs {needs}, which '{values.indicator}' is not in "
+            f"{table.some(outside)}. Correct the values, or use family='gaussian'."
+        )
+    if is_separated(y[sampled], x[sampled], family):
+        raise SaekitError(
+            f"The covariates pick out exactly the areas where '{values.indicator}' is 0"
+            f"{' or 1' if family == 'binomial' else ''} (separation), so the regression has no "
+            "finite solution and would claim certainty. Remove a covariate or merge categories."
+        )
+    weights, exposure = np.ones(len(y)), None
+    if family == "binomial":
+        sizes = (values.n_effective, values.n, weights)
+        weights = next(size for size in sizes if (size[sampled] > 0).all())
+    elif table.population is None:
+        warn(
+            "With no population=, the Poisson regression does not know how large the areas are, "
+            "and can predict more cases than people. Name the column of populations."
+        )
+    elif (empty := table.population == 0).any():
+        raise SaekitError(
+            f"The population is 0 in {table.some(empty)}, which a Poisson regression cannot "
+            "take. Leave those areas out of the table."
+        )
+    elif values.kind in SUMMED:
+        exposure = table.population
+    else:
+        weights = table.population  # the same fit as counts in proportion to the population
+    return generalised_regression(y, np.nan_to_num(values.variance), x, family, weights, exposure)
+
+
+def _report_on_fit(fit: RegressionFit, values: DirectValues, is_status: bool) -> None:
+    if not fit.converged:
+        warn("The regression did not converge, so do not publish it. Use fewer covariates.")
+    if is_status:
+        note(
+            f"'{values.indicator}' is 0 or 1 in every area, so each estimate is the probability "
+            "that the area has status 1, not the share of its people."
+        )
+    elif fit.area_variance == 0:
+        warn(
+            "The variance between areas is estimated as zero, so the errors assume that the "
+            "regression fits every area exactly and may be much too small. fay_herriot with "
+            "method='hb' allows for the doubt."
+        )
+
+
+def _plausible_values(
+    prediction: AreaPrediction, family: str, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws of the true values, made on the scale of the link so that they stay in range."""
+    mean = prediction.estimate[:, None]
+    errors = prediction.error.draw(draws, rng) / prediction.terms["slope"][:, None]
+    if family == "gaussian":
+        return mean - errors
+    if family == "binomial":
+        return special.expit(special.logit(mean) - errors)
+    return mean * np.exp(-errors - prediction.mse[:, None] / mean**2 / 2)

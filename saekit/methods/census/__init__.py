@@ -1,0 +1,1 @@
+"""Poverty maps: a household model carried to every household of a census."""

@@ -1,0 +1,1 @@
+"""Passes over the census, which all poverty maps share."""

@@ -1,0 +1,139 @@
+"""Expected poverty in one area, with no simulation: household by household, or in bins."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saekit.core.indicators import Line
+from saekit.methods.census.engine.households import CLUSTER, Households, Measures
+from saekit.methods.census.laws import Parametric
+from saekit.methods.census.scenario import Scenario
+
+# Bin widths: x'beta in household standard deviations, and the log of the poverty line.
+INDEX_WIDTH = 0.2
+LINE_WIDTH = 0.01
+_TILE = 2**16
+
+
+def summing_matrix(group: np.ndarray, weights: np.ndarray, groups: int) -> sparse.csc_array:
+    """The matrix that adds weighted rows by group."""
+    return sparse.csc_array((weights, group, np.arange(len(group) + 1)), (groups, len(group)))
+
+
+def by_cell(cell: np.ndarray, size: np.ndarray, cells: int) -> sparse.csc_array | np.ndarray:
+    """`summing_matrix`; or for one cell a plain row, which is quicker to make and to use."""
+    return summing_matrix(cell, size, cells) if cells > 1 else size[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Households, or bins of like households, whose welfare is unknown."""
+
+    x: np.ndarray
+    z: np.ndarray | None
+    size: np.ndarray
+    lines: Mapping[Line, np.ndarray]
+    cell: np.ndarray
+    cluster: np.ndarray
+    within: np.ndarray | None = None  # the variance of x'beta inside each bin, by replicate
+
+    @classmethod
+    def each(cls, households: Households) -> "Units":
+        size = households.size.astype(np.float64)
+        size[households.linked] = 0
+        cluster = households.integers(CLUSTER)
+        return cls(households.x, households.z, size, households.lines, households.cell, cluster)
+
+    def binned(self, scenario: Scenario, refitted: Scenario) -> "Units":
+        """Merge households that ``scenario`` treats alike, for use with its refits.
+
+        A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
+        variance, which leaves an error of the third order in the width.
+        """
+        # A refitted variance model would part a bin, and residuals cannot take on its variance.
+        if scenario.spread.constant is None or not isinstance(scenario.household_law, Parametric):
+            return self
+        sampled = refitted.shrinkage.max(axis=1)[self.cluster] > 0
+        keys = [
+            np.where(sampled, self.cluster, -1),
+            self.x @ scenario.betas[:, 0] / (INDEX_WIDTH * scenario.spread.constant.item()),
+            *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
+        ]
+        key = self.cell
+        for part in keys:
+            steps = np.floor(part - part.min()).astype(np.int64)
+            if steps.any():
+                key = pd.factorize(key * (steps.max() + 1) + steps)[0]
+        key = pd.factorize(key)[0]
+        size = np.bincount(key, self.size)
+        shares = self.size / np.where(size > 0, size, 1)[key]
+        # A bin of linked households has no size, but must still stand somewhere sensible.
+        shares = np.where(size[key] > 0, shares, 1 / np.bincount(key)[key])
+        average = summing_matrix(key, shares, len(size))
+        member = np.empty(len(size), dtype=np.intp)
+        member[key] = np.arange(len(key))
+        # One copy with each household's values together serves both steps, which go row by row.
+        deviations = np.array(self.x, order="C")
+        x = average @ deviations
+        deviations -= x.take(key, axis=0)
+        deviations, betas = deviations.astype(np.float32), refitted.betas.astype(np.float32)
+        within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
+        step = max(8 * _TILE // betas.shape[1], 1)
+        for start in range(0, len(key), step):
+            rows = slice(start, start + step)
+            spread = deviations[rows] @ betas
+            add = summing_matrix(key[rows], shares[rows].astype(np.float32), len(size))
+            within += add @ np.square(spread, out=spread)
+        return Units(
+            x=x,
+            z=None,
+            size=size,
+            lines={name: average @ line for name, line in self.lines.items()},
+            cell=self.cell[member],
+            cluster=self.cluster[member],
+            within=within,
+        )
+
+
+def expected_sums(
+    households: Households, units: Units, scenario: Scenario, measures: Measures
+) -> np.ndarray:
+    """Measures by cells by replicates. Linked households count with their observed welfare."""
+    sums = np.zeros((len(measures), households.cells, scenario.count))
+    if not len(measures):
+        return sums
+    location, location_variance = scenario.location()
+    if (location_variance == location_variance[0]).all():
+        location_variance = location_variance[:1]
+    # A lone replicate is added row by row, with no tiles and no BLAS, whose rounding depends on a
+    # row's position. An area then gets the same digits alone or in any batch.
+    lone = scenario.count == 1
+    step = len(units.size) if lone else max(_TILE // scenario.count, 1)
+    for start in range(0, len(units.size), step):
+        rows = slice(start, start + step)
+        x, cluster = units.x[rows], units.cluster[rows]
+        sd = scenario.spread.sd(x, None if units.z is None else units.z[rows])
+        unknown = location_variance if len(location_variance) == 1 else location_variance[cluster]
+        index = np.einsum("ij,jk", x, scenario.betas) if lone else x @ scenario.betas
+        values = measures.expected(
+            scenario.household_law,
+            index + location[cluster],
+            np.sqrt(sd**2 + unknown + (0 if units.within is None else units.within[rows])),
+            {name: line[rows] for name, line in units.lines.items()},
+        )
+        cell, size = units.cell[rows], units.size[rows]
+        if lone:
+            sums[:, :, 0] += [np.bincount(cell, size * v[:, 0], households.cells) for v in values]
+        else:
+            add = by_cell(cell, size, households.cells)
+            sums += [add @ value for value in values]
+    if len(linked := households.linked):
+        assert scenario.observed is not None
+        size = households.size[linked].astype(np.float64)
+        add = summing_matrix(households.cell[linked], size, households.cells)
+        lines = {name: line[linked] for name, line in households.lines.items()}
+        sums += measures.sums(scenario.observed, add, lines, reported=True)
+    return sums

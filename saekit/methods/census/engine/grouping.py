@@ -1,0 +1,407 @@
+"""The one reading of the census: encode each chunk, file it by area, and list what it holds."""
+
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import partial
+from typing import IO
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import code_keys, distinct_codes, natural_order, one_spelling
+from saekit.core.columns import fold, numbers, value_labels
+from saekit.core.formula import Design
+from saekit.core.limits import MAX_TABLE_CELLS
+from saekit.core.messages import SaekitError, counted
+from saekit.methods.census.engine.executors import Workers
+from saekit.methods.census.engine.households import (
+    CLASS,
+    CLUSTER,
+    FIRST_COVARIATE,
+    GROUP,
+    LINK,
+    SIZE,
+    Encoding,
+    Records,
+)
+
+SOURCE = "the census"
+# Enough households that the time goes on them, and not on starting each operation.
+BATCH_ROWS = 16_000
+BUCKETS = 256
+MEMORY_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What to take from each row of the census."""
+
+    design: Design
+    variance_design: Design | None
+    encoding: Encoding
+    area: str
+    part: str | None = None  # splits areas between separate models
+    levels: tuple[str, ...] = ()
+    class_columns: tuple[str, ...] = ()
+    size: str | None = None
+    cluster: str | None = None
+    group: str | None = None
+    link: str | None = None
+    link_keys: pd.Index | None = None  # of the survey's rows
+    households_per_cluster: int | None = None
+
+    @property
+    def block_columns(self) -> list[str]:
+        return [self.area, *filter(None, [self.part])]
+
+    @property
+    def cell_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.block_columns, *self.levels]))
+
+    @property
+    def code_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.cell_columns, *self.class_columns]))
+
+    @property
+    def columns(self) -> list[str]:
+        variance = self.variance_design.columns if self.variance_design else []
+        single = filter(None, [self.size, self.cluster, self.group, self.link])
+        needed = [*self.code_columns, *self.design.columns, *variance, *single]
+        return list(dict.fromkeys([*needed, *self.encoding.line_columns]))
+
+    def encode(self, chunk: pd.DataFrame) -> np.ndarray:
+        """A chunk as stored words, apart from its classes and clusters."""
+        encoding = self.encoding
+        words = np.zeros((encoding.height, len(chunk)), dtype=np.float32)
+        _write_centred(self.design, chunk, encoding.centre, words[encoding.x_rows])
+        if self.variance_design is not None:
+            _write_centred(self.variance_design, chunk, encoding.z_centre, words[encoding.z_rows])
+        for row, name in enumerate(encoding.line_columns, start=encoding.z_rows.stop):
+            words[row] = numbers(chunk, name, SOURCE, sign="positive")
+        words[SIZE] = numbers(chunk, self.size, SOURCE, sign="positive") if self.size else 1
+        integers = words.view(np.int32)
+        if self.group:
+            integers[GROUP] = code_keys(chunk, self.group, SOURCE) % (2**31 - 1)
+        integers[LINK] = -1
+        if self.link and self.link_keys is not None:
+            integers[LINK] = self.link_keys.get_indexer(code_keys(chunk, self.link, SOURCE))
+        return words
+
+
+def _write_centred(
+    design: Design, chunk: pd.DataFrame, centres: np.ndarray, rows: np.ndarray
+) -> None:
+    for column, centre, row in zip(design.each_column(chunk, SOURCE), centres, rows, strict=True):
+        np.subtract(column, centre, out=row)
+
+
+def _add_up(
+    totals: np.ndarray, numbers: np.ndarray, values: np.ndarray | None = None
+) -> np.ndarray:
+    """The totals with more values, or rows, added by number. New numbers lengthen them."""
+    more = np.bincount(numbers, values, minlength=len(totals)).astype(np.float64)
+    more[: len(totals)] += totals
+    return more
+
+
+class _Register:
+    """Numbers for values, in order of first appearance."""
+
+    def __init__(self, dtype: type) -> None:
+        self.known = pd.Index([], dtype=dtype)
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        index, distinct = pd.factorize(values)
+        found = self.known.get_indexer(distinct)
+        if (new := found < 0).any():
+            found[new] = len(self.known) + np.arange(new.sum())
+            self.known = self.known.append(pd.Index(distinct[new], dtype=self.known.dtype))
+        return found[index]
+
+
+class _Combinations:
+    """Numbers for combinations of several columns' numbers, with the size of each."""
+
+    def __init__(self, columns: int) -> None:
+        self._pairs = [_Register(np.int64) for _ in range(columns - 1)]
+        self.rows, self.people = np.zeros(0), np.zeros(0)
+
+    def numbers(self, columns: Sequence[np.ndarray], size: np.ndarray) -> np.ndarray:
+        combined = columns[0]
+        for register, column in zip(self._pairs, columns[1:], strict=True):
+            combined = register.numbers((combined.astype(np.int64) << 32) + column)
+        self.rows, self.people = _add_up(self.rows, combined), _add_up(self.people, combined, size)
+        return combined
+
+    def parts(self) -> list[np.ndarray]:
+        """For each column, its number in every combination."""
+        combined, parts = np.arange(len(self.rows)), []
+        for register in reversed(self._pairs):
+            combined, last = np.divmod(register.known.to_numpy()[combined], 2**32)
+            parts.append(last)
+        return [combined, *reversed(parts)]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """An area, or the part of it under one model, and its place in the census's tables."""
+
+    area: int
+    code: str
+    part: str | None
+    cells: slice
+    classes: slice
+    clusters: slice
+    cluster_count: int
+    survey_rows: np.ndarray  # of its linked households, ascending
+    rows: int
+
+
+class GroupedCensus:
+    """A census filed by area, with tables of its areas, cells, classes and clusters.
+
+    Every table is in natural order of its codes, whatever the order of the file.
+    """
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        self.area_labels: dict[object, str] = {}
+        self._store = Store()
+        self._codes = {name: _Register(object) for name in reading.code_columns}
+        self._spellings: dict[str, set[str]] = {name: set() for name in self._codes}
+        self._classes = _Combinations(len(self._codes))
+        self._cluster_keys = _Register(np.int64)
+        self._clusters = _Combinations(2)
+        self._squared_sizes = np.zeros(0)
+        self._links = [np.zeros((2, 0), dtype=np.intp)]
+        self._range = np.outer([np.inf, -np.inf], np.ones(reading.encoding.height))
+
+    @property
+    def covariate_range(self) -> np.ndarray:
+        """The lowest and the highest value of each covariate, then of the alpha model's."""
+        encoding = self.reading.encoding
+        centres = np.r_[encoding.centre, encoding.z_centre]
+        return self._range[:, FIRST_COVARIATE : encoding.z_rows.stop] + centres
+
+    @property
+    def line_ranges(self) -> dict[str, np.ndarray]:
+        """The lowest and the highest value of each column of poverty lines."""
+        encoding = self.reading.encoding
+        return dict(zip(encoding.line_columns, self._range.T[encoding.z_rows.stop :], strict=True))
+
+    def read(self, chunks: Iterable[pd.DataFrame]) -> Iterator[int]:
+        """File the chunks, yielding the number of rows in each, then draw up the tables."""
+
+        def encoded(chunk: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+            return chunk, self.reading.encode(chunk)
+
+        # One chunk is encoded while the last is filed. The context carries the notes over.
+        tasks = (partial(copy_context().run, encoded, chunk) for chunk in chunks if len(chunk))
+        with ThreadPoolExecutor(1) as helper:
+            for chunk, words in Workers(helper, window=2).map(tasks):
+                self._file(chunk, words)
+                yield len(chunk)
+        if not len(self._classes.rows):
+            raise SaekitError("The census has no rows. Check the file, and any filter on it.")
+        self._tabulate()
+
+    def _file(self, chunk: pd.DataFrame, words: np.ndarray) -> None:
+        reading = self.reading
+        self.area_labels |= value_labels(chunk, reading.area)
+        integers = words.view(np.int32)
+        codes = []
+        for name, register in self._codes.items():
+            index, texts = distinct_codes(chunk, name, SOURCE)
+            self._spellings[name].update(texts)
+            codes.append(register.numbers(np.array([fold(t) for t in texts], dtype=object))[index])
+        integers[CLASS] = self._classes.numbers(codes, words[SIZE])
+        if len(self._classes.rows) > MAX_TABLE_CELLS:
+            raise SaekitError(
+                f"The columns {', '.join(self._codes)} split the census into more than "
+                f"{counted(MAX_TABLE_CELLS, 'cell')}. Use fewer columns or fewer categories."
+            )
+        keys = np.zeros(len(chunk), dtype=np.int64)
+        if reading.cluster:
+            keys = code_keys(chunk, reading.cluster, SOURCE)
+        cluster = self._cluster_keys.numbers(keys)
+        integers[CLUSTER] = self._clusters.numbers([codes[0], cluster], words[SIZE])
+        self._squared_sizes = _add_up(self._squared_sizes, codes[0], words[SIZE] ** 2)
+        linked = integers[LINK] >= 0
+        self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
+        (low, high), values = self._range[:, FIRST_COVARIATE:], words[FIRST_COVARIATE:]
+        np.minimum(low, values.min(axis=1), out=low)
+        np.maximum(high, values.max(axis=1), out=high)
+        self._store.add(words, codes[0])
+
+    def _tabulate(self) -> None:
+        reading = self.reading
+        labels, ranks = {}, {}
+        for name, register in self._codes.items():
+            spelling = one_spelling(self._spellings[name], name, SOURCE)
+            texts = np.array([spelling[key] for key in register.known], dtype=object)
+            order = natural_order(texts)
+            labels[name], ranks[name] = texts[order], np.argsort(order)
+        self.areas: np.ndarray = labels[reading.area]
+        self.area_squared_sizes: np.ndarray = self._squared_sizes[np.argsort(ranks[reading.area])]
+
+        parts = dict(zip(self._codes, self._classes.parts(), strict=True))
+        ranked = {name: ranks[name][part] for name, part in parts.items()}
+        order = np.lexsort(list(ranked.values())[::-1])
+        ranked = {name: rank[order] for name, rank in ranked.items()}
+        self._class_rank = np.argsort(order)
+        self.class_codes = pd.DataFrame({n: labels[n][ranked[n]] for n in ranked}, dtype="str")
+        self.class_people: np.ndarray = self._classes.people[order]
+
+        def run_number(columns: list[str]) -> np.ndarray:
+            changes = np.any([np.diff(ranked[name], prepend=-1) for name in columns], axis=0)
+            return np.cumsum(changes) - 1
+
+        self._cell_of_class = run_number(reading.cell_columns)
+        self._block_of_class = run_number(reading.block_columns)
+        firsts = np.unique(self._cell_of_class, return_index=True)[1]
+        self.cell_codes = self.class_codes[reading.cell_columns].iloc[firsts].reset_index(drop=True)
+        self.cell_people = np.bincount(self._cell_of_class, self.class_people)
+        self.area_rows = np.bincount(ranked[reading.area], self._classes.rows[order]).astype(int)
+
+        area, key = self._clusters.parts()
+        area, key = ranks[reading.area][area], self._cluster_keys.known.to_numpy()[key]
+        by_area = np.lexsort((key, area))
+        self._cluster_rank = np.argsort(by_area)
+        self.cluster_area: np.ndarray = area[by_area]
+        self.cluster_keys: np.ndarray = key[by_area]
+        self.cluster_people: np.ndarray = self._clusters.people[by_area]
+        self.cluster_rows: np.ndarray = self._clusters.rows[by_area]
+
+        self.linked_rows, linked_area = np.concatenate(self._links, axis=1)
+        self.linked_area: np.ndarray = ranks[reading.area][linked_area]
+        self._class_area = ranked[reading.area]
+        self._block_rows = np.bincount(self._block_of_class, self._classes.rows[order])
+        self.blocks = self._list_blocks()
+
+    def _list_blocks(self) -> list[Block]:
+        edges = np.searchsorted(self._block_of_class, np.arange(len(self._block_rows) + 1))
+        cluster_edges = np.searchsorted(self.cluster_area, np.arange(len(self.areas) + 1))
+        order = np.lexsort((self.linked_rows, self.linked_area))
+        links = np.split(
+            self.linked_rows[order],
+            np.searchsorted(self.linked_area[order], np.arange(1, len(self.areas))),
+        )
+        part, per_cluster = self.reading.part, self.reading.households_per_cluster
+        blocks = []
+        for first, end, rows in zip(edges, edges[1:], self._block_rows, strict=False):
+            area = int(self._class_area[first])
+            clusters = slice(cluster_edges[area], cluster_edges[area + 1])
+            count = max(round(rows / per_cluster), 1) if per_cluster else None
+            blocks.append(
+                Block(
+                    area=area,
+                    code=self.areas[area],
+                    part=self.class_codes[part].iat[first] if part else None,
+                    cells=slice(self._cell_of_class[first], self._cell_of_class[end - 1] + 1),
+                    classes=slice(first, end),
+                    clusters=clusters,
+                    cluster_count=count or int(clusters.stop - clusters.start),
+                    survey_rows=links[area],
+                    rows=int(rows),
+                )
+            )
+        return blocks
+
+    def records(self) -> Iterator[tuple[Block, Records]]:
+        """Every block with its households, in no particular order."""
+        for words in map(self._renumbered, self._store.buckets()):
+            block_of_row = self._block_of_class[words[CLASS].view(np.int32)]
+            present = np.flatnonzero(np.bincount(block_of_row))
+            for number in present:
+                block = self.blocks[number]
+                own = words if len(present) == 1 else words.compress(block_of_row == number, axis=1)
+                own.view(np.int32)[CLASS] -= block.classes.start
+                own.view(np.int32)[CLUSTER] -= block.clusters.start
+                cell_of_class = self._cell_of_class[block.classes] - block.cells.start
+                invented = self.reading.households_per_cluster is not None
+                encoding = self.reading.encoding
+                yield block, Records(own, encoding, cell_of_class, block.cluster_count, invented)
+
+    def batches(self) -> Iterator[Records]:
+        """Whole areas, several at a time if small, numbered as if the country were one area."""
+        encoding, clusters = self.reading.encoding, len(self.cluster_keys)
+        for words in map(self._renumbered, self._store.buckets(BATCH_ROWS)):
+            yield Records(words, encoding, self._cell_of_class, clusters, invented_clusters=False)
+
+    def _renumbered(self, words: np.ndarray) -> np.ndarray:
+        """From the order in which classes and clusters appeared to that of the tables."""
+        integers = words.view(np.int32)
+        integers[CLASS] = self._class_rank[integers[CLASS]]
+        integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
+        return words
+
+    def close(self) -> None:
+        self._store.close()
+
+
+class Store:
+    """Columns of 4-byte words, filed by bucket: in memory at first, then in a temporary file.
+
+    The file has no name where the system allows, and vanishes when closed or if Python stops.
+    """
+
+    def __init__(self) -> None:
+        self._pieces: list[list[np.ndarray | tuple[int, tuple[int, ...]]]] = [
+            [] for _ in range(BUCKETS)
+        ]
+        self._held = 0
+        self._file: IO[bytes] | None = None
+
+    def add(self, words: np.ndarray, group: np.ndarray) -> None:
+        """File each column of ``words`` (a household) so that a group stays in one bucket."""
+        bucket = (group % BUCKETS).astype(np.uint8)
+        order = np.argsort(bucket, kind="stable")
+        counts = np.bincount(bucket, minlength=BUCKETS)
+        for pieces, end, count in zip(self._pieces, np.cumsum(counts), counts, strict=True):
+            if count:
+                pieces.append(self._keep(words.take(order[end - count : end], axis=1)))
+
+    def _keep(self, piece: np.ndarray) -> np.ndarray | tuple[int, tuple[int, ...]]:
+        self._held += piece.nbytes
+        if self._held <= MEMORY_BYTES:
+            return piece
+        try:
+            self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            offset = self._file.tell()
+            unwritten = piece.data.cast("B")
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
+        except OSError as error:
+            raise SaekitError(
+                f"The census could not be held in the temporary folder {tempfile.gettempdir()} "
+                f"({error.strerror or error}). It needs 4 bytes for each household and covariate. "
+                "Free some room, or set the environment variable TMPDIR to a larger disk."
+            ) from error
+        return offset, piece.shape
+
+    def buckets(self, at_least: int = 1) -> Iterator[np.ndarray]:
+        """The households of each bucket in turn, or of as many buckets as hold ``at_least``."""
+        taken: list[np.ndarray] = []
+        for pieces in self._pieces:
+            taken += map(self._fetch, pieces)
+            if sum(piece.shape[1] for piece in taken) >= at_least:
+                together, taken = np.concatenate(taken, axis=1), []
+                yield together
+        if taken:
+            yield np.concatenate(taken, axis=1)
+
+    def _fetch(self, piece: np.ndarray | tuple[int, tuple[int, ...]]) -> np.ndarray:
+        if isinstance(piece, np.ndarray):
+            return piece
+        assert self._file is not None
+        offset, shape = piece
+        self._file.seek(offset)
+        return np.fromfile(self._file, np.float32, shape[0] * shape[1]).reshape(shape)
+
+    def close(self) -> None:
+        self._pieces.clear()
+        if self._file is not None:
+            self._file.close()

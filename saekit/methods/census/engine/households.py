@@ -1,0 +1,216 @@
+"""One area's census households in a fixed order, and the sums that indicators need."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from saekit.core.indicators import FGT_ORDER, Indicator, Line
+from saekit.methods.census.laws import Law
+from saekit.methods.nested.transforms import Transform
+
+# The first rows of a stored household are integers; the rest are float32.
+CLASS, CLUSTER, GROUP, LINK, SIZE = range(5)
+FIRST_COVARIATE = 5
+# Above the relative error of a line stored in float32, and of the trip to the model's scale.
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """What the stored words after `SIZE` mean: covariates, then alpha covariates, then lines."""
+
+    centre: np.ndarray  # taken off the covariates, so that float32 keeps their differences
+    z_centre: np.ndarray
+    line_columns: tuple[str, ...]
+
+    @property
+    def x_rows(self) -> slice:
+        return slice(FIRST_COVARIATE, FIRST_COVARIATE + len(self.centre))
+
+    @property
+    def z_rows(self) -> slice:
+        return slice(self.x_rows.stop, self.x_rows.stop + len(self.z_centre))
+
+    @property
+    def height(self) -> int:
+        return self.z_rows.stop + len(self.line_columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """One area's stored words, as they travel to a worker."""
+
+    words: np.ndarray
+    encoding: Encoding
+    cell_of_class: np.ndarray
+    clusters: int
+    invented_clusters: bool
+
+    def households(self) -> "Households":
+        """Sort by cell, cluster and content. Rows that still tie are interchangeable."""
+        integers = self.words.view(np.int32)
+        # Lines only break ties, so that asking for another line leaves the draws as they were.
+        content = _digest(self.words[SIZE : self.encoding.z_rows.stop]) >> 24 << 24
+        content += _digest(self.words[self.encoding.z_rows.stop :]) >> 40
+        cell = self.cell_of_class[integers[CLASS]]
+        place = cell * self.clusters + integers[CLUSTER]
+        ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
+        keys = (ties, content, integers[GROUP], place)
+        order = np.lexsort([digit for key in keys for digit in _digits(key)] or [place])
+        words = self.words.take(order, axis=1)
+        if self.invented_clusters:
+            words.view(np.int32)[CLUSTER] = _invent_clusters(cell[order], self.clusters)
+        return Households(words, self.encoding, cell[order], len(self.cell_of_class))
+
+
+def _invent_clusters(cell: np.ndarray, count: int) -> np.ndarray:
+    """Deal each cell's rows into its own share of the clusters, since a cell may be a place."""
+    rows = np.bincount(cell)
+    edges = np.rint(np.cumulative_sum(rows, include_initial=True) * count / len(cell)).astype(int)
+    first, own = np.minimum(edges[:-1], count - 1), np.maximum(np.diff(edges), 1)
+    return first[cell] + np.arange(len(cell)) % own[cell]
+
+
+def _digits(key: np.ndarray) -> np.ndarray:
+    """A non-negative key as 16-bit digits, lowest first, which NumPy sorts in linear time."""
+    count = -(-int(key.max()).bit_length() // 16)
+    return key.astype("<u8", copy=False).view("<u2").reshape(-1, 4).T[:count]
+
+
+def _digest(rows: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each column."""
+    return np.einsum("i,ij->j", _odd_multipliers(len(rows)), rows.view(np.uint32))
+
+
+@cache
+def _odd_multipliers(count: int) -> np.ndarray:
+    return 2 * np.random.PCG64(0).random_raw(count) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Households:
+    """One area's households.
+
+    A *cell* is the part of an area that lies in one group of every level, and the rows of a cell
+    are together. A *class* is the part of a cell with one value of each pseudo-census column.
+    """
+
+    words: np.ndarray
+    encoding: Encoding
+    cell: np.ndarray
+    classes: int
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def integers(self, row: int) -> np.ndarray:
+        """`CLASS` and `CLUSTER` count from 0 in the area; `LINK` is a survey row or -1."""
+        return self.words[row].view(np.int32)
+
+    @property
+    def cells(self) -> int:
+        return int(self.cell[-1]) + 1
+
+    @property
+    def size(self) -> np.ndarray:
+        return self.words[SIZE]
+
+    @property
+    def centred(self) -> np.ndarray:
+        """The covariates less their centre: a row for each household, in float32."""
+        return self.words[self.encoding.x_rows].T
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return self.centred + self.encoding.centre
+
+    @cached_property
+    def z(self) -> np.ndarray | None:
+        centre = self.encoding.z_centre
+        return self.words[self.encoding.z_rows].T + centre if len(centre) else None
+
+    @cached_property
+    def lines(self) -> Mapping[Line, np.ndarray]:
+        """Each household's value of the poverty lines that are columns."""
+        rows = self.words[self.encoding.z_rows.stop :]
+        return dict(zip(self.encoding.line_columns, rows, strict=True))
+
+    @cached_property
+    def linked(self) -> np.ndarray:
+        """The positions of the households that are in the survey, in the survey's order."""
+        link = self.integers(LINK)
+        positions = np.flatnonzero(link >= 0)
+        return positions[np.argsort(link[positions])]
+
+    def groups(self) -> np.ndarray:
+        """Number the groups of rows inside clusters, such as the children of one household."""
+        pairs = (self.integers(CLUSTER).astype(np.int64) << 32) + self.integers(GROUP)
+        return np.unique(pairs, return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Welfare if wanted, then for each poverty line the powers 0 to ``order`` of the shortfall."""
+
+    transform: Transform
+    welfare: bool
+    orders: Mapping[Line, int]
+
+    @classmethod
+    def needed_for(cls, indicators: Iterable[Indicator], transform: Transform) -> "Measures":
+        welfare, orders = False, dict[Line, int]()
+        for indicator in indicators:
+            if indicator.line is not None:
+                order = FGT_ORDER[indicator.base]
+                orders[indicator.line] = max(order, orders.get(indicator.line, 0))
+            elif indicator.additive:
+                welfare = True
+        return cls(transform, welfare, orders)
+
+    def __len__(self) -> int:
+        return self.welfare + sum(order + 1 for order in self.orders.values())
+
+    def position(self, indicator: Indicator) -> int:
+        """Which of the measures an additive indicator is the mean or total of."""
+        if indicator.line is None:
+            return 0
+        earlier = list(self.orders)[: list(self.orders).index(indicator.line)]
+        before = sum(self.orders[line] + 1 for line in earlier)
+        return self.welfare + before + FGT_ORDER[indicator.base]
+
+    def expected(
+        self, law: Law, mu: np.ndarray, sd: np.ndarray, lines: Mapping[Line, np.ndarray]
+    ) -> list[np.ndarray]:
+        """Each measure's expectation for households (rows) in replicates (columns)."""
+        values = [law.mean(mu, sd, self.transform)] if self.welfare else []
+        for name, order in self.orders.items():
+            line = lines[name][:, None].astype(np.float64) if isinstance(name, str) else name
+            values += law.shortfalls(mu, sd, line, self.transform, order)
+        return values
+
+    def sums(
+        self, y: np.ndarray, size: Any, lines: Mapping[Line, np.ndarray], *, reported: bool = False
+    ) -> np.ndarray:
+        """Each measure for known ``y``, added over households: ``size @ measure``.
+
+        ``size`` is a vector, or a sparse matrix with a row for each sum. ``reported`` welfare is
+        often a round number, as is the line; one that equals its line is not poor.
+        """
+        welfare = self.transform.inverse(y)
+        sums = [size @ welfare] if self.welfare else []
+        for name, order in self.orders.items():
+            # Dividing the sizes by the line, not the shortfalls, saves a pass over the replicates.
+            line: Any = lines[name] if isinstance(name, str) else name
+            column = line[:, None] if isinstance(name, str) else line
+            shortfall = column - welfare
+            poor = (shortfall > (_ROUNDING * abs(column) if reported else 0)).astype(y.dtype)
+            sums.append(size @ poor)
+            if order >= 1:
+                shortfall *= poor  # several times faster than a maximum with 0
+                sums.append((size / line) @ shortfall)
+            if order == 2:
+                sums.append((size / line**2) @ np.square(shortfall, out=shortfall))
+        return np.array(sums)

@@ -1,0 +1,190 @@
+"""Finding the survey's areas, clusters and households in the census."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import code_keys, match_codes
+from saekit.core.columns import find_column
+from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.methods.census.engine.grouping import SOURCE, GroupedCensus
+from saekit.methods.nested.sample import Sample
+
+# The link of survey rows that were added to the census.
+SURVEY_ROW = "(survey row)"
+# Unrelated numberings share a few codes by chance; the same numbering shares nearly all.
+_ENOUGH_CLUSTERS = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class AreaMatch:
+    """Positions of each file's areas in the other's, or -1."""
+
+    in_census: np.ndarray
+    in_survey: np.ndarray
+
+
+def match_areas(
+    sample: Sample, census: GroupedCensus, labels: dict[object, str], allow_survey_only: bool
+) -> AreaMatch:
+    """Match the areas by code, and check that the census is the larger file."""
+    column = census.reading.area
+    try:
+        in_census = match_codes(
+            sample.area_codes,
+            census.areas,
+            column=column,
+            source="the survey",
+            reference_source=SOURCE,
+            allow_unmatched=allow_survey_only,
+            labels=labels | census.area_labels,
+        )
+    except SaekitError as error:
+        raise SaekitError(
+            f"{error} If the census covers only a part of the country, "
+            "survey_only_areas='fit' lets the other areas help to fit the model."
+        ) from None
+    found = in_census >= 0
+    if not found.any():
+        raise SaekitError(
+            f"No code of '{column}' is in both the survey ({listing(sample.area_codes, 3)}) and "
+            f"the census ({listing(census.areas, 3)}). Use one list of codes in both."
+        )
+    if not found.all():
+        warn(
+            f"{counted((~found).sum(), 'area')} of the survey cannot be found in the census: "
+            f"{listing(sample.area_codes[~found])}. They help to fit the model but get no "
+            "estimate, and the national figure covers the census's areas only."
+        )
+    in_survey = np.full(len(census.areas), -1)
+    in_survey[in_census[found]] = np.flatnonzero(found)
+    _compare_sizes(np.bincount(sample.area)[found], census, in_census[found])
+    if unsampled := (in_survey < 0).sum():
+        note(
+            f"{unsampled:,} of {counted(len(in_survey), 'area')} have no sample (n is 0). "
+            "Their estimates rest on the covariates alone."
+        )
+    return AreaMatch(in_census, in_survey)
+
+
+def _compare_sizes(sampled: np.ndarray, census: GroupedCensus, areas: np.ndarray) -> None:
+    counted_rows = census.area_rows[areas]
+    if not (larger := sampled > counted_rows).any():
+        return
+    cases = zip(census.areas[areas[larger]], sampled[larger], counted_rows[larger], strict=True)
+    message = (
+        f"The survey has more rows than the census in {counted(larger.sum(), 'area')}: "
+        f"{listing(f'{code}: {n:,} against {total:,}' for code, n, total in cases)}. "
+        "Check that the files are not swapped, and that the census has not been filtered."
+    )
+    if sampled.sum() > counted_rows.sum():
+        raise SaekitError(message)
+    warn(message)
+
+
+def compare_ranges(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> None:
+    """Warn of a covariate that runs past the other file's range by that range's own width.
+
+    Chance seldom does that. Other units, 1/2 for 0/1 and 99 for "no answer" do.
+    """
+    designs = filter(None, [census.reading.design, census.reading.variance_design])
+    names = [name for design in designs for name in design.names]
+    values = [sample.x] if sample.z is None else [sample.x, sample.z]
+    in_survey = np.hstack([[each.min(axis=0), each.max(axis=0)] for each in values])
+    in_census = census.covariate_range
+    apart = _overshoots(in_census, in_survey)
+    if (areas.in_census >= 0).all():  # a part of the country may well have a narrower range
+        apart |= _overshoots(in_survey, in_census)
+    cases = [
+        f"'{name}' runs from {mine[0]:.4g} to {mine[1]:.4g} in the survey but from "
+        f"{theirs[0]:.4g} to {theirs[1]:.4g} in the census"
+        for name, mine, theirs, far in zip(names, in_survey.T, in_census.T, apart, strict=True)
+        if far
+    ]
+    if cases := list(dict.fromkeys(cases)):
+        warn(
+            f"The files disagree on {counted(len(cases), 'covariate')}: {'; '.join(cases[:3])}. "
+            "Check that both use the same units and coding, and that no code for a missing answer "
+            "is left. If the values are right, cap them: the model has not seen their like."
+        )
+
+
+def _overshoots(limits: np.ndarray, other: np.ndarray) -> np.ndarray:
+    excess = np.maximum(other[0] - limits[0], limits[1] - other[1])
+    return excess > 0.999 * (other[1] - other[0])
+
+
+def match_clusters(
+    sample: Sample, census: GroupedCensus, areas: AreaMatch, wanted: bool | None
+) -> np.ndarray:
+    """For each census cluster, its position among the survey's, or -1."""
+    in_survey = np.full(len(census.cluster_keys), -1)
+    if sample.cluster_codes is None or not census.reading.cluster:
+        if wanted:
+            raise SaekitError("match_clusters=True needs cluster= in both Survey and Census.")
+        return in_survey
+    keys = code_keys(pd.DataFrame({"cluster": sample.cluster_codes}), "cluster", "the survey")
+    area = areas.in_census[sample.cluster_area]
+    sampled = pd.MultiIndex.from_arrays([area, keys])
+    listed = pd.MultiIndex.from_arrays([census.cluster_area, census.cluster_keys])
+    position = np.where(sampled.duplicated(keep=False), -1, listed.get_indexer(sampled))
+    found, total = position >= 0, (area >= 0).sum()
+    if census.reading.link == SURVEY_ROW:  # the added rows would find themselves
+        found &= census.cluster_rows[position] > np.bincount(sample.cluster)
+    tally = f"{found.sum():,} of the survey's {counted(total, 'cluster')}"
+    if wanted is False:
+        note("Survey clusters were not matched to the census's, as asked.")
+    elif wanted or found.sum() >= _ENOUGH_CLUSTERS * total:
+        if not found.any():
+            raise SaekitError(
+                "match_clusters=True, but no survey cluster has the code of a census cluster in "
+                "its area. Use the census's cluster codes in the survey, or leave the option out."
+            )
+        in_survey[position[found]] = np.flatnonzero(found)
+        note(
+            f"{tally} were found in the census by their codes. If the two files number their "
+            "clusters separately, use match_clusters=False."
+        )
+    else:
+        note(
+            f"Only {tally} have the code of a census cluster in their area, so none was matched. "
+            "The estimates stay valid and lose a little precision."
+        )
+    return in_survey
+
+
+def household_keys(survey: pd.DataFrame, link: str) -> pd.Index:
+    """The keys by which the survey's rows are looked for in the census."""
+    keys = pd.Index(code_keys(survey, link, "the survey"))
+    if keys.has_duplicates:
+        repeated = survey[find_column(survey.columns, link, "the survey")][keys.duplicated()]
+        raise SaekitError(
+            f"Column '{link}' of the survey repeats {counted(repeated.nunique(), 'identifier')}: "
+            f"{listing(repeated.unique().tolist())}. link needs a code that no two households "
+            "share; join the cluster code and the household number into one column."
+        )
+    return keys
+
+
+def check_links(
+    sample: Sample, census: GroupedCensus, areas: AreaMatch, survey: pd.DataFrame
+) -> None:
+    """Each surveyed household must be in the census once, in the same area."""
+    codes = survey[find_column(survey.columns, str(census.reading.link), "the survey")]
+    expected_area = areas.in_census[sample.area]
+    times = np.bincount(census.linked_rows, minlength=len(expected_area))
+    moved = np.zeros(len(times), dtype=bool)
+    moved[census.linked_rows] = expected_area[census.linked_rows] != census.linked_area
+    faults = {
+        "cannot be found in the census": (times == 0) & (expected_area >= 0),
+        "can be found more than once in the census": times > 1,
+        "can be found in another area of the census": moved,
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise SaekitError(
+                f"By column '{codes.name}', {counted(rows.sum(), 'survey household')} {fault}: "
+                f"{listing(codes[rows].tolist())}. Correct the identifiers, or use census_eb, "
+                "which needs no link."
+            )

@@ -1,0 +1,167 @@
+"""Simulated populations of one area, a tile of households and replicates at a time."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from saekit.core.codes import loose_key
+from saekit.core.indicators import Indicator, sorted_gini, sorted_median
+from saekit.methods.census.engine.expectation import summing_matrix
+from saekit.methods.census.engine.households import CLASS, CLUSTER, Households, Measures, Records
+from saekit.methods.census.laws import NORMAL
+from saekit.methods.census.scenario import Scenario
+from saekit.methods.nested.transforms import Transform
+
+# Smaller tiles fit the cache better, but the threads then queue for the interpreter.
+_TILE = 2**18
+_SORTED = {"gini": sorted_gini, "median": sorted_median}
+_SORTED_TILE = 2**16
+
+
+def random_stream(seed: int, *names: object) -> np.random.Generator:
+    """A generator that depends on the seed and these names alone.
+
+    Naming it after an area keeps results apart from chunks, workers and the order of the file.
+    """
+    digest = hashlib.sha256("\n".join(loose_key(str(name)) for name in names).encode()).digest()
+    return np.random.Generator(np.random.SFC64([seed, int.from_bytes(digest[:16], "little")]))
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Some households of one cell, in every replicate."""
+
+    rows: slice
+    cell: int
+    mu: np.ndarray  # x'beta and the effects
+    sd: np.ndarray
+    y: np.ndarray
+
+
+def simulate(
+    households: Households, scenario: Scenario, rng: np.random.Generator
+) -> Iterator[Tile]:
+    """Draw the area's population in each replicate, on the model's scale, in float32."""
+    usual = scenario.betas[:, 0]
+    changes = scenario.betas - usual[:, None]
+    location, donor = scenario.draw_location(rng)
+    location = (location + households.encoding.centre @ changes).astype(np.float32)
+    changes = changes.astype(np.float32) if changes.any() else None
+    index = (households.x @ usual).astype(np.float32)[:, None]
+    cluster = households.integers(CLUSTER)
+    if scenario.group_variance:
+        group = households.groups()
+        shape = (group.max() + 1, scenario.count)
+        group_effects = NORMAL.draw(rng, shape) * np.float32(np.sqrt(scenario.group_variance))
+    linked, spread_of = households.linked, _spread_by_rows(households, scenario)
+    for cell, rows in _tiles(households.cell, max(_TILE // scenario.count, 1)):
+        mu = location.take(cluster[rows], axis=0)
+        mu += index[rows]
+        if changes is not None:
+            mu += households.centred[rows] @ changes
+        if scenario.group_variance:
+            mu += group_effects[group[rows]]
+        if scenario.donors is None or donor is None:
+            y = scenario.household_law.draw(rng, mu.shape)
+        else:
+            y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
+        sd = spread_of(rows)
+        y *= sd.astype(np.float32, copy=False)
+        y += mu
+        if scenario.observed is not None:
+            here = (linked >= rows.start) & (linked < rows.stop)
+            y[linked[here] - rows.start] = scenario.observed[here]
+        yield Tile(rows, cell, mu, sd, y)
+
+
+def _spread_by_rows(households: Households, scenario: Scenario) -> Callable[[slice], np.ndarray]:
+    """Work the deviations out once, unless they differ by both household and replicate."""
+    spread, x, z = scenario.spread, households.x, households.z
+    if len(spread.fits) > 1:
+        return lambda rows: spread.sd(x[rows], None if z is None else z[rows])
+    sd = spread.sd(x, z)
+    return lambda rows: sd[rows] if spread.fits else sd
+
+
+def _tiles(cell: np.ndarray, step: int) -> Iterator[tuple[int, slice]]:
+    edges = np.searchsorted(cell, np.arange(cell[-1] + 2)).tolist()
+    for number, (first, end) in enumerate(zip(edges, edges[1:], strict=False)):
+        for start in range(first, end, step):
+            yield number, slice(start, min(start + step, end))
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """Sums over simulated populations. Replicates run along the last axis."""
+
+    sums: np.ndarray  # measures by cells
+    smeared: np.ndarray | None  # the same, with household errors averaged out
+    poor: np.ndarray | None  # poor people by class
+
+
+def simulated_sums(
+    households: Households,
+    scenario: Scenario,
+    measures: Measures,
+    rng: np.random.Generator,
+    *,
+    smear: bool = False,
+    count_poor: Indicator | None = None,
+) -> Simulated:
+    """Simulate the area and add up the measures."""
+    sums = np.zeros((len(measures), households.cells, scenario.count))
+    smeared = np.zeros_like(sums) if smear else None
+    poor = np.zeros((households.classes, scenario.count), np.float32) if count_poor else None
+    if not len(measures):
+        return Simulated(sums, smeared, poor)
+    for tile in simulate(households, scenario, rng):
+        size = households.size[tile.rows]
+        lines = {name: line[tile.rows] for name, line in households.lines.items()}
+        sums[:, tile.cell] += measures.sums(tile.y, size, lines)
+        if smeared is not None:
+            values = measures.expected(scenario.household_law, tile.mu, tile.sd, lines)
+            smeared[:, tile.cell] += [size @ value for value in values]
+        if poor is not None and count_poor is not None:
+            add = summing_matrix(households.integers(CLASS)[tile.rows], size, households.classes)
+            only = Measures.needed_for([count_poor], measures.transform)
+            poor += only.sums(tile.y, add, lines)[0]
+    return Simulated(sums, smeared, poor)
+
+
+def simulated_people(
+    records: Records, scenario: Scenario, transform: Transform, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """For each cell of an area, replicates by households of packed welfare and size.
+
+    Welfare is the upper half of a 64-bit word and size the lower. Read as float64, the words
+    sort by welfare and carry their sizes along, several times faster than an argsort.
+    """
+    households = records.households()
+    halves = np.empty((scenario.count, len(households), 2), dtype="<f4")
+    halves[:, :, 0] = households.size
+    for tile in simulate(households, scenario, rng):
+        halves[:, tile.rows, 1] = transform.inverse(tile.y).T
+    edges = np.searchsorted(households.cell, np.arange(1, households.cells))
+    return np.split(halves.view("<f8")[:, :, 0], edges, axis=1)
+
+
+def statistics(cells: Sequence[np.ndarray], indicators: Sequence[Indicator]) -> np.ndarray:
+    """Indicators by replicates, for the group made of these cells' `simulated_people`."""
+    count = len(cells[0])
+    values = np.empty((len(indicators), count))
+    step = max(_SORTED_TILE // sum(cell.shape[1] for cell in cells), 1)
+    for start in range(0, count, step):
+        chosen = slice(start, start + step)
+        packed = np.concatenate([cell[chosen] for cell in cells], axis=1)
+        packed.sort(axis=1)
+        halves = packed.view("<f4")
+        size, welfare = halves[:, 0::2].astype(np.float64), halves[:, 1::2].astype(np.float64)
+        for row, indicator in zip(values, indicators, strict=True):
+            if indicator.function is None:
+                row[chosen] = _SORTED[indicator.base](welfare, size)
+            else:
+                pairs = zip(welfare, size, strict=True)
+                row[chosen] = [indicator.statistic(w.copy(), m.copy()) for w, m in pairs]
+    return values

@@ -1,0 +1,206 @@
+"""Stunting, wasting and underweight from children's z-scores (Livingston 2019)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import factorize
+from saekit.core.columns import fold, numbers
+from saekit.core.estimates import Estimates
+from saekit.core.formula import Design, parse_formula
+from saekit.core.indicators import Indicator
+from saekit.core.messages import SaekitError, counted, listing, note, silently, warn
+from saekit.core.options import choose
+from saekit.core.origin import recorded
+from saekit.data.census import Census, as_census
+from saekit.data.survey import Survey, as_survey
+from saekit.methods.census.engine.run import Prediction
+from saekit.methods.census.engine.simulation import random_stream
+from saekit.methods.census.populations import (
+    mean_and_errors,
+    parametric_scenarios,
+    simulate_populations,
+)
+from saekit.methods.census.steps import mapping, replicate_count
+from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.nested_error import nested_error
+
+SCORES = {"haz": "stunting", "whz": "wasting", "waz": "underweight"}
+# The World Health Organization flags scores outside these ranges as implausible.
+PLAUSIBLE = {"stunting": (-6, 6), "wasting": (-5, 5), "underweight": (-6, 5)}
+
+
+@recorded
+def undernutrition(
+    formula: str,
+    survey: Survey,
+    census: Census,
+    *,
+    area: str,
+    household: str,
+    indicator: str | None = None,
+    levels: str | Sequence[str] | None = None,
+    effects: str = "area_cluster",
+    implausible: str = "error",
+    n_simulations: int = 200,
+    survey_only_areas: str = "error",
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool = True,
+) -> Estimates:
+    """Estimate the share of children with a z-score below -2, and below -3 (severe).
+
+    It is `ell` for children, with errors for the area, cluster, household and child.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"haz ~ age + sex + schooling"``. The response is a z-score against the WHO
+        standard.
+    survey, census : Survey, Census
+        A row for each child under five. Both need ``cluster`` and neither takes ``size``.
+    area, household : str
+        The columns of area and household codes. Household codes may restart in each cluster.
+    indicator : {"stunting", "wasting", "underweight"}, optional
+        Needed unless the response is called haz, whz or waz.
+    effects : {"area_cluster", "cluster"}
+        "cluster" leaves out the area effect, as Livingston does, and so understates the errors
+        wherever areas differ.
+    implausible : {"error", "drop"}
+        What to do with scores outside the WHO's plausible range.
+    levels, n_simulations, survey_only_areas, seed, executor, progress
+        As in `ell`.
+    """
+    survey, census, parsed = as_survey(survey), as_census(census), parse_formula(formula)
+    indicator = _name_indicator(indicator, parsed.response)
+    choose("effects", effects, ("area_cluster", "cluster"))
+    count = replicate_count("n_simulations", n_simulations)
+    if survey.size or census.size or not (survey.cluster and census.cluster):
+        raise SaekitError(
+            "undernutrition counts each child once and simulates cluster effects: give both "
+            "Survey and Census their cluster column, and neither a size."
+        )
+    survey = survey.complete([parsed.response, area, household, *parsed.columns], area=area)
+    survey = _plausible(survey, parsed.response, indicator, implausible)
+    Design.learn(parsed, survey.data, "the survey")  # for its remarks on the categories
+    with silently():
+        model = nested_error(formula, survey, area=area, method="survey_regression")
+    variances = _error_variances(model, household, effects == "area_cluster")
+    fit = replace(
+        model.fit,
+        area_variance=variances.get("area", 0.0),
+        cluster_variance=variances["cluster"],
+        household_variance=variances["child"],
+    )
+    scenarios = parametric_scenarios(fit, count, random_stream(seed, "fit"))
+    scenarios = replace(scenarios, errors={"group_variance": variances["household"]})
+    cutoffs = {indicator: -2.0, f"severe_{indicator}": -3.0}
+    with mapping(
+        model,
+        census,
+        [Indicator(name, "headcount", cutoff) for name, cutoff in cutoffs.items()],
+        levels=levels,
+        survey_only_areas=survey_only_areas,
+        seed=seed,
+        executor=executor,
+        progress=progress,
+        cluster=census.cluster,
+        group=household,
+    ) as mapped:
+        populations = simulate_populations(mapped.run, mapped.locate(scenarios), count)
+        kept = ("n", "areas", "clusters", "r_squared", "weighted", "area_effect_p_value")
+        statistics = {k: v for k, v in model.summary.statistics.items() if k in kept}
+        statistics["effects"] = "area_cluster" if "area" in variances else "cluster"
+        return mapped.estimates(
+            Prediction(*mean_and_errors(populations.values), populations.covariate_sums),
+            method="undernutrition",
+            se_includes=f"Errors of the {', '.join(variances)}; the estimation of coefficients.",
+            se_omits=("" if "area" in variances else "Any area effect. ")
+            + "The estimation of the variances, and a wrong form of the model.",
+            summary=replace(model.summary, variances=variances, statistics=statistics),
+            details={"survey_covariates": model.details["survey_covariates"]},
+        )
+
+
+def _name_indicator(indicator: str | None, response: str) -> str:
+    usual = SCORES.get(fold(response))
+    if indicator is None and usual is None:
+        raise SaekitError(f"Say what '{response}' measures: indicator is {listing(PLAUSIBLE)}.")
+    chosen = choose("indicator", indicator or str(usual), PLAUSIBLE)
+    if usual not in (None, chosen):
+        raise SaekitError(f"'{response}' is the score for {usual}, not {chosen}. Change one.")
+    return chosen
+
+
+def _plausible(survey: Survey, score: str, indicator: str, implausible: str) -> Survey:
+    choose("implausible", implausible, ("error", "drop"))
+    values, (low, high) = numbers(survey.data, score, "the survey"), PLAUSIBLE[indicator]
+    outside = (values < low) | (values > high)
+    if not outside.any():
+        return survey
+    if outside.mean() > 0.5:
+        raise SaekitError(
+            f"Most values of '{score}' are outside {low} to {high}. Some surveys store z-scores "
+            "times 100: divide them by 100, after reading codes such as 9998 as missing."
+        )
+    examples = listing(np.unique(values[outside].round(2)), 3)
+    fact = (
+        f"'{score}' is outside the plausible range of {low} to {high} for "
+        f"{counted(outside.sum(), 'child', 'children')} ({examples})."
+    )
+    if implausible == "error":
+        raise SaekitError(f"{fact} Correct them, or leave them out with implausible='drop'.")
+    warn(f"{fact} They were left out.")
+    return survey.subset(~outside)
+
+
+def _error_variances(model: NestedErrorModel, household: str, by_area: bool) -> dict[str, float]:
+    """Split the regression's residuals among the levels, by REML, three levels at a time."""
+    sample = model.sample
+    family = factorize(model.survey.data, household, "the survey")[0]
+    children = pd.DataFrame(
+        {
+            "residual": sample.y - sample.x @ model.fit.beta,
+            "area": sample.area,
+            "cluster": sample.cluster,
+            "household": pd.factorize(sample.cluster * (family.max() + 1) + family)[0],
+        }
+    )
+
+    def components(upper: str, lower: str | None) -> dict[str, float]:
+        effects = "area_cluster" if lower else "area"
+        with silently():
+            survey = Survey(children, cluster=lower)
+            return nested_error("residual ~ 1", survey, area=upper, effects=effects).variances
+
+    if children["household"].nunique() == len(sample.cluster_area) < len(children):
+        raise SaekitError(
+            f"Each cluster of the survey has one '{household}'. household must name the column "
+            "that tells the households of a cluster apart."
+        )
+    siblings = children["household"].duplicated().any()
+    within = components("cluster", "household" if siblings else None)
+    if not siblings:
+        note("Every household has one child, so the household's error is part of the child's.")
+    variances = {
+        "cluster": within["area"],
+        "household": within.get("cluster", 0.0),
+        "child": within["household"],
+    }
+    if by_area and len(sample.area_codes) == 1:
+        raise SaekitError(
+            f"The survey has only one '{model.area}', so it cannot show how areas differ. Use the "
+            "whole survey, smaller areas, or effects='cluster'."
+        )
+    if not by_area or sample.clusters_per_area.max() < 2:
+        warn(
+            "The model has no area effect, so the errors are too small wherever areas differ by "
+            "more than their covariates explain."
+            + (" No area has the two sampled clusters needed to measure one." if by_area else "")
+        )
+        return variances
+    area = min(components("area", "cluster")["area"], variances["cluster"])
+    return {"area": area} | variances | {"cluster": variances["cluster"] - area}

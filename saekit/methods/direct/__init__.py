@@ -1,0 +1,1 @@
+"""Each area from its own sample alone."""

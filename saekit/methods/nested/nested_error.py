@@ -1,0 +1,276 @@
+"""The nested error regression model of Battese, Harter and Fuller, and its relatives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from saekit.core.codes import factorize, warn_of_restarts
+from saekit.core.columns import numbers
+from saekit.core.formula import Design, Formula, check_rank, parse_formula
+from saekit.core.messages import SaekitError, collect_notes, counted, note
+from saekit.core.options import checks_its_call, choose, is_number, whole_number
+from saekit.data.survey import SOURCE, Survey, as_survey
+from saekit.methods.nested import checks
+from saekit.methods.nested.fit import METHOD_NAMES, ONE_EFFECT_METHODS, FitOptions
+from saekit.methods.nested.model import NestedErrorModel, survey_fitter
+from saekit.methods.nested.sample import Sample, orthonormal
+from saekit.methods.nested.transforms import choose_transform
+from saekit.methods.nested.variance_models import SMOOTHERS
+
+# These methods follow their sources in leaving the level of the household variances as fitted.
+_UNSCALED_METHODS = ("moments", "ell", "survey_regression")
+
+
+@checks_its_call
+def nested_error(
+    formula: str,
+    survey: Survey,
+    *,
+    area: str,
+    transform: str | None = None,
+    shift: float | None = None,
+    power: float | None = None,
+    method: str = "reml",
+    effects: str | Sequence[str] | None = None,
+    weighted: bool | None = None,
+    variance_model: str | None = None,
+    variance_formula: str | None = None,
+    n_variance_strata: int | None = None,
+    smoother: str | None = None,
+    bandwidth: float | None = None,
+    rescale_variances: bool | None = None,
+    povmap_covariance: bool = False,
+) -> NestedErrorModel:
+    """Fit a regression with random effects for areas and clusters to a household survey.
+
+    The model is ``y = x'beta + area effect + cluster effect + household error``. Pass the result to
+    `census_eb`, `ebp` or `ell` with a census, or to `eblup` with area means.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"income ~ schooling + roof"``. The census must have the same covariates. Write
+        the response as a plain column, and ask for a log with ``transform``.
+    survey : Survey
+    area : str
+        The column of small area codes.
+    transform : {"none", "log", "log_shift", "box_cox"}, optional
+        The scale on which the response is modelled. Estimates come back on the original scale.
+    shift : float, optional
+        Added to the response before it is transformed. "log_shift" estimates it unless given.
+    power : float, optional
+        The Box-Cox power. It is estimated, between -1 and 2, unless given.
+    method : str
+        "reml" (the default), "ml" or "henderson"; or, to follow the literature, "moments", "ell",
+        "pseudo_eblup", "iwee" or "survey_regression".
+    effects : {"area_cluster", "area", "cluster"}, optional
+        The default is both effects where some areas have several sampled clusters, and otherwise
+        "area". "ell", "iwee" and "survey_regression" have one effect, by default the cluster's.
+    weighted : bool, optional
+        By default the survey's weights, if it has any, enter the coefficients and the predicted
+        effects. ``False`` ignores them.
+    variance_model : {"constant", "alpha", "stratified", "kernel"}, optional
+        How the variance of the household error differs between households: not at all (the
+        default), by ELL's logistic regression, by bands of the fitted value, or smoothly with it.
+    variance_formula : str, optional
+        The covariates of the alpha model, such as ``"urban + schooling"``. The default is those
+        of ``formula``.
+    n_variance_strata : int, optional
+        The number of bands for "stratified" (10).
+    smoother : {"nadaraya_watson", "local_linear", "nearest_neighbours"}, optional
+        For "kernel".
+    bandwidth : float, optional
+        For "kernel", in standard deviations of the fitted value, or as the share of the sample
+        that counts as neighbours. The default is chosen by cross-validation.
+    rescale_variances : bool, optional
+        Make the modelled variances average to the estimated household variance. The default is
+        to do so, except under "moments", "ell" and "survey_regression".
+    povmap_covariance : bool
+        For method "ell": give the coefficients the covariance that PovMap does, to match its
+        results. It can be too small where weights vary within clusters.
+
+    Returns
+    -------
+    NestedErrorModel
+        With ``coefficients``, ``variances``, ``summary``, ``details`` and ``notes``.
+
+    Examples
+    --------
+    >>> model = sae.nested_error(
+    ...     "income ~ schooling + roof", survey, area="municipality", transform="log"
+    ... )
+    """
+    choose("method", method, METHOD_NAMES)
+    if choose("povmap_covariance", povmap_covariance, (True, False)) and method != "ell":
+        raise SaekitError("povmap_covariance applies to method='ell' only.")
+    transform = None if transform == "none" else transform
+    _check_transform(transform, shift, power)
+    effects = _read_effects(effects, method)
+    variance_options = _read_variance_options(
+        method,
+        variance_model,
+        variance_formula=variance_formula,
+        n_variance_strata=n_variance_strata,
+        smoother=smoother,
+        bandwidth=bandwidth,
+        rescale_variances=rescale_variances,
+    )
+    parsed = parse_formula(formula)
+    alpha = _alpha_formula(parsed, variance_options["variance_model"], variance_formula)
+
+    with collect_notes() as notes:
+        survey = as_survey(survey)
+        for text in survey.notes:
+            note(text)
+        columns = [parsed.response, area, *parsed.columns, *(alpha.columns if alpha else [])]
+        survey = survey.complete(columns, area=area)
+        warn_of_restarts(survey.data, area)
+        weighted = _use_weights(survey, weighted)
+        design, x = _encode(parsed, survey, SOURCE)
+        variance_design, z = _encode(alpha, survey, "the alpha model") if alpha else (None, None)
+        welfare = numbers(survey.data, parsed.response, SOURCE)
+        layout = _layout(survey, area, weighted)
+
+        untransformed, basis = Sample(x=x, y=welfare, z=z, **layout), orthonormal(x)
+        if effects is None:
+            effects, henderson = checks.default_effects(untransformed, method, area, basis)
+        else:
+            henderson = checks.identify(untransformed, effects, area, basis)
+        scale = choose_transform(
+            transform, shift, power, welfare, parsed.response, henderson, restricted=method != "ml"
+        )
+        sample = Sample(x=x, y=scale.forward(welfare), z=z, **layout)
+        options = FitOptions(
+            method, effects, **variance_options, povmap_covariance=povmap_covariance
+        )
+        fitter = survey_fitter(survey, sample, options, henderson)
+        fit = fitter(sample.y)
+
+        checks.remark_on_effects(sample, effects, henderson, area)
+        checks.remark_on_covariates(sample, design.names)
+        checks.remark_on_fit(sample, fit, options)
+    return NestedErrorModel(
+        area, survey, design, variance_design, scale, weighted, sample, fitter, fit, tuple(notes)
+    )
+
+
+def _check_number(option: str, value: object) -> None:
+    if value is not None and not is_number(value):
+        raise SaekitError(f"{option} must be a number; it is {value!r}.")
+
+
+def _check_transform(transform: str | None, shift: float | None, power: float | None) -> None:
+    choose("transform", transform, (None, "log", "log_shift", "box_cox"))
+    _check_number("shift", shift)
+    _check_number("power", power)
+    if shift is not None and transform is None:
+        raise SaekitError("shift needs a transform, such as transform='log_shift'.")
+    if power is not None and transform != "box_cox":
+        raise SaekitError("power applies to transform='box_cox' only.")
+    if power is not None and abs(power) > 5:
+        raise SaekitError(f"power must lie between -5 and 5; it is {power!r}. Most are 0 to 1.")
+
+
+def _read_effects(effects: str | Sequence[str] | None, method: str) -> str | None:
+    if effects is None:
+        return None
+    if isinstance(effects, list | tuple):
+        effects = "_".join(sorted(map(str, effects)))
+    chosen = str(choose("effects", effects, checks.EFFECTS))
+    if chosen == "area_cluster" and method in ONE_EFFECT_METHODS:
+        raise SaekitError(
+            f"method='{method}' is defined for one effect. Use effects='cluster' or 'area'; or, "
+            "for both, method='reml', 'henderson', 'moments' or 'pseudo_eblup'."
+        )
+    return chosen
+
+
+def _read_variance_options(method: str, kind: str | None, **given: Any) -> dict[str, Any]:
+    """The variance model's part of `FitOptions`. An option of another model is refused."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if kind is None:
+        kind = "alpha" if "variance_formula" in given else "constant"
+    choose("variance_model", kind, ("constant", "alpha", "stratified", "kernel"))
+    owners = {
+        "variance_formula": ["alpha"],
+        "n_variance_strata": ["stratified"],
+        "smoother": ["kernel"],
+        "bandwidth": ["kernel"],
+        "rescale_variances": ["alpha", "stratified", "kernel"],
+    }
+    for name in given:
+        if kind not in owners[name]:
+            wanted = " or ".join(f"'{owner}'" for owner in owners[name])
+            raise SaekitError(f"{name} applies to variance_model={wanted}, not to '{kind}'.")
+    given.pop("variance_formula", None)
+    given.setdefault("rescale_variances", method not in _UNSCALED_METHODS)
+    choose("rescale_variances", given["rescale_variances"], (True, False))
+    choose("smoother", given.get("smoother", SMOOTHERS[0]), SMOOTHERS)
+    whole_number("n_variance_strata", given.get("n_variance_strata", 1), minimum=1)
+    _check_number("bandwidth", bandwidth := given.get("bandwidth", 1.0))
+    if bandwidth <= 0 or (bandwidth > 1 and given.get("smoother") == "nearest_neighbours"):
+        raise SaekitError(
+            f"bandwidth must be above 0, and at most 1 for nearest neighbours; it is {bandwidth}."
+        )
+    return {"variance_model": kind, **given}
+
+
+def _alpha_formula(formula: Formula, kind: str, text: str | None) -> Formula | None:
+    if kind != "alpha":
+        return None
+    terms = " + ".join(formula.terms) or "1"
+    alpha = parse_formula(terms if text is None else text, response=False)
+    if formula.response in alpha.columns:
+        raise SaekitError(
+            f"variance_formula uses the response '{formula.response}', which the census lacks. "
+            "Remove it there."
+        )
+    if not alpha.intercept:
+        raise SaekitError("The alpha model needs its intercept: remove '0 +' or '- 1' from it.")
+    return alpha
+
+
+def _use_weights(survey: Survey, weighted: bool | None) -> bool:
+    choose("weighted", weighted, (None, True, False))
+    has_weights = survey.weight is not None or bool(np.ptp(survey.weights))
+    if weighted and not has_weights:
+        raise SaekitError("weighted=True, but the survey has no weights. Pass weight= to Survey.")
+    if weighted is False and has_weights:
+        note(
+            "The model was fitted without the survey's weights, as asked. That is sound only if "
+            "selection is unrelated to the response, given the covariates."
+        )
+    return has_weights if weighted is None else weighted
+
+
+def _encode(formula: Formula, survey: Survey, purpose: str) -> tuple[Design, np.ndarray]:
+    design = Design.learn(formula, survey.data, SOURCE)
+    matrix = design.matrix(survey.data, SOURCE)
+    check_rank(matrix, design.names, purpose)
+    return design, matrix
+
+
+def _layout(survey: Survey, area: str, weighted: bool) -> dict[str, Any]:
+    """The parts of a `Sample` that say where each row lies and what it weighs."""
+    area_index, area_codes = factorize(survey.data, area, SOURCE)
+    cluster, cluster_area, cluster_codes = area_index, np.arange(len(area_codes)), None
+    if survey.cluster is not None:
+        keys = area_index.astype(np.int64) * len(area_index) + survey.cluster_index
+        _, first, cluster = np.unique(keys, return_index=True, return_inverse=True)
+        code_index, codes = factorize(survey.data, survey.cluster, SOURCE)
+        cluster_area, cluster_codes = area_index[first], codes[code_index[first]]
+        if shared := int((np.bincount(survey.cluster_index[first]) > 1).sum()):
+            note(
+                f"{counted(shared, 'code')} of '{survey.cluster}' can be found in more than one "
+                f"'{area}'. The model takes each area's part as a cluster of its own."
+            )
+    return {
+        "weights": survey.weights if weighted else np.ones(len(area_index)),
+        "sizes": survey.sizes,
+        "area": area_index,
+        "area_codes": area_codes,
+        "cluster": cluster,
+        "cluster_area": cluster_area,
+        "cluster_codes": cluster_codes,
+    }

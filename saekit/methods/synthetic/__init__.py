@@ -1,0 +1,1 @@
+"""Areas borrow the rates, or the sample, of larger areas."""

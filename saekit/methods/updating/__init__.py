@@ -1,0 +1,1 @@
+"""Bringing a census table or a poverty map up to date."""

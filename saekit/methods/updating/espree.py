@@ -1,0 +1,253 @@
+"""ESPREE: bring a poverty map up to date with a new survey (Isidro 2010)."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import ParamSpec
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.columns import as_list, find_column, has_column, numbers
+from saekit.core.estimates import Estimates
+from saekit.core.indicators import Line, resolve_indicators
+from saekit.core.messages import SaekitError, counted, warn
+from saekit.core.options import checks_its_call
+from saekit.core.origin import recorded
+from saekit.core.pseudo_census import PseudoCensus
+from saekit.core.storage import load
+from saekit.data.survey import SOURCE, Survey, as_survey
+from saekit.data.tables import as_frame
+from saekit.methods.direct.variance import Sampling
+from saekit.methods.updating.errors import SurveyTotals
+from saekit.methods.updating.margins import CodedTable, GivenMargin, MarginPlan, split_term, widest
+from saekit.methods.updating.raking import fill_empty_cells
+from saekit.methods.updating.survey_margins import read_sample, survey_columns
+from saekit.methods.updating.update import Output, Update, chosen_indicators, run_update
+
+PSEUDO_CENSUS = "the pseudo-census"
+POOR = "poor"
+STATUSES = np.array(["not poor", "poor"], dtype=object)
+FEW_SIMULATIONS = 50
+
+P = ParamSpec("P")
+PseudoCensusSource = PseudoCensus | Estimates | str | PathLike[str]
+
+
+def _opening_the_source(estimator: Callable[P, Estimates]) -> Callable[P, Estimates]:
+    """Unwrap the first argument before the call is recorded.
+
+    The provenance is then the same from a file as from memory, and the census year's notes on
+    its own sample are not mistaken for notes on the update.
+    """
+
+    @functools.wraps(estimator)
+    def opened(*args: P.args, **kwargs: P.kwargs) -> Estimates:
+        call = inspect.signature(estimator).bind(*args, **kwargs)
+        call.arguments["pseudo_census"] = as_pseudo_census(call.arguments["pseudo_census"])
+        return estimator(*call.args, **call.kwargs)
+
+    return checks_its_call(opened)
+
+
+@_opening_the_source
+@recorded
+def espree(
+    pseudo_census: PseudoCensusSource,
+    survey: Survey,
+    outcome: str,
+    *,
+    poverty_line: Line,
+    margins: str | Sequence[str | Sequence[str]] | None = None,
+    by: str | None = None,
+    levels: str | Sequence[str] | None = None,
+    indicators: str | Sequence[str] = "headcount",
+    areas: pd.DataFrame | None = None,
+    population: str | None = None,
+    drift: bool = False,
+    fill_zeros: float = 0.0,
+    seed: int = 0,
+    progress: bool = True,
+) -> Estimates:
+    """Update the poverty rates of a census year with a later survey.
+
+    The census year's counts of poor and other people are scaled until they agree with the new
+    survey's totals. Each area keeps its old standing relative to similar areas, so a local boom
+    or shock is missed. The update is therefore always compared with the new direct estimates,
+    and ``drift=True`` widens the errors by what that comparison shows. Use it to publish.
+
+    Parameters
+    ----------
+    pseudo_census : PseudoCensus, Estimates or path
+        What `census_eb` or `ell` kept when given ``pseudo_census=[...]``, or its saved file.
+    survey : Survey
+        The new survey. It needs the margins' columns, coded as in the census. Area codes are
+        needed only for the comparison and for ``by``. Errors follow its declared design.
+    outcome : str
+        The survey's column of income or consumption.
+    poverty_line : float or str
+        The old line at the new survey's prices: a number, or a column of the survey.
+    margins : list of str, optional
+        The covariates whose totals the update must meet; all those kept, by default. The total
+        of the poor is always met. ``"roof:urban"`` is a joint margin, and ``"poor:urban"`` the
+        number of poor in each category.
+    by : str, optional
+        Meet the margins within each area of this level, such as ``"region"``, not nationally.
+    levels : list of str, optional
+        The larger areas or groups to report. The default is every level that was kept.
+    indicators : str or list of str
+        ``"headcount"``, the rate, and ``"poor"``, the number of poor people.
+    areas, population : DataFrame and str, optional
+        A row per area, and its column of current populations. They are rescaled to the survey.
+    drift : bool
+        Include local drift in the errors and intervals. It does not move the estimates. The
+        errors of the changes always include it.
+    fill_zeros : float
+        A count for the poor, or the others, of a cell in which no simulation found any.
+    seed : int
+        For ``.replicates`` only. Estimates and errors involve no random numbers.
+    progress : bool
+        Show a bar during a long run.
+
+    Returns
+    -------
+    Estimates
+        Its ``.details`` has ``"change"`` since the census year, the parts of the ``"variance"``,
+        the ``"margins"`` with their raking factors, the ``"comparison"`` with direct estimates,
+        the ``"drift"`` at each level, and how the ``"fit"`` converged.
+
+    Examples
+    --------
+    >>> sae.espree("2020.zip", survey, "income", poverty_line=12_000, by="region", drift=True)
+    """
+    wanted = chosen_indicators(indicators, ("headcount", "poor"))
+    stored = as_pseudo_census(pseudo_census)
+    variables = [stored.area, *stored.levels, *stored.covariates]
+    reported = stored.levels if levels is None else as_list(levels)
+    places = [stored.area, *(find_column(variables, name, PSEUDO_CENSUS) for name in reported)]
+    # Drift is measured at every level that was kept, so the errors do not depend on `levels`.
+    unreported = [name for name in stored.levels if name not in places]
+    places += unreported
+    within = [] if by is None else [find_column(variables, by, PSEUDO_CENSUS)]
+    if margins is None:
+        margins = stored.covariates
+    listed = margins if isinstance(margins, list | tuple) else [margins]
+    named = [split_term(term, [POOR, *variables], PSEUDO_CENSUS) for term in listed]
+    terms = widest([tuple(dict.fromkeys([*within, *term])) for term in [(POOR,), *named]])
+    needed = [name for term in terms for name in term if name != POOR]
+    table, counts, simulation = _table_of(stored, [*places, *needed], fill_zeros)
+
+    survey = as_survey(survey)
+    known_places = [*places, *within]
+    columns = survey_columns(survey, table, needed, known_places)
+    survey, poor = poverty_status(survey, outcome, poverty_line, columns)
+    sample = read_sample(survey.data, table, columns, known_places)
+    sample.index[POOR] = poor.astype(np.intp)
+
+    plan = MarginPlan(table, counts, terms, _area_totals(areas, population, stored.area))
+    sampling = Sampling(survey)
+    update = Update(
+        table,
+        counts,
+        POOR,
+        places,
+        [Output(name, 1, name == "poor", "headcount") for name in wanted],
+        plan,
+        plan.fit,
+        by=within[0] if within else None,
+        sampling=sampling,
+        sample=sample,
+        totals=SurveyTotals(sampling, plan.survey_values(sample, survey.sizes, {})),
+        pseudo_census=simulation,
+        n_pseudo_censuses=len(stored.poor),
+        unreported=unreported,
+    )
+    return run_update(update, method="espree", drift=drift, seed=seed, progress=progress)
+
+
+def as_pseudo_census(source: PseudoCensusSource) -> PseudoCensus:
+    """The pseudo-census itself, from whatever holds it."""
+    found = load(source) if isinstance(source, str | PathLike) else source
+    if isinstance(found, Estimates):
+        found = found.pseudo_census
+    if not isinstance(found, PseudoCensus):
+        raise SaekitError(
+            "There is no pseudo-census to update. Make one in the census year, by giving "
+            "census_eb or ell the covariates to keep, such as pseudo_census=['roof', 'urban']."
+        )
+    if has_column([found.area, *found.levels, *found.covariates], POOR):
+        raise SaekitError(
+            f"The pseudo-census has a column named '{POOR}', the name that margins use for "
+            "poverty itself. Rename that column in the census, and make the pseudo-census again."
+        )
+    return found
+
+
+def poverty_status(
+    survey: Survey, outcome: str, poverty_line: Line, columns: Sequence[str]
+) -> tuple[Survey, np.ndarray]:
+    """The survey, complete in these columns too, and which of its rows are poor."""
+    headcount, *others = resolve_indicators("headcount", poverty_line)
+    if others:
+        raise SaekitError("A pseudo-census counts the poor at one line, so give one poverty_line.")
+    line = [headcount.line] if isinstance(headcount.line, str) else []
+    survey = survey.complete([outcome, *line, *columns])
+    welfare = numbers(survey.data, outcome, SOURCE)
+    poor = headcount.values(welfare, headcount.lines(survey.data, SOURCE)) > 0
+    if poor.all() or not poor.any():
+        raise SaekitError(
+            f"{'Everybody' if poor.any() else 'Nobody'} in the survey is below the poverty line. "
+            f"Check that the line has the units, period and prices of '{outcome}'."
+        )
+    return survey, poor
+
+
+def _table_of(
+    stored: PseudoCensus, variables: Sequence[str], fill_zeros: float
+) -> tuple[CodedTable, np.ndarray, Callable[[int], np.ndarray]]:
+    """Every cell twice, for its other people and its poor: mean counts, and each simulation's."""
+    simulations, cells = len(stored.poor), len(stored.cells)
+    if simulations < 2:
+        raise SaekitError(
+            f"The pseudo-census has {counted(simulations, 'simulation')}, which cannot show its "
+            f"error. Make it again with {FEW_SIMULATIONS} or more."
+        )
+    if simulations < FEW_SIMULATIONS:
+        warn(
+            f"The pseudo-census has only {simulations} simulations, so the errors are a draft. "
+            f"Publish from {FEW_SIMULATIONS} or more."
+        )
+    people = numbers(stored.cells, "population", PSEUDO_CENSUS, sign="non-negative")
+
+    def both(poor: np.ndarray) -> np.ndarray:
+        counts = np.empty(2 * cells)
+        counts[cells:] = poor
+        np.subtract(people, counts[cells:], out=counts[:cells])
+        return np.maximum(counts, 0, out=counts)
+
+    mean = both(stored.poor.mean(axis=0, dtype=np.float64))
+    filled = fill_empty_cells(mean, fill_zeros)
+    filling = filled - mean
+
+    def simulation(draw: int) -> np.ndarray:
+        counts = both(stored.poor[draw])
+        return counts + filling if fill_zeros else counts
+
+    table = CodedTable.read(stored.cells, variables, PSEUDO_CENSUS)
+    return table.repeated_for(POOR, STATUSES), filled, simulation
+
+
+def _area_totals(
+    areas: pd.DataFrame | None, population: str | None, area: str
+) -> list[GivenMargin]:
+    if areas is None and population is None:
+        return []
+    if areas is None or population is None:
+        raise SaekitError(
+            "Current populations need both areas, a table with a row for each area, and "
+            "population, the name of its column of people."
+        )
+    frame = as_frame(areas)
+    totals = numbers(frame, population, "the table of areas", sign="non-negative")
+    return [GivenMargin((area,), frame, totals)]

@@ -1,0 +1,95 @@
+"""The vital rates method: populations between censuses from registered births and deaths."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import NATIONAL, hierarchy, unique_codes
+from saekit.core.columns import as_list, numbers
+from saekit.core.estimates import Estimates, assemble
+from saekit.core.messages import SaekitError, note, warn
+from saekit.core.origin import recorded
+from saekit.data.areas import AREAS
+from saekit.data.tables import as_frame
+from saekit.methods.updating.survey_margins import PLAUSIBLE_GROWTH
+
+
+@recorded
+def vital_rates(
+    areas: pd.DataFrame,
+    *,
+    area: str,
+    population: str,
+    current_population: float,
+    births: Sequence[str] | None = None,
+    deaths: Sequence[str] | None = None,
+) -> Estimates:
+    """Estimate each area's current population from its registered births and deaths.
+
+    An area's birth rate is assumed to have changed in proportion to that of all the areas
+    together. Its births, divided by that rate, give its population. Deaths give a second
+    figure, and the two are averaged. Registration must be complete. There is no standard error.
+
+    Parameters
+    ----------
+    areas : DataFrame
+        A row for each of the areas that make up one country or large region.
+    area, population : str
+        The columns of area codes and of populations at the census.
+    current_population : float
+        The current population of all the areas together, from a projection or a survey.
+    births, deaths : list of two str
+        The columns of events in the census year and in the current year. Give either or both.
+
+    Returns
+    -------
+    Estimates
+        The indicator ``population``. ``.details["events"]`` has the figure from each kind of
+        event. The areas need not add up to ``current_population``.
+
+    Examples
+    --------
+    >>> sae.vital_rates(
+    ...     areas, area="district", population="population_2020", current_population=1_150_000,
+    ...     births=["births_2020", "births_2025"], deaths=["deaths_2020", "deaths_2025"],
+    ... )
+    """
+    frame = as_frame(areas)
+    codes = unique_codes(frame, area, AREAS)
+    before = numbers(frame, population, AREAS, sign="positive")
+    given = pd.DataFrame({"current_population": [current_population]})
+    growth = numbers(given, "current_population", "the options", sign="positive")[0] / before.sum()
+    if not 1 / PLAUSIBLE_GROWTH < growth < PLAUSIBLE_GROWTH:
+        warn(
+            f"current_population is {growth * before.sum():,.0f}, but the areas had "
+            f"{before.sum():,.0f} at the census. Check that it is in the same units, and covers "
+            "these areas and no others."
+        )
+    events = {"births": births, "deaths": deaths}
+    figures = {}
+    for name, columns in events.items():
+        if columns is None:
+            continue
+        if len(as_list(columns)) != 2:
+            raise SaekitError(f"{name} takes two columns: the census year's, then this year's.")
+        then, now = (numbers(frame, column, AREAS, sign="positive") for column in columns)
+        rate = then / before * (now.sum() / then.sum() / growth)
+        figures[f"from_{name}"] = now / rate
+    if not figures:
+        raise SaekitError("Give births, deaths or both, each as the names of two columns.")
+    estimate = np.mean(list(figures.values()), axis=0)
+    note("The vital rates method gives no standard error, and assumes complete registration.")
+    keys = pd.DataFrame({"level": area, "area": codes, "indicator": "population"})
+    whole = {"level": NATIONAL, "area": NATIONAL, "indicator": "population"}
+    rows = pd.concat([keys, pd.DataFrame([whole])], ignore_index=True)
+    return assemble(
+        rows.assign(estimate=np.append(estimate, estimate.sum()), se=np.nan),
+        method="vital_rates",
+        area=area,
+        kinds={"population": "count"},
+        se_includes="nothing",
+        se_omits="chance variation in births and deaths, and local change in their rates",
+        details={"events": keys.assign(**figures)},
+        hierarchy=hierarchy(frame, area, [], AREAS),
+    )

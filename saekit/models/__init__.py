@@ -1,1 +1,0 @@
-"""Fits on the survey alone: arrays in, a frozen fit out."""
