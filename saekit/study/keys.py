@@ -2,12 +2,12 @@
 
 import difflib
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from inspect import Parameter
 from os import PathLike
 from pathlib import Path
 from types import UnionType
-from typing import Any, Union, get_args, get_origin
+from typing import Any, Literal, Union, get_args, get_origin
 
 import pandas as pd
 
@@ -312,15 +312,18 @@ def _check_areas_suit(study: Study, method: Method | None) -> None:
 
 
 def _alternatives(annotation: Any) -> list[tuple[Any, tuple[Any, ...]]]:
-    """Each kind of value that the annotation allows, with its type arguments."""
-    is_union = get_origin(annotation) in (Union, UnionType)
-    options = get_args(annotation) if is_union else [annotation]
-    kinds = {dict: Mapping, list: Sequence, tuple: Sequence}
-    origins = [get_origin(option) or option for option in options]
-    return [
-        (kinds.get(origin, origin), get_args(option))
-        for origin, option in zip(origins, options, strict=True)
-    ]
+    """Each kind of value that the annotation allows, with its type arguments.
+
+    A `Literal` stands for the types of its choices: the function itself judges the choice.
+    """
+    annotation = getattr(annotation, "__value__", annotation)  # an alias made with `type`
+    origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin in (Union, UnionType):
+        return [each for option in arguments for each in _alternatives(option)]
+    if origin is Literal:
+        return [(kind, ()) for kind in dict.fromkeys(map(type, arguments))]
+    kinds = {dict: Mapping} | dict.fromkeys((list, tuple, Collection, Iterable), Sequence)
+    return [(kinds.get(origin, origin), arguments)]
 
 
 def is_file_table(value: Any) -> bool:
@@ -364,14 +367,15 @@ def type_fault(annotation: Any, value: Any) -> str | None:
         return f'"{value}" is text. Write a number with no quotes and no thousands mark.'
     if bool in kinds and isinstance(value, str):
         return f'"{value}" is text. Write true or false, with no quotes.'
-    wanted = dict.fromkeys(
-        f"a list of {_ITEM_WORDS[arguments[0]]}"
-        if kind is Sequence and arguments and arguments[0] in _ITEM_WORDS
-        else _WORDS[kind]
-        for kind, arguments in alternatives
-        if kind in _WORDS
-    )
+    wanted = dict.fromkeys(_in_words(*each) for each in alternatives if each[0] in _WORDS)
     return f"It must be {', or '.join(wanted)}; it is {_shown(value)}."
+
+
+def _in_words(kind: Any, arguments: tuple[Any, ...]) -> str:
+    items = _alternatives(arguments[0]) if kind is Sequence and arguments else []
+    if len(items) == 1 and items[0][0] in _ITEM_WORDS:
+        return f"a list of {_ITEM_WORDS[items[0][0]]}"
+    return _WORDS[kind]
 
 
 def _shown(value: Any) -> str:

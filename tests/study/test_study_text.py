@@ -2,7 +2,9 @@
 
 import shutil
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import pytest
 from hypothesis import given
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 
 import saekit as sae
 from saekit.study.document import study_text, write_study
-from saekit.study.keys import open_study
+from saekit.study.keys import open_study, type_fault
 
 TEXT = """\
 title = "Pobreza en la región"
@@ -103,6 +105,22 @@ def test_several_syntax_errors_are_listed_together(office):
 def test_a_point_that_may_part_thousands_is_pointed_out(office):
     with pytest.warns(sae.SaekitWarning, match="write 12000"):
         opened(office, TEXT + "poverty_line = 12.000\n")
+
+
+@pytest.mark.parametrize(
+    ("annotation", "value", "fault"),
+    [
+        (Literal["reml", "ml"] | None, "ml", None),
+        (Literal["reml", "ml"], "rml", None),  # the estimator refuses it, and offers the nearest
+        (Literal["reml", "ml"], 1, "It must be text in quotes; it is 1."),
+        (Literal[2, 3], True, "It must be a whole number; it is true."),
+        (Literal["auto"] | float, 0.5, None),
+        (Sequence[Literal["html", "pdf"]], ["pdf"], None),
+        (Sequence[Literal["html"]], [1], "It must be a list of texts in quotes; it is [1]."),
+    ],
+)
+def test_a_choice_is_checked_by_the_type_of_its_values(annotation, value, fault):
+    assert type_fault(annotation, value) == fault
 
 
 def test_other_files_are_not_taken_for_a_study(office):
