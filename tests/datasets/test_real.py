@@ -59,3 +59,15 @@ def test_every_published_table_loads_and_is_credited():
 )
 def test_published_codes_are_text(name, column, code):
     assert datasets.published(name).loc[0, column] == code
+
+
+def test_millas_provinces_were_copied_without_error():
+    """The paper's own summaries of its table A1 come out of our copy. No estimator is involved."""
+    provinces = datasets.published("milla-tableA1-provinces")
+    for row in datasets.published("milla-tables2-3-distributions").itertuples():
+        values = provinces[f"cv_pct_m{row.method}"]
+        if row.quantity == "incidence_pct":
+            values = 100 * provinces[f"incidence_m{row.method}"]
+        assert values.between(row.lower_exclusive, row.upper_inclusive, "right").sum() == row.count
+    means = provinces[["incidence_m1", "incidence_m2", "cv_pct_m1", "cv_pct_m2"]].mean()
+    np.testing.assert_allclose(means * [100, 100, 1, 1], [41.93, 41.07, 9.69, 9.84], atol=0.005)

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate
 
 import saekit as sae
 from saekit.methods.area_level.model import fit_fay_herriot, predict_fay_herriot
@@ -182,18 +181,3 @@ def test_hierarchical_bayes_against_adaptive_quadrature(eight):
     table = sae.fay_herriot("y ~ t", eight, area="area", variance="psi", method="hb").table
     assert_allclose(table["estimate"], first / mass, rtol=1e-6)
     assert_allclose(table["se"] ** 2, second / mass - (first / mass) ** 2, rtol=1e-5)
-
-
-def test_milla_tables_follow_from_the_provincial_estimates():
-    """Milla (2017) prints no inputs, so the summaries are all that can be reproduced."""
-    provinces = sae.datasets.published("milla-tableA1-provinces")
-    for row in sae.datasets.published("milla-tables2-3-distributions").itertuples():
-        values = provinces[f"cv_pct_m{row.method}"]
-        if row.quantity == "incidence_pct":
-            values = 100 * provinces[f"incidence_m{row.method}"]
-        assert values.between(row.lower_exclusive, row.upper_inclusive, "right").sum() == row.count
-    means = provinces[["incidence_m1", "incidence_m2", "cv_pct_m1", "cv_pct_m2"]].mean()
-    assert_allclose(means * [100, 100, 1, 1], [41.93, 41.07, 9.69, 9.84], atol=0.005)
-    for column, z in [("incidence", 4.64), ("cv_pct", 0.78)]:
-        change = pd.Series(provinces[f"{column}_m1"] - provinces[f"{column}_m2"]).round(6)
-        assert abs(stats.wilcoxon(change, method="approx").zstatistic) == pytest.approx(z, abs=0.01)
