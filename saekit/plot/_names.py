@@ -1,5 +1,7 @@
 """Which rows a figure is about, which of them may be shown, and their areas' names."""
 
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -145,6 +147,44 @@ def area_names(
     first = given.drop_duplicates("code")
     shown.loc[first["code"].to_numpy()] = first["name"].to_numpy()
     return shown
+
+
+def distinct_names(
+    estimates: Estimates,
+    names: Names,
+    level: str | None = None,
+    *,
+    name: str | None = None,
+    locale: LocaleLike = None,
+) -> pd.Series:
+    """`area_names`, for wherever a name stands alone: no two areas of the level read the same.
+
+    Namesakes get the name of the nearest larger area that tells them apart, or else their codes.
+    """
+    level, words = estimates.area if level is None else level, as_locale(locale)
+    shown = area_names(estimates, names, level, name=name, locale=words)
+    keys = shown.map(_as_heard)
+    shared = keys.duplicated(keep=False)
+    if not shared.any():
+        return shown
+    where = pd.Series(shown.index, index=shown.index)
+    nesting = estimates.hierarchy
+    for upper in levels_above(estimates, level)[::-1]:
+        parents = nesting.drop_duplicates(level).set_index(level)[upper].reindex(shown.index)
+        places = parents.map(area_names(estimates, names, upper, name=name))
+        alike = pd.DataFrame({"name": keys, "place": places.map(_as_heard)}).duplicated(keep=False)
+        # A parent that has no name would only add a code, and the area's own says more.
+        where = where.mask(~alike & places.notna() & (places != parents), places)
+    shown[shared] = [
+        words.say("findings.namesake", name=shown[code], where=where[code])
+        for code in shown.index[shared]
+    ]
+    return shown
+
+
+def _as_heard(name: object) -> str:
+    """A name without its accents and letter case: 'San José' is a namesake of 'SAN JOSE'."""
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(name)))
 
 
 def named_table(
