@@ -3,15 +3,18 @@ from . import diagnostics as diagnostics
 from . import explore as explore
 from . import plot as plot
 from .core.estimates import Estimates as Estimates
+from .core.estimates import ModelSummary as ModelSummary
+from .core.loading import load as load
 from .core.messages import SaekitError as SaekitError
 from .core.messages import SaekitWarning as SaekitWarning
 from .core.pseudo_census import PseudoCensus as PseudoCensus
-from .core.storage import load as load
+from .core.release import ReleaseRule as ReleaseRule
 from .data.boundaries import read_boundaries as read_boundaries
 from .data.census import Census as Census
 from .data.survey import Survey as Survey
 from .data.tables import read_table as read_table
 from .diagnostics._compare import compare as compare
+from .diagnostics._validate import Validation as Validation
 from .diagnostics._validate import validate as validate
 from .methods.area_level.benchmark import benchmark as benchmark
 from .methods.area_level.fay_herriot import fay_herriot as fay_herriot
@@ -25,6 +28,7 @@ from .methods.census.undernutrition import undernutrition as undernutrition
 from .methods.direct.calibrate import calibrate as calibrate
 from .methods.direct.direct import direct as direct
 from .methods.nested.eblup import eblup as eblup
+from .methods.nested.model import NestedErrorModel as NestedErrorModel
 from .methods.nested.nested_error import nested_error as nested_error
 from .methods.synthetic.composite import composite as composite
 from .methods.synthetic.reallocate import reallocate as reallocate

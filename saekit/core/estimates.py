@@ -3,36 +3,48 @@
 import copy
 import html
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from enum import StrEnum
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from saekit.core.columns import fold
-from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.indicators import COUNTS, Indicator
+from saekit.core.indicators import RANGES as RANGES
+from saekit.core.indicators import SUMMED as SUMMED
+from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits, multiplier
+from saekit.core.intervals import Z_95 as Z_95
+from saekit.core.messages import SaekitError, as_message, counted, listing, warn
 from saekit.core.options import choose
+from saekit.core.pseudo_census import PseudoCensus, packed
 from saekit.core.release import QUALITIES, ReleaseRule
-
-if TYPE_CHECKING:
-    from saekit.core.pseudo_census import PseudoCensus
+from saekit.core.storage import Manifest, Tables, draws_table, write_archive
 
 KEYS = ["level", "area", "indicator"]
 VALUES = ["estimate", "se", "cv", "lower", "upper"]
 COLUMNS = [*KEYS, *VALUES, "n", "population", "method", "quality"]
-RANGES = {
-    "rate": (0.0, 1.0),
-    "index": (0.0, 1.0),
-    "count": (0.0, np.inf),
-    "total": (-np.inf, np.inf),
-    "value": (-np.inf, np.inf),
-}
-# The kinds that add up over areas; the others are averaged.
-SUMMED = ("count", "total")
-Z_95 = float(special.ndtri(0.975))
+
+
+class Detail(StrEnum):
+    """The tables of ``Estimates.details`` that other parts of saekit read."""
+
+    AREAS = "areas"
+    CHANGE = "change"
+    COMPARISON = "comparison"
+    COMPOSITE = "composite"
+    COVARIATE_MEANS = "covariate_means"
+    DESIGN = "design"
+    DRIFT = "drift"
+    ERROR = "error"
+    PART_VARIANCES = "part_variances"
+    SMOOTHING = "smoothing"
+    SURVEY_CHECK = "survey_check"
+    SURVEY_COVARIATES = "survey_covariates"
+    VARIANCE = "variance"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +83,15 @@ class Estimates:
 
     _table: pd.DataFrame
     _area: str
-    _kinds: dict[str, str]
+    _indicators: dict[str, Indicator]
+    _intervals: pd.DataFrame
     _hierarchy: pd.DataFrame
     _provenance: dict[str, Any]
     _notes: tuple[str, ...] = ()
     _model: ModelSummary | None = None
     _details: dict[str, pd.DataFrame] = field(default_factory=dict)
     _replicates: np.ndarray | None = None
-    _pseudo_census: "PseudoCensus | None" = None
+    _pseudo_census: PseudoCensus | None = None
     _rule: ReleaseRule = field(default_factory=ReleaseRule)
     _withheld: np.ndarray | None = None
 
@@ -115,12 +128,12 @@ class Estimates:
     @property
     def indicators(self) -> list[str]:
         """The indicators in the table."""
-        return list(self._kinds)
+        return list(self._indicators)
 
     @property
     def kinds(self) -> dict[str, str]:
         """Whether each indicator is a ``rate``, ``index``, ``count``, ``total`` or ``value``."""
-        return dict(self._kinds)
+        return {name: indicator.kind for name, indicator in self._indicators.items()}
 
     @property
     def hierarchy(self) -> pd.DataFrame:
@@ -138,7 +151,7 @@ class Estimates:
         return None if self._replicates is None else pd.DataFrame(self._replicates, copy=True)
 
     @property
-    def pseudo_census(self) -> "PseudoCensus | None":
+    def pseudo_census(self) -> PseudoCensus | None:
         """The counts that `saekit.espree` updates, if the estimator was asked to keep them."""
         return self._pseudo_census
 
@@ -156,7 +169,7 @@ class Estimates:
     @property
     def main_indicator(self) -> str:
         """The indicator shown when none is named: the first rate, or else the first of all."""
-        rates = [name for name, kind in self._kinds.items() if kind == "rate"]
+        rates = [name for name, kind in self.kinds.items() if kind == "rate"]
         return (rates or self.indicators)[0]
 
     def select(self, indicator: str | None = None, level: str | None = None) -> pd.DataFrame:
@@ -177,6 +190,7 @@ class Estimates:
         reliable_width: float | None = None,
         min_population: float | None = None,
         withhold: bool = False,
+        confidence: float = CONFIDENCE,
     ) -> "Estimates":
         """A copy graded by your office's release rule.
 
@@ -191,15 +205,21 @@ class Estimates:
             Estimates for smaller populations are unreliable.
         withhold
             Take unreliable values, and those with no known error, out of the copy altogether.
+        confidence
+            The level of the intervals, such as 0.9. Grades do not depend on it.
         """
         if self._rule.withhold:
             raise SaekitError(
                 "These estimates have already had values withheld, so they cannot be graded "
                 "again. Call release() on the original estimates."
             )
-        rule = ReleaseRule(caution_cv, unreliable_cv, reliable_width, min_population, withhold)
-        table = self._table.assign(quality=rule.grade(self._table, self._kinds))
-        graded = replace(self, _table=table.astype({"quality": "str"}), _rule=rule)
+        rule = ReleaseRule(
+            caution_cv, unreliable_cv, reliable_width, min_population, withhold, confidence
+        )
+        grades = rule.grade(at_confidence(self, CONFIDENCE)._table, self.kinds)
+        graded = at_confidence(self, confidence)
+        table = graded._table.assign(quality=pd.array(grades, dtype="str"))
+        graded = replace(graded, _table=table, _rule=rule)
         return graded._withhold() if withhold else graded
 
     def _withhold(self) -> "Estimates":
@@ -223,9 +243,32 @@ class Estimates:
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write everything to one zip file of Parquet and JSON, which `saekit.load` opens."""
-        from saekit.core.storage import save_estimates
+        return write_archive(Path(path), "estimates", *self._packed())
 
-        return save_estimates(self, Path(path))
+    def _packed(self) -> tuple[Manifest, Tables]:
+        manifest, tables = packed(self._pseudo_census) if self._pseudo_census else ({}, {})
+        manifest |= {
+            "area": self._area,
+            "indicators": [indicator.facts() for indicator in self._indicators.values()],
+            "notes": self.notes,
+            "note_codes": [vars(as_message(text)) for text in self._notes],
+            "provenance": self._provenance,
+            "rule": asdict(self._rule),
+            "details": list(self._details),
+            "has_replicates": self._replicates is not None,
+        }
+        tables |= {
+            "table": self._table.assign(withheld=self.withheld),
+            "intervals": self._intervals,
+            "hierarchy": self._hierarchy,
+            **{f"details/{name}": table for name, table in self._details.items()},
+        }
+        if self._model is not None:
+            manifest["model"] = asdict(self._model)
+            tables["coefficients"] = manifest["model"].pop("coefficients")
+        if self._replicates is not None:
+            tables["replicates"] = draws_table(self._replicates)
+        return manifest, tables
 
     def _headline(self) -> list[str]:
         rows = self.select()
@@ -242,7 +285,7 @@ class Estimates:
 
     def _preview(self) -> pd.DataFrame:
         rows = self.select().head(5)
-        is_rate = self._kinds[self.main_indicator] == "rate"
+        is_rate = self.kinds[self.main_indicator] == "rate"
         number = "{:.1%}" if is_rate else "{:,.0f}" if rows["estimate"].max() >= 1000 else "{:.4g}"
         shown = {
             name: rows[name].map(("{:.1%}" if name == "cv" else number).format, na_action="ignore")
@@ -274,6 +317,104 @@ def require_estimates(value: object, role: str = "estimates") -> Estimates:
             f"it is a {type(value).__name__}."
         )
     return value
+
+
+def indicator_of(estimates: Estimates, name: str) -> Indicator:
+    """What one of a result's indicators is."""
+    return estimates._indicators[choose("indicator", name, estimates.indicators)]
+
+
+def partner_of(estimates: Estimates, name: str) -> str | None:
+    """The result's count that goes with a rate, or its rate that goes with a count."""
+    own = indicator_of(estimates, name)
+    others = estimates._indicators.values()
+    return next((other.name for other in others if other.counts(own) or own.counts(other)), None)
+
+
+def detail(estimates: Estimates, name: Detail) -> pd.DataFrame | None:
+    """A copy of one table of the details, if the result has it."""
+    table = estimates._details.get(name)
+    return None if table is None else table.copy()
+
+
+def rows_of(estimates: Estimates) -> pd.DataFrame:
+    """The table with its intervals' rules in place of their limits: rows to `assemble` again."""
+    rows = estimates._table.drop(columns=["cv", "lower", "upper", "quality"])
+    return rows.join(estimates._intervals).assign(exact=rows["se"] == 0)
+
+
+def at_confidence(estimates: Estimates, confidence: float) -> Estimates:
+    """A copy whose intervals have this level."""
+    if confidence == estimates.rule.confidence:
+        return estimates
+    lower, upper = limits(rows_of(estimates), estimates._replicates, confidence)
+    details = dict(estimates._details)
+    if (change := details.get(Detail.CHANGE)) is not None:
+        half = multiplier(confidence) * change["se"]
+        ends = {"lower": change["change"] - half, "upper": change["change"] + half}
+        details[Detail.CHANGE] = change.assign(**ends)
+    return replace(
+        estimates,
+        _table=estimates._table.assign(lower=lower, upper=upper),
+        _details=details,
+        _rule=replace(estimates.rule, confidence=confidence),
+    )
+
+
+def amended(
+    estimates: Estimates,
+    *,
+    notes: Iterable[str] = (),
+    details: Mapping[str, pd.DataFrame] | None = None,
+    indicators: Mapping[str, Indicator] | None = None,
+) -> Estimates:
+    """A copy with more notes, other tables of details, or ``indicators`` in place of old names."""
+    new = {old: (indicators or {}).get(old, own) for old, own in estimates._indicators.items()}
+    names = {"indicator": {old: own.name for old, own in new.items() if own.name != old}}
+
+    def renamed(table: pd.DataFrame) -> pd.DataFrame:
+        return table.replace(names) if names["indicator"] else table
+
+    tables = estimates._details | {str(name): table for name, table in (details or {}).items()}
+    return replace(
+        estimates,
+        _table=renamed(estimates._table),
+        _indicators={own.name: own for own in new.values()},
+        _notes=tuple(dict.fromkeys([*estimates._notes, *notes])),
+        _details={name: renamed(table) for name, table in tables.items()},
+    )
+
+
+def with_count(estimates: Estimates, rate: str) -> Estimates:
+    """Add a headcount's number of poor: the rate times the population, graded as the rate is."""
+    own = indicator_of(estimates, rate)
+    base = COUNTS[own.base]
+    count = replace(own, name="_".join(filter(None, [base, own.variant])), base=base, kind="count")
+    mine = (estimates._table["indicator"] == rate).to_numpy()
+    rows, rules, draws = estimates._table[mine], estimates._intervals[mine], estimates._replicates
+    people = rows["population"].to_numpy()
+    scaled = {name: rows[name] * people for name in ("estimate", "se", "lower", "upper")}
+    # A rate's own scale does not suit a count, so the count states the rate's arms.
+    standard = at_confidence(estimates, CONFIDENCE)._table[mine]
+    rules = rules.assign(scale="stated", ceiling=people, **_arms(standard))
+    withheld = estimates.withheld.to_numpy()
+    return replace(
+        estimates,
+        _table=pd.concat(
+            [estimates._table, rows.assign(indicator=count.name, **scaled)], ignore_index=True
+        ),
+        _indicators=estimates._indicators | {count.name: count},
+        _intervals=pd.concat([estimates._intervals, rules], ignore_index=True),
+        _replicates=None if draws is None else np.vstack([draws, draws[mine] * people[:, None]]),
+        _withheld=np.concatenate([withheld, withheld[mine]]),
+    )
+
+
+def _arms(rows: pd.DataFrame) -> dict[str, pd.Series]:
+    return {
+        "below": (rows["estimate"] - rows["lower"]) / rows["se"],
+        "above": (rows["upper"] - rows["estimate"]) / rows["se"],
+    }
 
 
 def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
@@ -335,21 +476,11 @@ def interval(
     estimate: np.ndarray, se: np.ndarray, kind: str, df: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """95% limits inside the range of this kind of indicator; on the logit scale for rates."""
-    multiplier: Any = Z_95
-    if df is not None:
-        multiplier = np.where(np.isnan(df), multiplier, special.stdtrit(df, 0.975))
-    half = multiplier * se
-    lower, upper = (np.clip(estimate + sign * half, *RANGES[kind]) for sign in (-1, 1))
-    if kind != "rate":
-        return lower, upper
-    inside = (estimate > 0) & (estimate < 1)
-    with np.errstate(all="ignore"):
-        centre, spread = special.logit(estimate), half / (estimate * (1 - estimate))
-        # Where the error dwarfs the distance to 0 or 1 the logit limit runs to the far end.
-        reach = 2 * half
-        logit_lower = np.maximum(special.expit(centre - spread), estimate - reach)
-        logit_upper = np.minimum(special.expit(centre + spread), estimate + reach)
-    return np.where(inside, logit_lower, lower), np.where(inside, logit_upper, upper)
+    rows = pd.DataFrame({"estimate": estimate, "se": se, "df": np.nan if df is None else df})
+    low, high = RANGES[kind]
+    return limits(
+        rows.assign(scale="logit" if kind == "rate" else "plain", floor=low, ceiling=high)
+    )
 
 
 def assemble(
@@ -357,19 +488,22 @@ def assemble(
     *,
     method: str,
     area: str,
-    kinds: Mapping[str, str],
+    indicators: Iterable[Indicator] = (),
+    kinds: Mapping[str, str] | None = None,
+    scale: Scale = "usual",
     se_includes: str,
     se_omits: str,
     model: ModelSummary | None = None,
     details: Mapping[str, pd.DataFrame] | None = None,
     replicates: np.ndarray | pd.DataFrame | None = None,
     hierarchy: pd.DataFrame | None = None,
-    pseudo_census: "PseudoCensus | None" = None,
+    pseudo_census: PseudoCensus | None = None,
 ) -> Estimates:
     """Complete an estimator's rows, kept in their order, into `Estimates`.
 
-    ``rows`` has level, area, indicator, estimate and se. It may have n, population, method, df
-    (for a t interval), lower and upper (used where not blank) and exact (a zero se is true).
+    ``rows`` has level, area, indicator, estimate and the final se. It may have n, population,
+    method, exact (a zero se is true) and the columns of an interval's `RULE`. ``scale`` serves
+    rows that name none; the usual one is the logit for rates, and the plain one otherwise.
     """
 
     def column(name: str) -> np.ndarray:
@@ -382,20 +516,30 @@ def assemble(
     # Rounding leaves a tiny variance where there is really no information about it.
     false_zero = (se <= 1e-10 * np.abs(estimate)) & (column("exact") != 1)
     se[false_zero | ~np.isfinite(se) | np.isnan(estimate) | (df <= 0)] = np.nan
-    limits = np.array([column("lower"), column("upper")])
+    known = {each.name: replace(each, function=None) for each in indicators}
+    known |= {name: replace(Indicator.named(name), kind=k) for name, k in (kinds or {}).items()}
+    kinds = {name: each.kind for name, each in known.items()}
+    rules = pd.DataFrame({name: column(name) for name in RULE[1:]})
+    scales = np.array(rows["scale"].fillna(scale) if "scale" in rows else [scale] * len(rows), "O")
+    if "lower" in rows:
+        stated = pd.DataFrame({"estimate": estimate, "se": se})
+        rules = rules.assign(**_arms(stated.assign(lower=column("lower"), upper=column("upper"))))
+        scales[rules["below"].notna()] = "stated"
     for name, kind in kinds.items():
-        mine = (rows["indicator"] == name).to_numpy()
-        usual = interval(estimate[mine], se[mine], kind, df[mine] if "df" in rows else None)
-        given = np.clip(limits[:, mine], *RANGES[kind])
-        limits[:, mine] = np.where(np.isnan(given), usual, given)
+        mine, (low, high) = (rows["indicator"] == name).to_numpy(), RANGES[kind]
+        scales[mine & (scales == "usual")] = "logit" if kind == "rate" else "plain"
+        rules.loc[mine, "floor"] = np.fmax(rules.loc[mine, "floor"], low)
+        rules.loc[mine, "ceiling"] = np.fmin(rules.loc[mine, "ceiling"], high)
         _flag_impossible(rows["area"], mine, estimate, name, kind)
-    limits[:, np.isnan(se)] = np.nan
+    rules.insert(0, "scale", pd.array(scales, dtype="str"))
+    draws = None if replicates is None else np.asarray(replicates, dtype=np.float64)
+    ends = limits(rules.assign(estimate=estimate, se=se), draws)
     with np.errstate(all="ignore"):
         cv = np.where(estimate == 0, np.nan, se / np.abs(estimate))
     table = pd.DataFrame(
         {
             **{key: rows[key].astype("str").array for key in KEYS},
-            **dict(zip(VALUES, (estimate, se, cv, *limits), strict=True)),
+            **dict(zip(VALUES, (estimate, se, cv, *ends), strict=True)),
             "n": pd.array(column("n"), dtype="Int64"),
             "population": column("population"),
             "method": rows["method"].astype("str").array if "method" in rows else method,
@@ -407,12 +551,13 @@ def assemble(
     return Estimates(
         _table=table,
         _area=area,
-        _kinds=dict(kinds),
+        _indicators=known,
+        _intervals=rules,
         _hierarchy=hierarchy,
         _provenance={"se_includes": se_includes, "se_omits": se_omits},
         _model=model,
-        _details=dict(details or {}),
-        _replicates=None if replicates is None else np.asarray(replicates, dtype=np.float64),
+        _details={str(name): table for name, table in (details or {}).items()},
+        _replicates=draws,
         _pseudo_census=pseudo_census,
     )
 
@@ -426,5 +571,8 @@ def _flag_impossible(
         warn(
             f"'{name}' is outside its possible range in {counted(outside.sum(), 'area')}: "
             f"{listing(areas[outside])}. The values are shown as they came, not clipped. "
-            "Use a transform, or a method, that keeps estimates in range."
+            "Use a transform, or a method, that keeps estimates in range.",
+            code="out_of_range",
+            indicator=name,
+            count=int(outside.sum()),
         )

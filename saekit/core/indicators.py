@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,19 @@ KINDS = {
     "gini": "index",
     "median": "value",
 }
+# What estimators give besides: a category's share and count, and the prevalence of a condition.
+_OTHER_KINDS = {"share": "rate", "count": "count", "prevalence": "rate"}
+RANGES = {
+    "rate": (0.0, 1.0),
+    "index": (0.0, 1.0),
+    "count": (0.0, np.inf),
+    "total": (-np.inf, np.inf),
+    "value": (-np.inf, np.inf),
+}
+# The kinds that add up over areas; the others are averaged.
+SUMMED = ("count", "total")
+# The base of a rate, and that of the count of people behind it.
+COUNTS = {"headcount": "poor", "share": "count", "mean": "total"}
 # The power of the shortfall in Foster, Greer and Thorbecke (1984).
 FGT_ORDER = {"headcount": 0, "poor": 0, "gap": 1, "severity": 2}
 # A line with a smaller share than this on one side of it is probably in the wrong unit.
@@ -69,27 +82,61 @@ def sorted_median(welfare: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Indicator:
-    """One quantity to estimate, with its poverty line where it has one."""
+    """One quantity to estimate. Its name is only a label: the other fields say what it is.
+
+    Attributes
+    ----------
+    base
+        A key of `KINDS`; ``share`` or ``count`` of a category; ``prevalence`` of a condition;
+        ``custom`` for a user's function; or ``given`` for a column of a user's table.
+    variant
+        What tells it from others of its base: the label of its line, its category or its date.
+    kind
+        ``rate``, ``index``, ``count``, ``total`` or ``value``. By default that of its base.
+    additive
+        Whether a larger area's value is the sum, or the mean by population, of its parts' values.
+    """
 
     name: str
     base: str
     line: Line | None = None
     function: Statistic | None = None
+    variant: str = ""
+    kind: str = ""
+    additive: bool = True
 
-    @property
-    def kind(self) -> str:
-        """``rate``, ``index``, ``count``, ``total`` or ``value``."""
-        return KINDS.get(self.base, "value")
+    def __post_init__(self) -> None:
+        if not self.kind:
+            object.__setattr__(self, "kind", (KINDS | _OTHER_KINDS).get(self.base, "value"))
+        if self.base in ("gini", "median", "custom"):
+            object.__setattr__(self, "additive", False)
 
-    @property
-    def additive(self) -> bool:
-        """Whether it is a mean or total of a quantity that each household has."""
-        return self.base in ("mean", "total", *FGT_ORDER)
+    @classmethod
+    def named(cls, name: str) -> "Indicator":
+        """Read a name that `resolve_indicators` gives, where a user's text holds nothing more."""
+        base, _, variant = name.partition("_")
+        if name in KINDS or base in FGT_ORDER:
+            return cls(name, base, variant=variant)
+        return cls(name, "given")
 
     @property
     def summed(self) -> bool:
         """Whether it is a total rather than a mean."""
-        return self.base in ("total", "poor")
+        return self.kind in SUMMED
+
+    @property
+    def is_poverty(self) -> bool:
+        """Whether a higher value means a poorer area, whatever its size."""
+        return self.base in FGT_ORDER and not self.summed
+
+    def counts(self, rate: "Indicator") -> bool:
+        """Whether this is the number of people behind that rate."""
+        is_pair = COUNTS.get(rate.base) == self.base and rate.variant == self.variant
+        return is_pair and (rate.kind, self.kind) == ("rate", "count")
+
+    def facts(self) -> dict[str, Any]:
+        """What a result keeps: everything but a user's function."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "function"}
 
     def lines(self, frame: pd.DataFrame, source: str) -> np.ndarray | float | None:
         """The poverty line: a number, an array with one for each row, or None."""
@@ -135,7 +182,10 @@ def resolve_indicators(
         elif choose("indicators", item, KINDS) not in FGT_ORDER:
             resolved.append(Indicator(item, item))
         elif lines:
-            resolved += [Indicator(item + suffix, item, line) for suffix, line in lines.items()]
+            resolved += [
+                Indicator(item + suffix, item, line, variant=suffix[1:])
+                for suffix, line in lines.items()
+            ]
         else:
             raise SaekitError(
                 f"The indicator '{item}' needs a poverty line. Give poverty_line, as a number or "

@@ -9,6 +9,37 @@ from contextvars import ContextVar
 from typing import Any
 
 _OUR_FRAMES = ("saekit", "contextlib")
+
+
+class Message(str):
+    """A remark in English. Programs go by its ``code``; translations also use its ``values``."""
+
+    code: str
+    values: dict[str, Any]
+    is_warning: bool
+
+    def __new__(
+        cls,
+        text: str,
+        code: str = "",
+        values: dict[str, Any] | None = None,
+        is_warning: bool = False,
+    ) -> "Message":
+        message = super().__new__(cls, text)
+        message.code, message.values, message.is_warning = code, values or {}, is_warning
+        return message
+
+
+def as_message(text: str) -> Message:
+    """The text as a `Message`, with an empty code if it had none."""
+    return text if isinstance(text, Message) else Message(text)
+
+
+def coded(notes: Iterable[str], *codes: str) -> list[Message]:
+    """The notes that have one of these codes."""
+    return [message for message in map(as_message, notes) if message.code in codes]
+
+
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("saekit_notes", default=())
 
 
@@ -38,18 +69,20 @@ def collect_notes(*, isolated: bool = False) -> Iterator[list[str]]:
         _collectors.reset(token)
 
 
-def note(text: str) -> None:
-    """Keep a remark with the result that is being made."""
+def note(text: str, *, code: str = "", **values: Any) -> None:
+    """Keep a remark with the result that is being made. A `Message` keeps its own code."""
+    message = Message(text, code, values) if code else as_message(text)
     for notes in _collectors.get():
-        if text not in notes:
-            notes.append(text)
+        if message not in notes:
+            notes.append(message)
 
 
-def warn(text: str) -> None:
+def warn(text: str, *, code: str = "", **values: Any) -> None:
     """Keep a remark with the result, and show it once as a `SaekitWarning`."""
     if not any(text in notes for notes in _collectors.get()):
-        warnings.warn(text, SaekitWarning, stacklevel=_user_stack_level())
-    note(text)
+        warnings.warn(str(text), SaekitWarning, stacklevel=_user_stack_level())
+    known = as_message(text)
+    note(Message(text, code or known.code, values or known.values, is_warning=True))
 
 
 @contextmanager

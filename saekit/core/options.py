@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection, Iterable
-from typing import ParamSpec, TypeGuard, TypeVar
+from typing import Any, ParamSpec, TypeGuard, TypeVar, get_args
 
 from saekit.core.messages import SaekitError, listing, suggest, warn
 
@@ -15,8 +15,9 @@ FEWEST_FINAL_REPLICATES = 100
 _DESIGN_OPTIONS = ("weight", "weights", "strata", "cluster", "psu", "size", "fpc")
 
 
-def choose(option: str, value: T, allowed: Collection[object]) -> T:
-    """Return ``value`` if it is allowed for this option."""
+def choose(option: str, value: T, allowed: Any) -> T:
+    """Return ``value`` if it is among the ``allowed``: a `Literal` type, or a collection."""
+    allowed = get_args(allowed) or allowed
     if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
         raise SaekitError(
             f"{option}={value!r} is not available.{suggest(value, allowed)} "
@@ -79,5 +80,8 @@ def warn_if_draft(option: str, count: int) -> None:
     if count < FEWEST_FINAL_REPLICATES:
         warn(
             f"This is a draft: with {option}={count} each standard error is itself uncertain by "
-            f"about {math.sqrt(0.5 / count):.0%}. Use 200 or more before you publish."
+            f"about {math.sqrt(0.5 / count):.0%}. Use 200 or more before you publish.",
+            code="draft",
+            option=option,
+            count=count,
         )

@@ -1,9 +1,10 @@
-"""Recording how a result was made: its notes, options and inputs."""
+"""How a result was made: recording its notes, options and inputs, and asking about them."""
 
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import PureWindowsPath
 from typing import Any, ParamSpec, TypeVar
 
@@ -24,6 +25,114 @@ T = TypeVar("T")
 _NO_EFFECT_ON_RESULTS = ("progress", "executor")
 # Reports print the options, and a folder's name is not for the public.
 _MAY_BE_FILES = ("survey", "census", "areas", "means", "targets")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What diagnostics and reports need to know of a method, so that none asks for its name."""
+
+    direct: bool = False  # each area rests on its own sample alone
+    contains_direct: bool = False  # each estimate is drawn towards the area's own sample
+    borrows_rates: bool = False  # areas take the rates, or the sample, of larger ones
+    errors_from_gaps: bool = False  # the errors are measured against the direct estimates
+    area_model: bool = False  # a regression with a row for each area
+    household_model: bool = False  # a regression with a row for each household
+    updates: bool = False  # an earlier table is raked to a new survey
+    shares_add_up: bool = False  # the indicators are the categories of one outcome
+    omits_clustering: bool = False  # the errors take households to be independent
+    adjusts: bool = False  # a later step, applied to another method's result
+    meets_targets: bool = False  # the estimates were moved to agree with larger figures
+
+
+_BORROWING = Traits(borrows_rates=True, errors_from_gaps=True)
+_BEST_PREDICTOR = Traits(household_model=True, contains_direct=True)
+TRAITS = {
+    "direct": Traits(direct=True),
+    "bare": _BORROWING,
+    "synthetic": _BORROWING,
+    "composite": replace(_BORROWING, contains_direct=True),
+    "reallocate": _BORROWING,
+    "regression_synthetic": Traits(area_model=True, errors_from_gaps=True),
+    "fay_herriot": Traits(area_model=True, contains_direct=True),
+    "smooth_variances": Traits(adjusts=True),
+    "benchmark": Traits(adjusts=True, meets_targets=True),
+    "eblup": _BEST_PREDICTOR,
+    "census_eb": _BEST_PREDICTOR,
+    "ebp": _BEST_PREDICTOR,
+    "map_poverty": _BEST_PREDICTOR,
+    "m_quantile": replace(_BEST_PREDICTOR, omits_clustering=True),
+    "ell": Traits(household_model=True),
+    "undernutrition": Traits(household_model=True),
+    "spree": Traits(updates=True, shares_add_up=True),
+    "espree": Traits(updates=True),
+    "vital_rates": Traits(),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A result's provenance, read by type."""
+
+    record: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, result: Estimates | PseudoCensus) -> "Origin":
+        return cls(result.provenance)
+
+    @cached_property
+    def steps(self) -> list[Mapping[str, Any]]:
+        """The record of each result that led to this one, from the first to its own."""
+        sources = self.record.get("input_options", {})
+        earlier = sources.get("estimates") or sources.get("direct")
+        return [*(Origin(earlier).steps if earlier else ()), self.record]
+
+    @cached_property
+    def own_steps(self) -> list[Mapping[str, Any]]:
+        """The estimator's record, then that of each later step, such as benchmarking."""
+        made = [at for at, step in enumerate(self.steps) if not traits_of(step).adjusts]
+        return self.steps[max(made, default=0) :]
+
+    @property
+    def method(self) -> str:
+        """The estimator's name: for display, and never for a decision."""
+        return str(self.own_steps[0].get("method", ""))
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the estimator, behind any benchmarking or smoothing."""
+        return traits_of(self.own_steps[0])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that the estimator was called with."""
+        return dict(self.own_steps[0].get("options", {}))
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether a later step changed the estimator's result."""
+        return traits_of(self.record).adjusts
+
+    @property
+    def benchmarked(self) -> bool:
+        return any(traits_of(step).meets_targets for step in self.steps)
+
+    @property
+    def se_includes(self) -> str:
+        return str(self.record.get("se_includes") or "")
+
+    @property
+    def se_omits(self) -> str:
+        return str(self.record.get("se_omits") or "")
+
+    def option(self, name: str) -> Any:
+        """An option of the last step that was given it, such as ``poverty_line``; or None."""
+        values = (step.get("options", {}).get(name) for step in reversed(self.steps))
+        return next((value for value in values if value is not None), None)
+
+
+def traits_of(record: Mapping[str, Any]) -> Traits:
+    """The traits of the method that wrote one record of a provenance."""
+    return TRAITS.get(record.get("method", ""), Traits())
 
 
 def _input_fingerprint(value: Any) -> str | None:

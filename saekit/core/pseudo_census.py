@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.messages import counted
+from saekit.core.storage import Manifest, Tables, draws_table, write_archive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,12 +47,17 @@ class PseudoCensus:
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write it to one zip file of Parquet and JSON, which `saekit.load` opens."""
-        from saekit.core.storage import save_pseudo_census
-
-        return save_pseudo_census(self, Path(path))
+        return write_archive(Path(path), "pseudo_census", *packed(self))
 
     def __repr__(self) -> str:
         return (
             f"Pseudo-census: {counted(len(self.poor), 'simulation')} of "
             f"{counted(len(self.cells), 'cell')}, by {', '.join((self.area, *self.covariates))}."
         )
+
+
+def packed(kept: PseudoCensus) -> tuple[Manifest, Tables]:
+    """A pseudo-census as the parts of a saved file."""
+    facts = {name: getattr(kept, name) for name in ("area", "levels", "covariates", "provenance")}
+    tables = {"pseudo_census/cells": kept.cells, "pseudo_census/poor": draws_table(kept.poor.T)}
+    return {"pseudo_census": facts}, tables

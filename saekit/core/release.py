@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from saekit.core.intervals import CONFIDENCE
 from saekit.core.messages import SaekitError
 from saekit.core.options import choose, is_number
 from saekit.core.runtime import showing
@@ -18,7 +19,13 @@ class ReleaseRule:
     """Thresholds for grading estimates. The default CVs are those of Statistics Canada."""
 
     __dir__ = showing(
-        "caution_cv", "unreliable_cv", "reliable_width", "min_population", "withhold", "describe"
+        "caution_cv",
+        "unreliable_cv",
+        "reliable_width",
+        "min_population",
+        "withhold",
+        "confidence",
+        "describe",
     )
 
     caution_cv: float = 0.165
@@ -26,6 +33,7 @@ class ReleaseRule:
     reliable_width: float | None = None
     min_population: float | None = None
     withhold: bool = False
+    confidence: float = CONFIDENCE
 
     def __post_init__(self) -> None:
         choose("withhold", self.withhold, (True, False))
@@ -37,6 +45,11 @@ class ReleaseRule:
                 raise SaekitError(f"{name} must be a positive number; it is {value!r}.")
             if name != "min_population" and value > 1:
                 raise SaekitError(f"{name} is a fraction: write {value / 100:g} for {value:g}%.")
+        if not (is_number(self.confidence) and 0.5 <= self.confidence < 1):
+            raise SaekitError(
+                f"confidence is a fraction from 0.5 to below 1, such as 0.9 for 90% intervals; it "
+                f"is {self.confidence!r}."
+            )
         if self.caution_cv > self.unreliable_cv:
             raise SaekitError(
                 f"caution_cv ({self.caution_cv}) is above unreliable_cv ({self.unreliable_cv}). "

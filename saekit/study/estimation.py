@@ -12,11 +12,12 @@ import pandas as pd
 import saekit
 from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list, fold, has_column, numbers
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Estimates, amended
 from saekit.core.formula import parse_formula
-from saekit.core.indicators import KINDS
+from saekit.core.indicators import KINDS, Indicator
 from saekit.core.messages import SaekitError, collect_notes, silently, warn
 from saekit.core.options import choose
+from saekit.core.origin import with_provenance
 from saekit.core.pseudo_census import PseudoCensus
 from saekit.data.survey import Survey
 from saekit.study.document import Study
@@ -243,13 +244,8 @@ def _undernourished(
         poverty_line=dict(zip(indicators, (2, 1), strict=True)),
         **where,
     )
-    names = {"indicator": dict(zip(direct.indicators, indicators, strict=True))}
+    meant = [Indicator(name, "prevalence", variant=name) for name in indicators]
+    direct = amended(direct, indicators=dict(zip(direct.indicators, meant, strict=True)))
     options = direct.provenance["options"] | {"outcome": score, "poverty_line": None}
-    return replace(
-        direct,
-        _table=direct.table.replace(names),
-        _kinds=dict.fromkeys(indicators, "rate"),
-        _details={name: table.replace(names) for name, table in direct.details.items()},
-        _notes=tuple(text.replace("headcount_", "") for text in direct.notes),
-        _provenance=direct.provenance | {"options": options},
-    )
+    direct = replace(direct, _notes=tuple(text.replace("headcount_", "") for text in direct.notes))
+    return with_provenance(direct, options=options)

@@ -12,11 +12,11 @@ import pandas as pd
 from saekit.core.columns import as_list, find_column, has_column, numbers
 from saekit.core.estimates import Estimates
 from saekit.core.indicators import Line, resolve_indicators
+from saekit.core.loading import load
 from saekit.core.messages import SaekitError, counted, warn
 from saekit.core.options import checks_its_call
 from saekit.core.origin import recorded
 from saekit.core.pseudo_census import PseudoCensus
-from saekit.core.storage import load
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.data.tables import as_frame
 from saekit.methods.direct.variance import Sampling

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import KEYS, SUMMED, Estimates
+from saekit.core.estimates import KEYS, SUMMED, Estimates, with_count
 from saekit.core.locale import Locale, decimals_for
 from saekit.core.options import choose, is_number
 from saekit.diagnostics._input_checks import line_of
@@ -244,18 +244,7 @@ def with_number_of_poor(estimates: Estimates, rate: str) -> Estimates:
     is_headcount = rate.partition("_")[0] == "headcount" and estimates.kinds[rate] == "rate"
     if not is_headcount or count in estimates.indicators or not known:
         return estimates
-    scaled = {name: table.loc[mine, name] * people for name in ("estimate", "se", "lower", "upper")}
-    draws = estimates._replicates
-    if draws is not None:
-        draws = np.vstack([draws, draws[mine] * people.to_numpy()[:, None]])
-    withheld = estimates.withheld.to_numpy()
-    return replace(
-        estimates,
-        _table=pd.concat([table, table[mine].assign(indicator=count, **scaled)], ignore_index=True),
-        _kinds={**estimates.kinds, count: "count"},
-        _replicates=draws,
-        _withheld=np.concatenate([withheld, withheld[mine]]),
-    )
+    return with_count(estimates, rate)
 
 
 def p_values(estimates: Estimates, rows: pd.DataFrame, other: pd.Series) -> np.ndarray:
