@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saekit.core.changes import change_table, without_withheld
 from saekit.core.columns import fold
 from saekit.core.indicators import COUNTS, Indicator
 from saekit.core.indicators import RANGES as RANGES
 from saekit.core.indicators import SUMMED as SUMMED
-from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits, multiplier
+from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits
 from saekit.core.intervals import Z_95 as Z_95
 from saekit.core.messages import SaekitError, as_message, counted, listing, warn
 from saekit.core.options import choose
@@ -232,6 +233,10 @@ class Estimates:
         details = {name: _without(rows, table[hidden]) for name, rows in self._details.items()}
         # These are census facts, not estimates, and the checks of a release need them whole.
         details |= {name: self._details[name] for name in {"covariate_means"} & set(details)}
+        if Detail.CHANGE in details:
+            released = table.assign(withheld=hidden)
+            changes = without_withheld(details[Detail.CHANGE], released, self._rule, self.kinds)
+            details[Detail.CHANGE] = changes
         return replace(
             self,
             _table=table,
@@ -350,9 +355,7 @@ def at_confidence(estimates: Estimates, confidence: float) -> Estimates:
     lower, upper = limits(rows_of(estimates), estimates._replicates, confidence)
     details = dict(estimates._details)
     if (change := details.get(Detail.CHANGE)) is not None:
-        half = multiplier(confidence) * change["se"]
-        ends = {"lower": change["change"] - half, "upper": change["change"] + half}
-        details[Detail.CHANGE] = change.assign(**ends)
+        details[Detail.CHANGE] = change_table(change, confidence)
     return replace(
         estimates,
         _table=estimates._table.assign(lower=lower, upper=upper),
@@ -407,6 +410,25 @@ def with_count(estimates: Estimates, rate: str) -> Estimates:
         _intervals=pd.concat([estimates._intervals, rules], ignore_index=True),
         _replicates=None if draws is None else np.vstack([draws, draws[mine] * people[:, None]]),
         _withheld=np.concatenate([withheld, withheld[mine]]),
+    )
+
+
+def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:
+    """A copy in which these levels have no population, and no indicator that is a sum."""
+    table = estimates.table
+    at_level = table["level"].isin(list(levels))
+    sums = [name for name, indicator in estimates._indicators.items() if indicator.summed]
+    blank = (at_level & table["indicator"].isin(sums)).to_numpy()
+    table.loc[at_level, "population"] = np.nan
+    table.loc[blank, VALUES] = np.nan
+    table.loc[blank, "quality"] = QUALITIES[-1]
+    draws = estimates._replicates
+    return replace(
+        estimates,
+        _table=table,
+        _replicates=None if draws is None else np.where(blank[:, None], np.nan, draws),
+        _details={name: _without(rows, table[blank]) for name, rows in estimates._details.items()},
+        _withheld=estimates.withheld.to_numpy() & ~blank,
     )
 
 

@@ -18,7 +18,8 @@ CONFIDENCE = 0.95
 Z_95 = float(special.ndtri(0.975))
 # ``df`` makes it a t interval. ``floor`` and ``ceiling`` narrow the indicator's own range.
 # ``below`` and ``above`` are for the scale "stated": the arms at 95%, in standard errors.
-RULE = ["scale", "df", "floor", "ceiling", "below", "above"]
+# ``widen`` multiplies the error, where it is known to run low, for the interval alone.
+RULE = ["scale", "df", "floor", "ceiling", "below", "above", "widen"]
 
 
 def multiplier(confidence: float, df: np.ndarray | float = np.nan) -> np.ndarray:
@@ -32,6 +33,8 @@ def limits(
 ) -> Limits:
     """The limits of rows that have ``estimate``, ``se`` and a rule. No error gives no limits."""
     estimate, se, df = (rows[name].to_numpy(float) for name in ("estimate", "se", "df"))
+    if "widen" in rows:
+        se = se * rows["widen"].fillna(1).to_numpy(float)
     z, scales = multiplier(confidence, df), rows["scale"].to_numpy()
     plain = np.array([estimate - z * se, estimate + z * se])
     found = plain.copy()

@@ -75,6 +75,20 @@ class Levels:
         shares.data = parts / np.where(whole > 0, whole, np.nan)
         return shares
 
+    @cached_property
+    def alike(self) -> np.ndarray:
+        """For each group, the position of the finest group that has the very same units.
+
+        That is its own, except for such as a region of one province. An error that is averaged
+        over a level must be taken from there, or one place would have two intervals.
+        """
+        sizes = pd.Series(self.level).map(pd.Series(self.level).value_counts()).to_numpy()
+        first: dict[bytes, int] = {}
+        found = np.empty(len(self), dtype=np.intp)
+        for group in np.argsort(-sizes, kind="stable"):
+            found[group] = first.setdefault(np.sort(self.members(group)).tobytes(), group)
+        return found
+
     def sum(self, values: Any) -> Any:
         """Each group's total."""
         return self.membership @ values

@@ -39,6 +39,7 @@ def _unpack(manifest: Manifest, tables: Tables) -> Estimates | PseudoCensus | No
         pseudo_census = PseudoCensus(
             cells=tables["pseudo_census/cells"],
             poor=tables["pseudo_census/poor"].to_numpy().T,
+            published=tables.get("pseudo_census/published"),
             **manifest["pseudo_census"],
         )
     if manifest["contents"] == "pseudo_census":
@@ -85,6 +86,7 @@ def _upgrade_version_1(manifest: Manifest, tables: Tables) -> None:
             "ceiling": ceiling,
             "below": (table["estimate"] - table["lower"]) / table["se"],
             "above": (table["upper"] - table["estimate"]) / table["se"],
+            "widen": np.nan,
         }
     )
 

@@ -11,9 +11,9 @@ from typing import Any, ParamSpec, TypeVar
 import pandas as pd
 
 from saekit import __version__
-from saekit.core.codes import code_text
+from saekit.core.codes import NATIONAL, code_text
 from saekit.core.columns import value_labels
-from saekit.core.estimates import Estimates, labels_of
+from saekit.core.estimates import Estimates, indicator_of, labels_of
 from saekit.core.fingerprints import fingerprint, plain
 from saekit.core.messages import collect_notes, note
 from saekit.core.options import checks_its_call
@@ -124,6 +124,16 @@ class Origin:
     def se_omits(self) -> str:
         return str(self.record.get("se_omits") or "")
 
+    def knows_population(self, level: str) -> bool:
+        """False where populations, and counts made from them, are by-products of raking."""
+        if not self.traits.updates:
+            return True
+        known, options = self.own_steps[0].get("known_populations"), self.options
+        if known is None:  # saved before these levels were recorded
+            projected = "area_totals" if self.traits.shares_add_up else "population"
+            return bool(options.get(projected)) or level in (NATIONAL, options.get("by"))
+        return level in known
+
     def option(self, name: str) -> Any:
         """An option of the last step that was given it, such as ``poverty_line``; or None."""
         values = (step.get("options", {}).get(name) for step in reversed(self.steps))
@@ -167,6 +177,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
         pseudo_census = result.pseudo_census
         if pseudo_census is not None:
             pseudo_census = replace(pseudo_census, provenance=provenance | pseudo_census.provenance)
+            pseudo_census = as_published(pseudo_census, result)
         finished: Any = replace(
             result,
             _notes=tuple(dict.fromkeys([*notes, *result.notes])),
@@ -176,6 +187,16 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
         return finished
 
     return checks_its_call(record)
+
+
+def as_published(pseudo_census: PseudoCensus, estimates: Estimates) -> PseudoCensus:
+    """A copy that remembers how precise these poverty rates were, and which were withheld."""
+    rates = [n for n in estimates.indicators if indicator_of(estimates, n).base == "headcount"]
+    if len(rates) != 1:
+        return pseudo_census
+    table = estimates.table.assign(withheld=estimates.withheld)
+    rows = table.loc[table["indicator"] == rates[0], ["level", "area", "cv", "withheld"]]
+    return replace(pseudo_census, published=rows.reset_index(drop=True))
 
 
 def with_provenance(estimates: Estimates, **entries: Any) -> Estimates:

@@ -28,6 +28,9 @@ class PseudoCensus:
         A row for each occupied combination of those codes, with its ``population``.
     poor
         Poor people: a row for each simulation and a column for each row of ``cells``.
+    published
+        Each ``level`` and ``area`` of the census year's map, with the ``cv`` of its poverty rate
+        and whether that was ``withheld``; or None. An update must not reveal what was withheld.
     """
 
     area: str
@@ -36,6 +39,7 @@ class PseudoCensus:
     cells: pd.DataFrame
     poor: np.ndarray
     provenance: dict[str, Any] = field(default_factory=dict)
+    published: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         frozen = np.asarray(self.poor).view()
@@ -60,4 +64,6 @@ def packed(kept: PseudoCensus) -> tuple[Manifest, Tables]:
     """A pseudo-census as the parts of a saved file."""
     facts = {name: getattr(kept, name) for name in ("area", "levels", "covariates", "provenance")}
     tables = {"pseudo_census/cells": kept.cells, "pseudo_census/poor": draws_table(kept.poor.T)}
+    if kept.published is not None:
+        tables["pseudo_census/published"] = kept.published
     return {"pseudo_census": facts}, tables
