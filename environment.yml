@@ -7,6 +7,7 @@ dependencies:
   - python>=3.11
   - pip
   - pip:
+      - babel>=2.14,<3
       - beautifulsoup4>=4.13,<5
       - branca>=0.8,<1
       - folium>=1.0,<2

@@ -1,5 +1,7 @@
 """The words and the number format of everything that saekit prints for a reader."""
 
+import copy
+import datetime
 import math
 import re
 import tomllib
@@ -7,18 +9,23 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
+import babel
+import babel.dates
 import numpy as np
 import pandas as pd
 
+from saekit.core.about import AboutLike, as_about
+from saekit.core.estimates import Estimates
+from saekit.core.grammar import Word, fill, placeholders
 from saekit.core.messages import SaekitError, counted, listing, suggest, warn
 from saekit.core.options import choose
 
-PHRASE_FILE = Path(__file__).with_name("phrases.toml")
+Language = Literal["en", "es", "fr"]
+LANGUAGES = get_args(Language)
+PHRASE_FILE = Path(__file__).parents[1] / "phrases.toml"
 
-# Not str.format, which would let a phrase reach into the attributes of what fills it.
-_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
 _OPEN_SECTIONS = ("indicator.", "level.")
 _OPTIONAL_SECTIONS = ("number.", *_OPEN_SECTIONS)
 _GROUP_STARTS = {"thousands": r"\B(?=(\d{3})+$)", "lakh": r"\B(?=(\d{2})*\d{3}$)"}
@@ -31,6 +38,10 @@ class Locale:
     ----------
     phrases
         A translated copy of ``phrases.toml``. English by default.
+    language
+        A built-in language. It supplies whatever ``phrases`` leaves out.
+    about
+        The period, sources and meaning of the figures.
     decimal_mark, thousands_mark
         These take the place of the marks in the phrase file.
     labels
@@ -43,12 +54,25 @@ class Locale:
         self,
         phrases: str | PathLike[str] | None = None,
         *,
+        language: Language | None = None,
+        about: AboutLike = None,
         decimal_mark: str | None = None,
         thousands_mark: str | None = None,
         labels: Mapping[str, str] | None = None,
         font_folder: str | PathLike[str] | None = None,
     ) -> None:
-        self._phrases = _english() | ({} if phrases is None else _translation(Path(phrases)))
+        if language is not None:
+            choose("language", language, LANGUAGES)
+        if phrases is None:
+            self._phrases = built_in(language or "en")
+        else:
+            self._phrases = _translation(Path(phrases), language)
+        self.language = self._phrases["locale.language"]
+        self.about = as_about(about)
+        self.confidence = 0.95
+        self.lead: str | None = None
+        pairs = (pair.partition("=") for pair in self._phrases["grammar.elisions"].split(","))
+        self._elisions = {word.strip(): short.strip() for word, _, short in pairs if short}
         self._labels = {name: str(label) for name, label in (labels or {}).items()}
         self.decimal_mark, self.thousands_mark = self._marks(decimal_mark, thousands_mark)
         grouping = choose("number.grouping", self._phrases["number.grouping"], _GROUP_STARTS)
@@ -78,9 +102,76 @@ class Locale:
         # An ordinary space would let a number break across lines.
         return decimal, thousands.replace(" ", "\N{NO-BREAK SPACE}")
 
+    def describing(self, estimates: Estimates, lead: str | None = None) -> "Locale":
+        """A copy that knows the level of these estimates' intervals, and which indicator leads."""
+        bound = copy.copy(self)
+        bound.confidence = getattr(estimates.rule, "confidence", 0.95)
+        bound.lead = lead or estimates.main_indicator
+        return bound
+
     def say(self, key: str, /, **fields: object) -> str:
-        """The phrase ``section.name`` with its placeholders filled, as unescaped text."""
-        return _PLACEHOLDER.sub(lambda match: str(fields[match[1]]), self._phrases[key])
+        """The phrase ``section.name`` with its placeholders filled, as unescaped text.
+
+        Whole numbers among the fields take the office's format.
+        """
+        phrase = self._phrases[key]
+        if "{confidence}" in phrase:
+            fields["confidence"] = f"{100 * self.confidence:g}".replace(".", self.decimal_mark)
+        for name, value in fields.items():
+            if pd.api.types.is_integer(value):
+                plural = _conventions(self.language).plural_form(int(value)) != "one"
+                fields[name] = Word(self.number(value), plural)
+        return fill(phrase, fields, self._elisions)
+
+    def date(self, day: datetime.date | str) -> str:
+        """A date in words. Text is left as it was typed."""
+        if not isinstance(day, datetime.date):
+            return str(day)
+        return babel.dates.format_date(day, "long", _conventions(self.language))
+
+    def note(self, message: str) -> str:
+        """A note or a warning, in this language."""
+        return str(message)
+
+    def footnote(self, indicator: str | None = None, *, on_map: bool = False) -> str:
+        """The period, unit and sources, for the foot of a table or a map. It may be empty."""
+        about = self.about
+        entries = {
+            "period": about.period,
+            "unit": about.unit if indicator in (None, self.lead) else "",
+            "sources": self.say("grammar.source_separator").join(about.sources),
+        }
+        labelled = [
+            self.say("about.entry", label=self._about_label(name), text=text)
+            for name, text in entries.items()
+            if text
+        ]
+        sentences = filter(None, [*labelled, about.boundary_disclaimer if on_map else ""])
+        return " ".join(
+            text if text.endswith((".", "。", "।")) else text + "." for text in sentences
+        )
+
+    def imprint(self) -> list[tuple[str, str]]:
+        """All that is said about the figures, as labels and their texts."""
+        about = self.about
+        entries = vars(about) | {
+            "sources": self.say("grammar.source_separator").join(about.sources),
+            "high_is_good": "",
+        }
+        if about.high_is_good is not None:
+            entries["high_is_good"] = self.say("about.good" if about.high_is_good else "about.bad")
+        if not isinstance(about.poverty_line, str):
+            entries["poverty_line"] = self.exact(about.poverty_line)
+        return [(self._about_label(name), text) for name, text in entries.items() if text]
+
+    def _about_label(self, name: str) -> str:
+        if name == "sources":
+            return self.say("about.sources", count=len(self.about.sources))
+        return self.say(f"about.{name}")
+
+    def exact(self, value: float) -> str:
+        """A number that someone chose, such as a poverty line, with the decimals that it has."""
+        return self.number(value, len(f"{value:.6f}".rstrip("0").partition(".")[2]))
 
     def number(self, value: Any, decimals: int = 0) -> str:
         """A number with this locale's marks; a dash if it is missing."""
@@ -139,13 +230,21 @@ class Locale:
 LocaleLike = Locale | str | PathLike[str] | None
 
 
-def as_locale(locale: LocaleLike) -> Locale:
-    """Accept a `Locale`, the path of a phrase file, or None for English."""
-    if isinstance(locale, Locale):
-        return locale
-    if locale is not None and not isinstance(locale, str | PathLike):
+def as_locale(
+    locale: LocaleLike,
+    estimates: Estimates | None = None,
+    *,
+    language: Language | None = None,
+    about: AboutLike = None,
+) -> Locale:
+    """Accept a `Locale`, the path of a phrase file, or None for a built-in language."""
+    if locale is not None and not isinstance(locale, Locale | str | PathLike):
         raise SaekitError(f"phrases must be the path of a phrase file; it is {locale!r}.")
-    return Locale(locale)
+    if not isinstance(locale, Locale):
+        locale = Locale(locale, language=language, about=about)
+    if estimates is None or locale.lead is not None:
+        return locale
+    return locale.describing(estimates)
 
 
 def decimals_for(values: Iterable[Any], kind: str) -> int:
@@ -171,8 +270,23 @@ def _as_words(name: str) -> str:
 
 
 @cache
-def _english() -> dict[str, str]:
-    return _read(PHRASE_FILE)
+def _conventions(language: str) -> babel.Locale:
+    """A language's plural rule and dates. English dates put the day first."""
+    try:
+        return babel.Locale.parse("en_GB" if language == "en" else language.replace("-", "_"))
+    except (ValueError, babel.UnknownLocaleError):
+        return babel.Locale("en", "GB")
+
+
+def phrase_file(language: str) -> Path:
+    """Where the phrases of a built-in language are kept."""
+    return PHRASE_FILE if language == "en" else PHRASE_FILE.with_suffix(f".{language}.toml")
+
+
+@cache
+def built_in(language: str) -> dict[str, str]:
+    """The phrases of a built-in language, by ``section.name``."""
+    return _read(PHRASE_FILE) | _read(phrase_file(language))
 
 
 def _read(path: Path) -> dict[str, str]:
@@ -205,8 +319,16 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _translation(path: Path) -> dict[str, str]:
-    english, phrases = _english(), _read(path)
+def _translation(path: Path, language: Language | None) -> dict[str, str]:
+    """An office's own phrases, completed from the built-in language that they are in."""
+    english, phrases = built_in("en"), _read(path)
+    stated = re.split("[-_]", phrases.get("locale.language", language or "en").lower())[0]
+    if language not in (None, stated):
+        raise SaekitError(
+            f"language is '{language}', but the phrase file {path.name} says that it is in "
+            f"'{stated}'. Leave one of them out, or start from a copy of {phrase_file(language)}."
+        )
+    base = built_in(stated if stated in LANGUAGES else "en")
     fixed = {key: text for key, text in phrases.items() if not key.startswith(_OPEN_SECTIONS)}
     if unknown := [key for key in fixed if key not in english]:
         raise SaekitError(
@@ -215,17 +337,20 @@ def _translation(path: Path) -> dict[str, str]:
             "Translate only the text between the quotes."
         )
     for key, text in fixed.items():
-        allowed = _PLACEHOLDER.findall(english[key])
-        if strange := [name for name in _PLACEHOLDER.findall(text) if name not in allowed]:
+        allowed = placeholders(english[key])
+        if "confidence" in allowed:  # older files spell the level out
+            phrases[key] = re.sub(r"(?<!\d)95(?!\d)", "{confidence}", text)
+        if strange := [name for name in placeholders(text) if name not in allowed]:
             choices = listing([f"{{{name}}}" for name in dict.fromkeys(allowed)], limit=20)
             raise SaekitError(
                 f"In {path}, the phrase '{key}' has the placeholder {{{strange[0]}}}, which "
                 f"saekit cannot fill. This phrase can hold {choices or 'no placeholder'}."
             )
     missing = [k for k in english if k not in phrases and not k.startswith(_OPTIONAL_SECTIONS)]
-    if missing:
+    if missing and language is None:
         warn(
             f"The phrase file {path.name} lacks {counted(len(missing), 'phrase')}, for which "
-            f"English is used: {listing(missing)}."
+            f"{_conventions(base['locale.language']).get_language_name('en')} is used: "
+            f"{listing(missing)}."
         )
-    return phrases
+    return base | phrases

@@ -8,8 +8,10 @@ from typing import Any
 
 from nbformat import NotebookNode
 
+from saekit.core.about import AboutLike
 from saekit.core.columns import as_list
 from saekit.core.estimates import Estimates
+from saekit.core.locale import Language
 from saekit.core.messages import SaekitError, collect_notes, listing, warn
 from saekit.core.options import choose
 from saekit.core.runtime import progress_bar
@@ -59,6 +61,8 @@ def report(
     phrases: str | PathLike[str] | None = None,
     font_folder: str | PathLike[str] | None = None,
     profile_level: str | None = None,
+    language: Language | None = None,
+    about: AboutLike = None,
     parts: str | Sequence[str] | None = None,
     notebooks: Mapping[str, str | PathLike[str]] | None = None,
     progress: bool = True,
@@ -110,6 +114,12 @@ def report(
         A folder of fonts, for scripts that the built-in fonts lack.
     profile_level
         The level whose areas get a profile. By default the one just above the finest.
+    language
+        "en", "es" or "fr". The Spanish and the French are model-translated: have them reviewed.
+    about
+        What the figures are, such as ``{"period": "2025", "sources": ["Census 2020"]}``. It also
+        takes ``definition``, ``unit``, ``poverty_line``, ``high_is_good``, ``contact``,
+        ``licence``, ``citation``, ``boundary_disclaimer`` and ``earlier_period``.
     parts
         Any of "bulletin", "annex", "profiles" and "data". By default all that apply.
     notebooks

@@ -1,13 +1,15 @@
 """`Report`, the one object that report notebooks call. Users keep edited copies of those."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from saekit.core.about import AboutLike
 from saekit.core.estimates import Estimates, require_estimates, spelt_like
-from saekit.core.locale import Locale
+from saekit.core.locale import Language, Locale
 from saekit.core.messages import SaekitError, listing, suggest, warn
 from saekit.core.options import choose, whole_number
 from saekit.diagnostics._results import is_direct
@@ -48,7 +50,7 @@ class Report:
     notice: str | None = None
     office: str | None = None
     logo: PathName | None = None
-    date: str | None = None
+    date: str | datetime.date | None = None
     color: str | None = None
     map_colors: Colors = None
     paper: str = "a4"
@@ -57,6 +59,8 @@ class Report:
     phrases: PathName | None = None
     font_folder: PathName | None = None
     profile_level: str | None = None
+    language: Language | None = None
+    about: AboutLike = None
     _content: Content = field(init=False)
     _settings: Settings = field(init=False)
 
@@ -64,10 +68,11 @@ class Report:
         self._content = content = _gather(self)
         if self.profile_level is not None:
             profiles.profile_level(content, self.profile_level)
-        texts = ("subtitle", "office", "date", "notice")
+        texts = ("subtitle", "office", "notice")
         self._settings = Settings(
             title=str(self.title or tables.caption(content, content.lead, content.area)),
             **{name: str(getattr(self, name) or "") for name in texts},  # type: ignore[arg-type]
+            date=content.locale.date(self.date or ""),
             logo=_logo(self.logo),
             color=self.color or DEFAULT_COLOR,
             paper=self.paper,
@@ -144,7 +149,7 @@ class Report:
 
     def checks(self) -> Section:
         """The verdicts of `saekit.validate`."""
-        return annex.checks(self._content, self.validation)
+        return annex.checks(self._content)
 
     def against_direct(self, indicator: str | None = None) -> Section:
         """The estimates beside the direct ones."""
@@ -184,11 +189,13 @@ def _gather(report: Report) -> Content:
         class_colors(report.map_colors, 5)
     locale = Locale(
         report.phrases,
+        language=report.language,
+        about=report.about,
         decimal_mark=report.decimal_mark,
         thousands_mark=report.thousands_mark,
         labels=_checked_labels(estimates, report.labels or {}),
         font_folder=report.font_folder and Path(report.font_folder).resolve(),
-    )
+    ).describing(estimates, lead)
     content = Content(
         given=estimates,
         direct=direct,
@@ -198,6 +205,7 @@ def _gather(report: Report) -> Content:
         locale=locale,
         lead=lead,
         map_colors=report.map_colors,
+        given_validation=report.validation,
     )
     if content.mapped_levels:
         content = replace(content, boundaries=_with_names(content))

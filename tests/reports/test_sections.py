@@ -137,7 +137,7 @@ def test_names_given_apart_reach_the_map_and_the_table():
 def test_every_fixed_phrase_can_be_translated(tmp_path):
     def translated(key, text):
         structural = key in ("language", "grouping", "lower_case_labels") or "mark" in key
-        return text if structural else re.sub(r"(\{\w+\})|[A-Za-z]+", lambda m: m[1] or "ж", text)
+        return text if structural else re.sub(r"(\{\w+)|[A-Za-z]+", lambda m: m[1] or "ж", text)
 
     lines = []
     for section, phrases in tomllib.loads(PHRASE_FILE.read_text("utf-8")).items():

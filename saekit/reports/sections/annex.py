@@ -16,7 +16,6 @@ from saekit.core.estimates import ModelSummary
 from saekit.core.messages import collect_notes, listing, warn
 from saekit.diagnostics._comparability import judged
 from saekit.diagnostics._influence import census_means
-from saekit.diagnostics._validate import Validation, validate
 from saekit.plot import _precision as charts
 from saekit.plot._names import select
 from saekit.plot._shapes import base_map
@@ -147,14 +146,9 @@ def covariates(content: Content) -> Section:
     return _section(content, "covariates", about, blocks.table(columns))
 
 
-def checks(content: Content, validation: Validation | None) -> Section:
-    partial = "" if validation else _without_withheld(content)
-    if validation is None:
-        boundaries = content.boundaries if content.area in content.mapped_levels else None
-        validation = validate(
-            content.given, content.direct, boundaries=boundaries, indicator=content.lead
-        )
-    found = validation.table
+def checks(content: Content) -> Section:
+    partial = "" if content.given_validation else _without_withheld(content)
+    found = content.validation.table
     if failed := found.loc[found["verdict"] == "fail", "check"].tolist():
         warn(
             f"The estimates fail validation on {listing(failed)}. Read the annex before publishing."

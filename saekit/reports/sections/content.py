@@ -21,6 +21,7 @@ from saekit.core.locale import Locale, decimals_for
 from saekit.core.options import choose, is_number
 from saekit.diagnostics._input_checks import line_of
 from saekit.diagnostics._results import is_direct, origin, place_direct
+from saekit.diagnostics._validate import Validation, validate
 from saekit.plot._choropleth import Colors
 from saekit.plot._names import Names, area_names, codes_of, levels_above, released_table
 from saekit.plot._shapes import mappable_levels
@@ -43,19 +44,30 @@ class Content:
     locale: Locale
     lead: str
     map_colors: Colors
+    given_validation: Validation | None = None
     _names_by_level: dict[str, pd.Series] = field(default_factory=dict)
 
     def say(self, key: str, /, **fields: object) -> str:
-        """A phrase. Whole numbers among the fields take the office's format."""
-        for name, value in fields.items():
-            if pd.api.types.is_integer(value):
-                fields[name] = self.locale.number(value)
+        """A phrase in the report's language."""
         return self.locale.say(key, **fields)
 
     @cached_property
     def estimates(self) -> Estimates:
         """The estimates as given, with the number of poor if it follows from the leading rate."""
         return with_number_of_poor(self.given, self.lead)
+
+    @cached_property
+    def validation(self) -> Validation:
+        """The validation that was given, or else one of the estimates as they are released."""
+        if self.given_validation is not None:
+            return self.given_validation
+        boundaries = self.boundaries if self.area in self.mapped_levels else None
+        return validate(self.given, self.direct, boundaries=boundaries, indicator=self.lead)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the estimates fail a check of their validation."""
+        return bool((self.validation.table["verdict"] == "fail").any())
 
     @property
     def area(self) -> str:
