@@ -105,7 +105,7 @@ class Locale:
     def describing(self, estimates: Estimates, lead: str | None = None) -> "Locale":
         """A copy that knows the level of these estimates' intervals, and which indicator leads."""
         bound = copy.copy(self)
-        bound.confidence = getattr(estimates.rule, "confidence", 0.95)
+        bound.confidence = estimates.rule.confidence
         bound.lead = lead or estimates.main_indicator
         return bound
 
