@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ NATIONAL = "national"
 _DIGITS = re.compile(r"([0-9]+)")
 _PADDING = re.compile(r"(?<![0-9.])0+(?=[0-9])")
 _WHOLE_DECIMAL = re.compile(r"^([0-9]+)\.0+$")
+_ACCENTS_AND_SPACING = re.compile(r"[\u0300-\u036f]|(?<![0-9])[\s.,'’_-]|[\s.,'’_-](?![0-9])")
 _PLACE_WORDS = re.compile(
     r"prov|regi|distr|state|county|depart|govern|prefect|canton|munic|commun|oblast|adm"
 )
@@ -46,6 +49,12 @@ def loose_key(text: str) -> str:
     plain = unicodedata.normalize("NFC", fold(text))
     plain = {"true": "1", "false": "0"}.get(plain, plain)
     return _PADDING.sub("", _WHOLE_DECIMAL.sub(r"\1", plain))
+
+
+def bare_key(text: str) -> str:
+    """What remains of a name without its accents and spacing too."""
+    letters = unicodedata.normalize("NFKD", loose_key(text))
+    return _ACCENTS_AND_SPACING.sub("", letters) or text
 
 
 def natural_order(labels: Sequence[str] | np.ndarray) -> np.ndarray:
@@ -143,62 +152,233 @@ def match_codes(
     reference_source: str,
     allow_unmatched: bool = False,
     labels: Mapping[Any, str] | None = None,
+    reference_labels: Mapping[Any, str] | None = None,
+    quiet: bool = False,
 ) -> np.ndarray:
     """The position of each code among the distinct ``reference`` codes, or -1.
 
-    Codes that differ only in padding or letter case are matched, with a notice, when no other
-    reading is possible. So are numbers and their value ``labels``.
+    Codes that differ only in padding or letter case are matched, with a notice unless ``quiet``,
+    when no other reading is possible. Each side may hold its numbers or its value labels. A code
+    is its number, unless the labels show that each file has numbered the same things in its own
+    way.
     """
     codes, reference = list(codes), list(reference)
-    position = {code: i for i, code in enumerate(reference)}
     distinct = list(dict.fromkeys(codes))
-    inexact = [code for code in distinct if code not in position]
-    if inexact:
-        loose = _match_loosely(inexact, reference, labels or {}, column, source, reference_source)
-        position.update(loose)
-        _refuse_shared_match(distinct, position, column, source)
-        if loose:
-            example, found = next(iter(loose.items()))
-            warn(
-                f"Column '{column}' is written differently in {source} and {reference_source}. "
-                f"{counted(len(loose), 'code')} matched all the same, such as '{example}' with "
-                f"'{reference[found]}'."
-            )
+    sides = (
+        _Side(distinct, labels or {}, source),
+        _Side(reference, reference_labels or {}, reference_source),
+    )
+    position = _match_sides(*sides, column, quiet)
     unmatched = [code for code in distinct if code not in position]
     if unmatched and not allow_unmatched:
-        used = {position.get(code) for code in distinct}
+        used = set(position.values())
         unused = [code for i, code in enumerate(reference) if i not in used]
         raise SaekitError(
             f"Column '{column}' has {counted(len(unmatched), 'code')} in {source} that cannot be "
             f"found in {reference_source}: {listing(unmatched)}. "
             + (f"Only in {reference_source}: {listing(unused)}. " if unused else "")
-            + "Check that both use the same list of codes, of the same year, and recode one."
+            + "Check that both use the same list of codes, of the same year. If not, give one of "
+            "them recode= or crosswalk=."
         )
     return np.array([position.get(code, -1) for code in codes], dtype=np.intp)
 
 
-def label_aliases(labels: Mapping[Any, str]) -> dict[str, str]:
-    """Loose keys of numbers to those of their value labels, and back."""
-    pairs = {loose_key(code_text(number)): loose_key(label) for number, label in labels.items()}
-    return {label: number for number, label in pairs.items()} | pairs
+@dataclass
+class _Side:
+    """One file's distinct codes, which are either the numbers or the labels of ``labels``."""
+
+    codes: list[str]
+    labels: Mapping[Any, str]
+    source: str
+
+    def __post_init__(self) -> None:
+        self.label_of = {loose_key(code_text(n)): label for n, label in self.labels.items()}
+        self.numbers_of: dict[str, list[str]] = {}
+        for number, label in self.label_of.items():
+            self.numbers_of.setdefault(bare_key(label), []).append(number)
+
+    @cached_property
+    def holds_labels(self) -> bool:
+        texts = set(self.labels.values())
+        as_numbers = sum(loose_key(code) in self.label_of for code in self.codes)
+        return sum(code in texts for code in self.codes) >= max(as_numbers, 1)
+
+    def label(self, code: str) -> str | None:
+        if self.holds_labels and bare_key(code) in self.numbers_of:
+            return code
+        return self.label_of.get(loose_key(code))
+
+    def number(self, code: str, column: str) -> str:
+        """The number behind a label; any other code as it is."""
+        if not self.holds_labels and loose_key(code) in self.label_of:
+            return code
+        found = self.numbers_of.get(bare_key(code), [code])
+        if len(found) > 1:  # São José and Sao Jose may be two places
+            found = [n for n in found if loose_key(self.label_of[n]) == loose_key(code)] or found
+        if len(found) > 1:
+            raise SaekitError(
+                f"'{code}' in column '{column}' of {self.source} is the label of several codes: "
+                f"{listing(found)}. Use the numbers in both files; labels=False reads them."
+            )
+        return found[0]
 
 
-def _match_loosely(
-    codes: list[str],
-    reference: list[str],
-    labels: Mapping[Any, str],
-    column: str,
-    source: str,
-    reference_source: str,
+def _match_sides(own: _Side, other: _Side, column: str, quiet: bool) -> dict[str, int]:
+    both_labelled = bool(own.labels and other.labels)
+    if both_labelled:
+        own, other = _comparable_parts(own, other), _comparable_parts(other, own)
+        if renumbered := _renumbered(own, other):
+            return _match_by_label(own, other, renumbered, column)
+
+    def match(mine: list[str], theirs: list[str]) -> dict[str, int]:
+        found = _match_texts(mine, theirs, column, own.source, other.source)
+        return {c: found[text] for c, text in zip(own.codes, mine, strict=True) if text in found}
+
+    if both_labelled:
+        position = match(*([side.number(c, column) for c in side.codes] for side in (own, other)))
+        _compare_labels(own, other, position, column)
+        by_label = own.holds_labels != other.holds_labels
+    else:
+        position, by_label = _match_one_labelled(own, other, match, column)
+    _refuse_shared_match(own.codes, position, column, own.source)
+    differing = [
+        (code, other.codes[at]) for code, at in position.items() if code != other.codes[at]
+    ]
+    if differing and not quiet and (by_label or not (both_labelled and own.holds_labels)):
+        warn(
+            f"Column '{column}' is written differently in {own.source} and {other.source}. "
+            f"{counted(len(differing), 'code')} matched all the same"
+            f"{', through the value labels' if by_label else ''}, such as '{differing[0][0]}' "
+            f"with '{differing[0][1]}'."
+        )
+    return position
+
+
+def _match_one_labelled(
+    own: _Side, other: _Side, match: Callable[[list[str], list[str]], dict[str, int]], column: str
+) -> tuple[dict[str, int], bool]:
+    """Match the codes as written, or through the labels if more are found in that way."""
+    written = match(own.codes, other.codes)
+    labels = own.labels or other.labels
+    if not labels:
+        return written, False
+    sides = [_Side(side.codes, labels, side.source) for side in (own, other)]
+    if len(written) == len(own.codes):
+        if own.labels and sides[0].holds_labels and not all(map(str.isdigit, own.codes)):
+            for code in own.codes:  # one name for two places must not find either
+                sides[0].number(code, column)
+        return written, False
+    needed = {bare_key(sides[0].label(code) or code) for code in own.codes}
+    through = match(
+        [sides[0].number(code, column) for code in own.codes],
+        [sides[1].number(c, column) if bare_key(c) in needed else c for c in other.codes],
+    )
+    return (through, True) if len(through) > len(written) else (written, False)
+
+
+def _comparable_parts(side: _Side, other: _Side) -> _Side:
+    """Labels of nested codes, such as "North / Aba", with the parts that both files have named."""
+
+    def parts(each: _Side) -> list[list[tuple[str, str]]]:
+        split = ((code_text(n).split("-"), text.split(" / ")) for n, text in each.labels.items())
+        return [list(zip(n, t, strict=True)) if len(n) == len(t) > 1 else [] for n, t in split]
+
+    mine, theirs = parts(side), parts(other)
+    if len({*map(len, mine), *map(len, theirs)}) > 1 or not mine[0]:
+        return side
+    named = [any(code != name for code, name in depth) for depth in zip(*theirs, strict=True)]
+    texts = (" / ".join(pair[keep] for pair, keep in zip(p, named, strict=True)) for p in mine)
+    return _Side(side.codes, dict(zip(side.labels, texts, strict=True)), side.source)
+
+
+def _renumbered(own: _Side, other: _Side) -> list[str]:
+    """The labels, as bare keys, that stand for one number here and for another there."""
+    return [
+        name
+        for name, numbers in own.numbers_of.items()
+        if name in other.numbers_of and set(numbers).isdisjoint(other.numbers_of[name])
+    ]
+
+
+def numbered_differently(
+    labels: Mapping[Any, str], others: Mapping[Any, str], source: str, other_source: str
+) -> str | None:
+    """An example of a label that has different numbers in two files, if there is one."""
+    own, other = _Side([], labels, source), _Side([], others, other_source)
+    return next((_example(own, other, name) for name in _renumbered(own, other)), None)
+
+
+def _example(own: _Side, other: _Side, name: str) -> str:
+    number = own.numbers_of[name][0]
+    return (
+        f"'{own.label_of[number]}' is {number} in {own.source} and {other.numbers_of[name][0]} in "
+        f"{other.source}"
+    )
+
+
+def _match_by_label(own: _Side, other: _Side, renumbered: list[str], column: str) -> dict[str, int]:
+    """Each file has numbered the things itself, as Stata's encode does, so only labels hold."""
+    fact = (
+        f"The value labels of column '{column}' give the same things different numbers: "
+        f"{_example(own, other, renumbered[0])}."
+    )
+    names = {code: bare_key(own.label(code) or "") for code in own.codes}
+    theirs = [bare_key(other.label(code) or "") for code in other.codes]
+    # A code that both files use cannot be given away to its namesake on the word of one label.
+    mostly_agree = 4 * len(renumbered) <= len(own.numbers_of.keys() & other.numbers_of.keys())
+    serial = set(own.label_of) == {str(n + 1) for n in range(len(own.label_of))}
+
+    def is_doubtful(name: str) -> bool:
+        if not name or max(len(side.numbers_of.get(name, ())) for side in (own, other)) > 1:
+            return True
+        there = other.label_of.get(own.numbers_of[name][0])
+        displaced = there is not None and bare_key(there) not in own.numbers_of
+        return displaced and name in renumbered and mostly_agree and not serial
+
+    if doubtful := [code for code, name in names.items() if is_doubtful(name)]:
+        raise SaekitError(
+            f"{fact} The labels cannot settle the matter either, because that of "
+            f"{listing(doubtful)} is missing or may belong to several codes. Give both files one "
+            "list of codes, with recode= if need be."
+        )
+    at = {name: i for i, name in enumerate(theirs)}
+    if not (own.holds_labels and other.holds_labels):
+        warn(f"{fact} The codes were matched by their labels, and not by their numbers.")
+    return {code: at[name] for code, name in names.items() if name in at}
+
+
+def _compare_labels(own: _Side, other: _Side, position: dict[str, int], column: str) -> None:
+    """One number with two labels is a new spelling, a translation, or two different things."""
+    pairs = [(own.label(code), other.label(other.codes[at])) for code, at in position.items()]
+    differing = [(a, b) for a, b in pairs if a and b and bare_key(a) != bare_key(b)]
+    if not differing:
+        return
+    examples = listing((f"{a}' against '{b}" for a, b in differing), 3)
+    fact = (
+        f"Column '{column}' has {counted(len(differing), 'number')} with one label in "
+        f"{own.source} and another in {other.source}: {examples}."
+    )
+    agreeing = len(own.numbers_of.keys() & other.numbers_of.keys())
+    if own.holds_labels and other.holds_labels and agreeing < 3 * len(differing):
+        raise SaekitError(
+            f"{fact} If they mean the same, give them the same labels with recode=, or read both "
+            "files with labels=False. If not, recode one file to the other's categories."
+        )
+    warn(f"{fact} They were matched by number. If they are different things, recode one file.")
+
+
+def _match_texts(
+    codes: list[str], reference: list[str], column: str, source: str, reference_source: str
 ) -> dict[str, int]:
+    exact = {code: i for i, code in enumerate(reference)}
+    matches = {code: exact[code] for code in codes if code in exact}
+    if len(matches) == len(codes):
+        return matches
     candidates: dict[str, list[int]] = {}
     for i, code in enumerate(reference):
         candidates.setdefault(loose_key(code), []).append(i)
-    aliases = label_aliases(labels)
-    matches = {}
     for code in codes:
-        key = loose_key(code)
-        found = candidates.get(key) or candidates.get(aliases.get(key, key), [])
+        found = [] if code in exact else candidates.get(loose_key(code), [])
         if len(found) > 1:
             raise SaekitError(
                 f"Code '{code}' in column '{column}' of {source} could be any of "
@@ -208,6 +388,12 @@ def _match_loosely(
         if found:
             matches[code] = found[0]
     return matches
+
+
+def label_aliases(labels: Mapping[Any, str]) -> dict[str, str]:
+    """Loose keys of numbers to those of their value labels, and back."""
+    pairs = {loose_key(code_text(number)): loose_key(label) for number, label in labels.items()}
+    return {label: number for number, label in pairs.items()} | pairs
 
 
 def _refuse_shared_match(

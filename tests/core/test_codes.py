@@ -47,3 +47,54 @@ def test_restarting_codes_are_told_from_a_grouping():
     with pytest.raises(sae.SaekitError, match="within="):
         hierarchy(frame, "area", ["province"], "the census")
     assert list(hierarchy(frame, "area", ["urban"], "the census")) == ["area"]
+
+
+def held(labels, as_labels):
+    return [label if as_labels else str(number) for number, label in labels.items()]
+
+
+@pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
+@pytest.mark.parametrize("own_as_labels", [False, True])
+@pytest.mark.parametrize("other_as_labels", [False, True])
+def test_files_that_number_their_labels_differently_match_by_label(own_as_labels, other_as_labels):
+    own, other = {1: "Bo", 2: "Cay"}, {1: "Aba", 2: "Bo", 3: "CAY"}
+    codes = held(own, own_as_labels), held(other, other_as_labels)
+    assert list(match_codes(*codes, labels=own, reference_labels=other, **WHERE)) == [1, 2]
+
+
+@pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
+def test_a_shared_label_stays_with_its_own_number():
+    other = {101: "Aba", 102: "San Jose", 301: "San Jose"}
+    codes = ["San Jose"], held(other, False)
+    assert list(match_codes(*codes, labels={102: "San Jose"}, reference_labels=other, **WHERE)) == [
+        1
+    ]
+    for labels in ({"labels": other}, {"reference_labels": other}):
+        with pytest.raises(sae.SaekitError, match="label of several codes"):
+            match_codes(*codes, **labels, **WHERE)
+    with pytest.raises(sae.SaekitError, match="cannot settle"):
+        match_codes(
+            ["1", "2"], codes[1], labels={1: "Aba", 2: "San Jose"}, reference_labels=other, **WHERE
+        )
+
+
+def test_one_number_with_two_labels_is_never_silent():
+    own, other = {1: "Thatch", 2: "Tin"}, {1: "Concrete", 2: "Straw"}
+    labels = {"labels": own, "reference_labels": other}
+    with pytest.raises(sae.SaekitError, match="'Thatch' against 'Concrete'"):
+        match_codes(held(own, True), held(other, True), **labels, **WHERE)
+    with pytest.warns(sae.SaekitWarning, match="matched by number"):
+        match_codes(held(own, False), held(other, False), **labels, **WHERE)
+
+
+def test_labels_that_differ_in_accents_alone_are_the_same():
+    own, other = {1: "São  Tomé", 2: "0-4"}, {1: "SAO TOME", 2: "0-4"}
+    codes = held(own, True), held(other, True)
+    assert list(match_codes(*codes, labels=own, reference_labels=other, **WHERE)) == [0, 1]
+
+
+def test_nested_labels_are_compared_where_both_files_have_them():
+    own = {"1-1": "North / Bo", "2-1": "South / Bo"}
+    other = {"1-1": "1 / Aba", "1-2": "1 / Bo", "2-1": "2 / Aba", "2-2": "2 / Bo"}
+    with pytest.warns(sae.SaekitWarning, match="matched by their labels"):
+        assert list(match_codes(own, other, labels=own, reference_labels=other, **WHERE)) == [1, 3]

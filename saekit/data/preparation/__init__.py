@@ -1,0 +1,1 @@
+"""From an office's raw files to the columns that an estimator needs."""
