@@ -40,7 +40,7 @@ def changes(content: Content, indicator: str, level: str) -> pd.DataFrame:
     earlier_quality = _earlier_quality(content, now, rows, indicator)
     hidden = now["withheld"].copy()
     if content.estimates.rule.withhold:
-        hidden |= ~np.isin(earlier_quality, USABLE) & rows["before"].notna()
+        hidden |= ~now.index.isin(table["area"])
     rows.loc[hidden, ["before", "before_se", *CHANGE]] = np.nan
     clear = (rows["lower"] > 0) | (rows["upper"] < 0)
     cases = [hidden, rows["se"].isna(), clear & (rows["change"] < 0), clear & (rows["change"] > 0)]
