@@ -9,7 +9,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -35,14 +35,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     owns_process = arguments is None
     _tolerate_any_console()
     if owns_process:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+        _stop_tidily()
     try:
         options = _parse(list(sys.argv[1:] if arguments is None else arguments))
         with _plain_warnings():
             options.command(options)
         return 0
     except KeyboardInterrupt:
-        _complain("\nStopped. No file was left half written.")
+        with suppress(OSError):  # the window may be gone
+            _complain("\nStopped. No file was left half written.")
         if owns_process:
             os._exit(INTERRUPTED)  # an ordinary exit would wait for the worker threads
         return INTERRUPTED
@@ -50,6 +51,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if os.environ.get("SAEKIT_TRACEBACK"):
             raise
         return _report_failure(error)
+
+
+def _stop_tidily() -> None:
+    """Clean up as for Ctrl-C when the window is closed, unless nohup says to go on."""
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        number = getattr(signal, name, None)
+        if number is not None and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
+
+
+def _ignore_local_plot_settings() -> None:
+    """Matplotlib obeys a matplotlibrc in the current folder, and one can make it run programs."""
+    with chdir(Path(__file__).parent):
+        import matplotlib  # noqa: F401
 
 
 def _report_failure(error: Exception) -> int:
@@ -78,6 +93,7 @@ def _demo(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
+    _ignore_local_plot_settings()
     from saekit.study.running import run
 
     files = run(options.study, options.out, _say)
@@ -88,6 +104,7 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _check(options: argparse.Namespace) -> None:
+    _ignore_local_plot_settings()
     from saekit.study.rehearsal import rehearse
     from saekit.study.running import require_sound
 

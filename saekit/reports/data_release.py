@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -64,15 +65,25 @@ def write_geopackage(
 
     levels = mappable_levels(estimates, boundaries)
     layers = {level: _layer(estimates, boundaries, level, name) for level in levels}
-    with replacing(path) as scratch, warnings.catch_warnings():
+    with replacing(path) as scratch, _plain_address(scratch) as address, warnings.catch_warnings():
         # Boundaries without a coordinate system were reported when they were read.
         warnings.filterwarnings("ignore", "'crs' was not provided")
         try:
             for level, layer in layers.items():
-                layer.to_file(scratch, layer=level, driver="GPKG", promote_to_multi=True)
+                layer.to_file(address, layer=level, driver="GPKG", promote_to_multi=True)
         except (DataLayerError, DataSourceError) as error:
             raise write_failure(Path(path), OSError(str(error))) from error
     return Path(path)
+
+
+@contextmanager
+def _plain_address(file: Path) -> Iterator[Path]:
+    """pyogrio reads a path as a URL, so a folder with such marks in its name is entered first."""
+    if re.search(r"[!;?#\x00-\x1f]", str(file.absolute())):
+        with chdir(file.parent):
+            yield Path(file.name)
+    else:
+        yield file.absolute()
 
 
 def _layer(estimates: Estimates, boundaries: Any, level: str, name: str | None) -> Any:

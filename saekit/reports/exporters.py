@@ -21,7 +21,10 @@ class _Exporter(TemplateExporter):
 
     @default("extra_template_basedirs")
     def _template_folders(self) -> list[str]:
-        return [str(TEMPLATES), str(Path.cwd())]
+        # A template's conf.json can run code, so the current folder counts only for one that
+        # the user has asked for by name.
+        is_ours = (TEMPLATES / self.template_name).is_dir()
+        return [str(TEMPLATES), *([] if is_ours else [str(Path.cwd())])]
 
     @default("extra_template_paths")
     def _extendable(self) -> list[str]:

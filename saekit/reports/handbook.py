@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import tempfile
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -15,7 +14,7 @@ from saekit.core.messages import SaekitError
 from saekit.core.runtime import bundled, progress_bar
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.kernel import running
-from saekit.reports.staging import staged
+from saekit.reports.staging import blaming_temporary_folder, staged, temporary_folder
 
 _COVER = {
     "title": "Small area estimation",
@@ -67,9 +66,10 @@ def write_handbook(
 def _executed(lessons: Sequence[Path], course: Path) -> dict[str, list[NotebookNode]]:
     """Each lesson's cells with their outputs. Lessons write files, so they run in a copy."""
     chapters = {}
-    with tempfile.TemporaryDirectory(prefix="saekit-", ignore_cleanup_errors=True) as scratch:
-        desk = Path(scratch, "lessons")
-        shutil.copytree(course / "exercises", desk / "exercises")
+    with temporary_folder({}) as scratch:
+        desk = scratch / "lessons"
+        with blaming_temporary_folder():
+            shutil.copytree(course / "exercises", desk / "exercises")
         with running(None) as execute, progress_bar(len(lessons), "Lessons", True) as bar:
             for path in lessons:
                 notebook = nbformat.read(path, as_version=4)

@@ -1,11 +1,14 @@
-"""Running report notebooks in one kernel of this very Python."""
+"""Running report notebooks in one kernel of this very Python.
+
+A study's folder may come from anyone. So the kernel starts in an empty folder, without the user's
+start-up files, and only a notebook that the user names can import from the folders around it.
+"""
 
 import json
 import os
 import pickle
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,8 +21,10 @@ from nbclient.exceptions import CellExecutionError, DeadKernelError
 from nbformat import NotebookNode, v4
 
 from saekit.core.messages import SaekitError, warn
+from saekit.reports.staging import blaming_temporary_folder, temporary_folder
 
 STARTUP_SECONDS = 180
+PACKAGE = Path(__file__).resolve().parents[1]
 # Each notebook starts afresh in its own folder, with `sae` and `report` defined. Warnings go to
 # a file, to be raised for whoever is publishing rather than printed for the reader.
 OPENING = """\
@@ -34,10 +39,11 @@ def _open(paths, inputs, log, folder):
                 print(json.dumps(str(message)), file=file)
 
     warnings.showwarning = keep
-    sys.path[:] = [*paths, folder]
-    os.chdir(folder)
+    sys.path[:] = paths
     with open(inputs, "rb") as file:
-        return pickle.load(file)
+        report = pickle.load(file)
+    os.chdir(folder)
+    return report
 
 report = _open({paths!r}, {inputs!r}, {log!r}, {folder!r})
 import saekit as sae
@@ -56,27 +62,28 @@ class _ThisPython(KernelSpecManager):
 @contextmanager
 def running(report: object) -> Iterator[Callable[[NotebookNode, Path], None]]:
     """Yield a function that executes a notebook, given with its path, in place."""
-    paths = [str(Path(entry).resolve()) for entry in sys.path]  # so that it imports this saekit
-    with tempfile.TemporaryDirectory(prefix="saekit-", ignore_cleanup_errors=True) as private:
-        inputs, log = Path(private, "report.pickle"), Path(private, "warnings.jsonl")
-        inputs.write_bytes(pickle.dumps(report))
+    with temporary_folder({"report.pickle": pickle.dumps(report)}) as private:
+        inputs, log = private / "report.pickle", private / "warnings.jsonl"
         manager = AsyncKernelManager(
             kernel_name="saekit",
             kernel_spec_manager=_ThisPython(),
-            connection_file=str(Path(private, "kernel.json")),
+            connection_file=str(private / "kernel.json"),
         )
         client = NotebookClient(v4.new_notebook(), km=manager, startup_timeout=STARTUP_SECONDS)
 
         def execute(notebook: NotebookNode, path: Path) -> None:
-            folder = str(path.resolve().parent)
-            opening = OPENING.format(paths=paths, inputs=str(inputs), log=str(log), folder=folder)
-            log.write_text("", encoding="utf-8")
+            folder = path.resolve().parent
+            opening = OPENING.format(
+                paths=_import_paths(folder), inputs=str(inputs), log=str(log), folder=str(folder)
+            )
+            with blaming_temporary_folder():
+                log.write_text("", encoding="utf-8")
             _execute(client, notebook, opening, path.name)
             for line in dict.fromkeys(log.read_text(encoding="utf-8").splitlines()):
                 warn(json.loads(line))
 
         try:
-            _start(client)
+            _start(client, private)
             yield execute
         finally:
             if client.kc is not None:
@@ -85,12 +92,23 @@ def running(report: object) -> Iterator[Callable[[NotebookNode, Path], None]]:
                 run_sync(manager.shutdown_kernel)(now=True)
 
 
-def _start(client: NotebookClient) -> None:
-    environment = dict(os.environ)
+def _import_paths(notebook_folder: Path) -> list[str]:
+    """This Python's paths, so that the kernel imports this saekit."""
+    here = Path.cwd().resolve()
+    paths = [path for entry in sys.path if (path := Path(entry).resolve()) != here]
+    own = [] if notebook_folder.is_relative_to(PACKAGE) else [notebook_folder, here]
+    if PACKAGE.parent not in paths:  # a checkout, which must come before any installed copy
+        paths.insert(0, PACKAGE.parent)
+    return [str(path) for path in (*paths, *own)]
+
+
+def _start(client: NotebookClient, folder: Path) -> None:
+    environment = os.environ | {"IPYTHONDIR": str(folder)}
+    environment.pop("PYTHONSTARTUP", None)
     environment.pop("MPLBACKEND", None)  # so that a user's own plots appear, as in JupyterLab
     try:
         client.start_new_kernel(
-            env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            cwd=str(folder), env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         )
         client.start_new_kernel_client()
     except (OSError, RuntimeError) as error:

@@ -17,7 +17,7 @@ import pandas as pd
 
 import saekit
 from saekit.core.estimates import Estimates, assemble
-from saekit.core.messages import SaekitWarning, collect_notes, warn
+from saekit.core.messages import SaekitWarning, collect_notes, counted, listing, warn
 from saekit.core.release import ReleaseRule
 from saekit.study.data_checks import list_data_faults
 from saekit.study.document import Study
@@ -48,6 +48,7 @@ def rehearse(path: str | PathLike[str]) -> Rehearsal:
     """Check a study file and everything that it names."""
     study = open_study(path)
     files = input_files(study.sections)
+    _warn_of_notebooks(study)
     inputs, method, outcome = read_inputs(study), method_of(study), None
     _check_release_alone(study)
     if method is not None:
@@ -61,6 +62,16 @@ def rehearse(path: str | PathLike[str]) -> Rehearsal:
         if refusal is not None and not causes - _MAP_KEYS:
             _record(study, refusal)
     return Rehearsal(study, inputs, files, None if study.problems else outcome)
+
+
+def _warn_of_notebooks(study: Study) -> None:
+    if paths := list(study["report"].get("notebooks", {}).values()):
+        warn(
+            f"This study runs code: it names {counted(len(paths), 'notebook')}, "
+            f"{listing(map(str, paths))}. A notebook is a program, and can do all that you can on "
+            "this computer. `check` does not run it. If the study came from someone else, read "
+            "the notebook first, or take notebooks out of [report]."
+        )
 
 
 def report_options(study: Study, inputs: Inputs, outcome: Outcome) -> dict[str, Any]:

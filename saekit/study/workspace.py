@@ -68,7 +68,7 @@ def lab_command(folder: Path, port: int | None, browser: bool, further: Sequence
         for name, value in settings.items()
         if value is not None and name not in overridden
     ]
-    return [sys.executable, "-m", "jupyterlab", *options, *further]
+    return [sys.executable, "-P", "-m", "jupyterlab", *options, *further]
 
 
 def run_lab(command: list[str]) -> None:

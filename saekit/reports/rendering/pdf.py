@@ -1,7 +1,6 @@
 """Text as Typst literals, never as markup, and compiling Typst to an archival PDF."""
 
 import re
-import tempfile
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ import typst
 
 from saekit.core.messages import SaekitError, listing
 from saekit.plot._style import font_folders
+from saekit.reports.staging import temporary_folder
 
 # An ordinary PDF would print a missing character as a box in silence; PDF/A refuses to.
 STANDARD: Final = "a-2b"
@@ -22,10 +22,8 @@ ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n", "\t": "\\t"})
 def compile_pdf(source: str, files: Mapping[str, bytes], fonts: str) -> bytes:
     """Compile ``source``, which may name ``files``. ``fonts`` is the user's folder, if any."""
     folders = [str(folder) for folder in font_folders(Path(fonts) if fonts else None)]
-    with tempfile.TemporaryDirectory(prefix="saekit-") as root:
-        main = Path(root, "main.typ")
-        for name, content in {**files, main.name: source.encode()}.items():
-            Path(root, name).write_bytes(content)
+    with temporary_folder({**files, "main.typ": source.encode()}) as root:
+        main = root / "main.typ"
         try:
             try:
                 return _compile(main, folders, system_fonts=False)
