@@ -224,7 +224,8 @@ def warn_of_implausible_lines(
                 f"Almost {'everybody' if poor.mean() > 0.5 else 'nobody'} in the survey is below "
                 f"the poverty line {name}; the median outcome is {np.median(welfare):,.6g}. Check "
                 "that the line has the outcome's currency and period, is per person if the "
-                "outcome is, and that neither is a logarithm."
+                "outcome is, and that neither is a logarithm.",
+                code="implausible_line",
             )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.estimates import KEYS, Estimates, ModelSummary
-from saekit.core.indicators import KINDS, RANGES, Indicator
+from saekit.core.indicators import FGT_ORDER, KINDS, RANGES, Indicator, resolve_indicators
 from saekit.core.messages import Message, SaekitError
 from saekit.core.origin import Origin
 from saekit.core.pseudo_census import PseudoCensus
@@ -97,7 +97,9 @@ def _indicator_1(name: str, kind: str, origin: Origin) -> Indicator:
         share = name.removesuffix("_count") if kind == "count" else name
         return Indicator(name, "count" if kind == "count" else "share", variant=share)
     if origin.method == "undernutrition":
-        return Indicator(name, "prevalence", variant=name)
+        return Indicator(
+            name, "prevalence", -3.0 if name.startswith("severe_") else -2.0, variant=name
+        )
     first = origin.steps[0].get("options", {})
     listed = first.get("indicators") or []
     items = listed if isinstance(listed, list) else [listed]
@@ -106,5 +108,8 @@ def _indicator_1(name: str, kind: str, origin: Origin) -> Indicator:
     if is_own and kind == "value":
         return Indicator(name, "custom")
     found = replace(Indicator.named(name), kind=kind)
+    if found.base in FGT_ORDER and (lines := origin.option("poverty_line")) is not None:
+        line = {each.name: each.line for each in resolve_indicators(found.base, lines)}.get(name)
+        found = replace(found, line=line)
     is_ratio = any(step.get("options", {}).get("denominator") for step in origin.steps)
     return replace(found, additive=found.additive and kind != "index" and not is_ratio)

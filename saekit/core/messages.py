@@ -46,6 +46,10 @@ _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("saekit_notes", defa
 class SaekitError(ValueError):
     """Something in the input stops the work. The message gives the cause and the remedy."""
 
+    def __init__(self, *args: object, option: str | None = None) -> None:
+        super().__init__(*args)
+        self.option = option  # the option whose value is refused, where there is just one
+
     def _render_traceback_(self) -> list[str]:
         """What a notebook shows: the message, without the library's frames above it."""
         return [f"SaekitError: {self}"]

@@ -21,7 +21,8 @@ def choose(option: str, value: T, allowed: Any) -> T:
     if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
         raise SaekitError(
             f"{option}={value!r} is not available.{suggest(value, allowed)} "
-            f"The choices are {listing(allowed, limit=len(allowed))}."
+            f"The choices are {listing(allowed, limit=len(allowed))}.",
+            option=option,
         )
     return value
 
@@ -71,7 +72,9 @@ def is_number(value: object) -> TypeGuard[float]:
 def whole_number(option: str, value: object, minimum: int = 0) -> int:
     """Return an option that must be a count or a seed."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise SaekitError(f"{option} must be a whole number, {minimum} or more; it is {value!r}.")
+        raise SaekitError(
+            f"{option} must be a whole number, {minimum} or more; it is {value!r}.", option=option
+        )
     return int(value)
 
 

@@ -18,6 +18,7 @@ from saekit.core.fingerprints import fingerprint, plain
 from saekit.core.messages import collect_notes, note
 from saekit.core.options import checks_its_call
 from saekit.core.pseudo_census import PseudoCensus
+from saekit.core.resampling import FEWEST_FINAL_REPLICATES
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,11 +42,13 @@ class Traits:
     shares_add_up: bool = False  # the indicators are the categories of one outcome
     omits_clustering: bool = False  # the errors take households to be independent
     adjusts: bool = False  # a later step, applied to another method's result
+    replicates_option: str = "n_bootstrap"  # the option that counts the replicates of its errors
     meets_targets: bool = False  # the estimates were moved to agree with larger figures
 
 
 _BORROWING = Traits(borrows_rates=True, errors_from_gaps=True)
 _BEST_PREDICTOR = Traits(household_model=True, contains_direct=True)
+_SIMULATED = Traits(household_model=True, replicates_option="n_simulations")
 TRAITS = {
     "direct": Traits(direct=True),
     "bare": _BORROWING,
@@ -61,8 +64,8 @@ TRAITS = {
     "ebp": _BEST_PREDICTOR,
     "map_poverty": _BEST_PREDICTOR,
     "m_quantile": replace(_BEST_PREDICTOR, omits_clustering=True),
-    "ell": Traits(household_model=True),
-    "undernutrition": Traits(household_model=True),
+    "ell": _SIMULATED,
+    "undernutrition": _SIMULATED,
     "spree": Traits(updates=True, shares_add_up=True),
     "espree": Traits(updates=True),
     "vital_rates": Traits(),
@@ -115,6 +118,16 @@ class Origin:
     @property
     def benchmarked(self) -> bool:
         return any(traits_of(step).meets_targets for step in self.steps)
+
+    @property
+    def replicates(self) -> int:
+        """How many replicates the errors rest on; 0 for errors by formula, or for none."""
+        return int(self.options.get(self.traits.replicates_option) or 0)
+
+    @property
+    def is_draft(self) -> bool:
+        """Whether the errors rest on too few replicates to publish."""
+        return 0 < self.replicates < FEWEST_FINAL_REPLICATES
 
     @property
     def se_includes(self) -> str:

@@ -34,7 +34,9 @@ def replicate_count(option: str, value: object, *, may_be_zero: bool = False) ->
     """Check the number of replicates behind the errors, and call a run with few a draft."""
     count = whole_number(option, value, 0 if may_be_zero else 2)
     if count == 1:
-        raise SaekitError(f"{option}=1 cannot measure an error. Use 0 for none, or 200.")
+        raise SaekitError(
+            f"{option}=1 cannot measure an error. Use 0 for none, or 200.", option=option
+        )
     if 0 < count < FEWEST_FINAL_REPLICATES:
         warn(
             f"This is a draft: with {option}={count} each standard error is itself uncertain by "

@@ -210,7 +210,8 @@ class _Record:
         if self.refusals:
             warn(
                 f"'{self.name}' refused {len(self.refusals):,} of {surveys:,} surveys. It is "
-                f"scored on the rest, which may flatter it. First reason: {self.refusals[0]}"
+                f"scored on the rest, which may flatter it. First reason: {self.refusals[0]}",
+                code="surveys_refused",
             )
         if self.by_area:
             table = scores(self.sums[0])

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saekit.core.estimates import SUMMED, Estimates
+from saekit.core.estimates import Estimates, indicator_of
 from saekit.core.messages import SaekitError, counted
-from saekit.core.options import whole_number
+from saekit.core.resampling import random_stream
 from saekit.data.neighbours import Neighbours, neighbour_matrix
 from saekit.diagnostics._results import (
     contains_direct,
@@ -119,7 +119,7 @@ def bias_level(estimates: Estimates, direct: Estimates, indicator: str) -> str:
 
     A direct total is far too high in a small area that got a sample, and a direct Gini too low.
     """
-    if estimates.kinds[indicator] in SUMMED or indicator == "gini":
+    if (meaning := indicator_of(estimates, indicator)).summed or meaning.base == "gini":
         return reliable_level(estimates, direct, indicator)
     return shared_levels(estimates, direct, indicator)[0]
 
@@ -131,7 +131,7 @@ def bias(paired: pd.DataFrame, estimates: Estimates, indicator: str) -> dict[str
     mse = mse**2
     if len(paired) < FEWEST_FOR_REGRESSION or np.ptp(model) <= 1e-9 * np.abs(model).max():
         return row
-    if estimates.kinds[indicator] in SUMMED and model.min() > 0 and direct.min() >= 0:
+    if indicator_of(estimates, indicator).summed and model.min() > 0 and direct.min() >= 0:
         model, direct, mse = np.sqrt(model), np.sqrt(direct), mse / (4 * model)
     spread = model.std()
     x = np.column_stack([np.ones(len(model)), (model - model.mean()) / spread])
@@ -272,7 +272,7 @@ def spatial_pattern(
         the first, and the one-sided ``p_value``.
     """
     indicator = shared_indicator(estimates, direct, indicator)
-    rng = np.random.default_rng(whole_number("seed", seed))
+    rng = random_stream(seed)
     table = pairs(estimates, direct, indicator, estimates.area)
     codes = estimates.select(indicator).index
     weights = neighbour_matrix(

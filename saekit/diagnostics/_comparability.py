@@ -11,10 +11,11 @@ from scipy import special
 from saekit.core.codes import distinct_codes, factorize, label_aliases, loose_key
 from saekit.core.columns import as_list, find_column, fold, has_column, numbers, value_labels
 from saekit.core.formula import parse_formula
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, listing, warn
 from saekit.data.census import Census, as_census
 from saekit.data.survey import SOURCE, Survey, as_survey
-from saekit.methods.direct.variance import Sampling, by_group, quotient
+from saekit.methods.direct.variance import Sampling, quotient
 
 # A difference counts if it is both beyond chance, among all the covariates, and not trifling.
 SIGNIFICANCE = 0.01
@@ -61,7 +62,8 @@ def comparability(
     if bool(survey.size) != bool(census.size):
         warn(
             "Only one of the survey and the census has a size, so both are compared row by row. "
-            "To compare people, give both their size."
+            "To compare people, give both their size.",
+            code="one_size_only",
         )
     sizes = survey.sizes if by_person else np.ones(len(survey.sizes))
     sampling = Sampling(survey)

@@ -68,7 +68,9 @@ def compare(
     if len(set(lines.values())) > 1:
         listed = ", ".join(f"{name} {line!r}" for name, line in lines.items())
         warn(
-            f"The results use different poverty lines ({listed}), so they measure different things."
+            f"The results use different poverty lines ({listed}), so they measure different "
+            "things.",
+            code="different_lines",
         )
     rows = {name: each.select(indicator, level) for name, each in named.items()}
     rows = _aligned(rows, level, labels_of(level, *named.values()))
@@ -90,7 +92,8 @@ def compare(
         if untold:
             warn(
                 f"The true value is blank for {counted(len(untold), 'area')} of '{level}', which "
-                f"bias, rmse and coverage leave out: {listing(sorted(untold))}."
+                f"bias, rmse and coverage leave out: {listing(sorted(untold))}.",
+                code="truth_blank",
             )
     if by_area:
         return _by_area(rows, wide.index, level, indicator)

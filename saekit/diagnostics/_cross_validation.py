@@ -1,6 +1,7 @@
 """How well a model predicts rows that it has not seen."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ def cross_validation(
     *,
     area: str | None = None,
     transform: str | None = None,
-    by: str | None = None,
+    by: Literal["area", "cluster", "household"] | None = None,
     direct: Estimates | None = None,
     variance: str | None = None,
     se: str | None = None,
@@ -157,7 +158,10 @@ def classification(
     x = standardised(rows.x, people)
     chance = expit(x @ _logistic(x, events, people))
     if np.abs(chance - events).max() < 1e-3:
-        warn("The covariates separate the two outcomes perfectly. Look for a copy of the response.")
+        warn(
+            "The covariates separate the two outcomes perfectly. Look for a copy of the response.",
+            code="perfect_classification",
+        )
     if n_folds is not None:
         folds = assign_folds(rows.units, n_folds, seed)
         for out in (folds == fold for fold in np.unique(folds)):

@@ -60,7 +60,7 @@ def national_figure(case: Case) -> Finding:
         f"{number(row['direct'], case.kind)} from the survey alone (z = {row['z']:.1f})."
     )
     if abs(row["z"]) <= NATIONAL_WARN:
-        if abs(row["z"]) < 1e-3 or case.method in ("spree", "espree") or "error" in case.details:
+        if abs(row["z"]) < 1e-3 or case.origin.traits.updates or case.origin.traits.borrows_rates:
             summary += " This is weak evidence: the method all but forces this agreement."
         return Finding("pass", summary)
     grave = abs(row["z"]) > NATIONAL_FAIL and not abs(row["ratio"] - 1) < TRIFLING_GAP
@@ -108,7 +108,7 @@ def bias(case: Case) -> Finding:
     """Brown's regression of direct estimates on the model's."""
     level = _agreement.bias_level(case.estimates, case.direct, case.indicator)
     paired = case.paired(level)
-    if case.indicator == "gini" and is_sound(paired).mean() < SOUND_SHARE:
+    if case.meaning.base == "gini" and is_sound(paired).mean() < SOUND_SHARE:
         raise CannotCheck("A direct Gini is too low in small samples. Give both higher levels.")
     test = _agreement.bias(paired, case.estimates, case.indicator)
     if "value" not in test:
@@ -216,7 +216,7 @@ def calibration(case: Case) -> Finding:
             f"errors ({p_text(p_value)}).{case.weakness}",
         )
     remedy = f"Add C({level}) to the formula, or benchmark to that level."
-    if case.method in ("spree", "espree"):
+    if case.origin.traits.updates:
         remedy = f"Take the margins separately for each {level}, or benchmark to that level."
     elif case.estimates.model is None:
         remedy = "Borrow from smaller broad areas, or benchmark to that level."
@@ -253,7 +253,7 @@ def spatial(case: Case) -> Finding:
         raise CannotCheck(f"It needs direct estimates by '{case.estimates.area}'.")
     if case.boundaries is None:
         raise CannotCheck("It needs a map of the areas: give boundaries=.")
-    if case.kind in _agreement.SUMMED:
+    if case.meaning.summed:
         raise CannotCheck("Direct totals of small areas are too erratic. Validate a rate or mean.")
     with collect_notes(isolated=True):  # how islands were paired has no bearing on the verdict
         table = spatial_pattern(case.estimates, direct, case.boundaries, indicator=case.indicator)

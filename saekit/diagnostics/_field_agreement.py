@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import stats
 
 from saekit.core.codes import loose_key, match_codes, natural_order, unique_codes
-from saekit.core.estimates import Estimates
-from saekit.core.indicators import FGT_ORDER
+from saekit.core.estimates import Estimates, indicator_of
+from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose, is_number, whole_number
+from saekit.core.resampling import random_stream
 from saekit.diagnostics._read_field_forms import OVERALL
 from saekit.diagnostics._results import correlation, rank_correlation, replicates_of
-from saekit.methods.census.undernutrition import SCORES
 
 RANKINGS = ("overall", "indicator")
 _ANSWER_COLUMNS = {
@@ -62,7 +62,8 @@ def informant_ranks(answers: pd.DataFrame) -> pd.DataFrame:
     if len(short := rated[~enough].drop_duplicates(["group", "informant", "item"])):
         warn(
             f"The rankings leave out {counted(len(short), 'list')} that cover under half the "
-            f"areas, from informants {listing(short['informant'].unique())}."
+            f"areas, from informants {listing(short['informant'].unique())}.",
+            code="short_lists",
         )
     keys = ["group", "ranking", "area", "informant"]
     return rated[enough].groupby(keys)["rank"].mean().reset_index()
@@ -92,7 +93,7 @@ def _read_methods(
             values = each.select(indicator, level)["estimate"]
             chosen = indicator or each.main_indicator
             draws = replicates_of(each, chosen, level or each.area)
-            poor = _high_is_poor(chosen) if high is None else high
+            poor = _high_is_poor(indicator_of(each, chosen)) if high is None else high
         else:
             values = each.astype(float)
         known = unique_codes(pd.DataFrame({"area": values.index}), "area", f"'{name}'")
@@ -109,20 +110,21 @@ def _read_methods(
         if values.isna().any():
             warn(
                 f"'{name}' has no estimate for {counted(values.isna().sum(), 'rated area')}, left "
-                f"out of the ranking: {listing(codes[values.isna()])}."
+                f"out of the ranking: {listing(codes[values.isna()])}.",
+                code="rated_without_estimate",
             )
         table = None if draws is None else pd.DataFrame(draws[at], index=codes)
         methods[str(name)] = _Method(values.dropna(), 1 if poor else -1, table)
     return methods
 
 
-def _high_is_poor(indicator: str) -> bool:
-    rates = {*FGT_ORDER, *SCORES.values()} - {"poor"}
-    if indicator.removeprefix("severe_").partition("_")[0] in rates:
+def _high_is_poor(indicator: Indicator) -> bool:
+    if indicator.is_poverty or indicator.line is not None and not indicator.summed:
         return True
     raise SaekitError(
-        f"Say which way '{indicator}' runs: high_is_poor=False for income, or True for a measure "
-        "of deprivation. Compare a rate or a mean, not a count, since informants rate shares."
+        f"Say which way '{indicator.name}' runs: high_is_poor=False for income, or True for a "
+        "measure of deprivation. Compare a rate or a mean, not a count, since informants "
+        "rate shares."
     )
 
 
@@ -310,7 +312,7 @@ def _difference(values: np.ndarray, n_bootstrap: int, seed: int) -> dict[str, fl
         theirs, this, first = (stats.rankdata(column[rows], axis=0) for column in values.T)
         return correlation(theirs, this) - correlation(theirs, first)
 
-    count, rng = len(values), np.random.default_rng(whole_number("seed", seed))
+    count, rng = len(values), random_stream(seed)
     found = dict.fromkeys(("difference", "difference_lower", "difference_upper"), np.nan)
     if count >= 3:
         drawn = pd.Series(gaps(rng.integers(count, size=(count, n_bootstrap))))

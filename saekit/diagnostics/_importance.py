@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from saekit.methods.nested.effects import predict_effects
 from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.nested_error import nested_error
 
+Unit = Literal["term", "column"]
+
 LARGEST_ZETA, LEAST_SPEARMAN, LARGEST_RISE = 2.0, 0.99, 1.1
 _CATEGORY = re.compile(r"\[.*?\](?=:|$)")
 
@@ -30,7 +32,7 @@ _CATEGORY = re.compile(r"\[.*?\](?=:|$)")
 def importance(
     source: Estimates | NestedErrorModel | pd.DataFrame,
     *,
-    by: str = "term",
+    by: Unit = "term",
     coefficients: Mapping[str, float] | pd.Series | None = None,
     area: str | None = None,
 ) -> pd.DataFrame:
@@ -56,7 +58,7 @@ def importance(
         A row per term, by ``importance``. From a fitted model that is corrected for the sampling
         noise in the survey's means, and ``naive`` is not.
     """
-    choose("by", by, ("term", "column"))
+    choose("by", by, Unit)
     errors = None
     if isinstance(source, pd.DataFrame):
         long = influence(source, coefficients=coefficients, area=area)
@@ -105,7 +107,8 @@ def _from_survey(model: NestedErrorModel, parts: np.ndarray) -> tuple[np.ndarray
         if sample.cluster_codes is not None:
             warn(
                 "No area has two sampled clusters, so differences between clusters pass for "
-                "differences between areas, and the importance is too high."
+                "differences between areas, and the importance is too high.",
+                code="importance_from_clusters",
             )
 
     def sums(values: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Livingston's (2019) influence diagnostic: which covariate makes an area's estimate unusual?
 
-Area means that do not go with the rest of what is known about the area.
-
 Influence alone cannot screen a whole country, because every town is far from its villages. But a
 town is far from them on all covariates at once, whereas a coding error moves just one.
 """
@@ -16,7 +14,7 @@ import pandas as pd
 
 from saekit.core.codes import factorize, unique_codes
 from saekit.core.columns import numbers
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates, detail
 from saekit.core.formula import INTERCEPT
 from saekit.core.messages import SaekitError, listing
 from saekit.core.options import choose
@@ -111,7 +109,7 @@ def influence(
 
 def census_means(estimates: Estimates, within: str | None) -> Means:
     """The area means that a result keeps, with the coefficients of its model."""
-    model, table = estimates.model, estimates.details.get("covariate_means")
+    model, table = estimates.model, detail(estimates, Detail.COVARIATE_MEANS)
     if model is None or table is None:
         raise SaekitError("These estimates do not come from a regression on covariates.")
     # The columns follow the coefficients; one called "area" or "population" has been renamed.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.core.estimates import Estimates, poverty_line_of
-from saekit.core.indicators import FGT_ORDER, IMPLAUSIBLE_RATE, resolve_indicators
+from saekit.core.estimates import Detail, Estimates, indicator_of
+from saekit.core.indicators import IMPLAUSIBLE_RATE
 from saekit.core.messages import counted, listing
 from saekit.diagnostics._comparability import judged
 from saekit.diagnostics._influence import FEWEST_AREAS, census_means, surprises
@@ -53,7 +53,8 @@ def survey_and_census(case: Case) -> Finding:
 
 
 def _national_means(case: Case) -> pd.DataFrame:
-    if "survey_covariates" not in case.details or "covariate_means" not in case.details:
+    survey = case.detail(Detail.SURVEY_COVARIATES)
+    if survey is None or case.detail(Detail.COVARIATE_MEANS) is None:
         raise CannotCheck("This method applies no household-level model to a census.")
     codes, beta, x, people, _ = census_means(case.estimates, None)
     if len(codes) < len(case.rows) and case.estimates.withheld.any():
@@ -62,7 +63,7 @@ def _national_means(case: Case) -> pd.DataFrame:
         raise CannotCheck("It needs the areas' populations: give the estimator population=.")
     if not case.covers_survey:
         raise CannotCheck("The census covers only some of the areas that the survey does.")
-    survey = case.details["survey_covariates"].set_index("term").loc[beta.index]
+    survey = survey.set_index("term").loc[beta.index]
     if survey["se"].isna().all():
         raise CannotCheck("The survey's design gives no variances; see Survey's lonely_psu option.")
     table = pd.DataFrame(
@@ -136,7 +137,7 @@ def poverty_line(case: Case) -> Finding:
     if line is None:
         raise CannotCheck(f"No poverty line is recorded for '{case.indicator}'.")
     rows = case.rows.dropna(subset="estimate")
-    if case.indicator.startswith("headcount") and len(rows):
+    if case.meaning.base == "headcount" and len(rows):
         for share, who in ((rows["estimate"], "nobody"), (1 - rows["estimate"], "everybody")):
             if share.mean() < IMPLAUSIBLE_RATE:
                 return Finding(
@@ -165,10 +166,7 @@ def poverty_line(case: Case) -> Finding:
 
 def line_of(estimates: Estimates, indicator: str) -> Any:
     """The poverty line behind an indicator: a number, a column's name or None."""
-    if (lines := poverty_line_of(estimates)) is None:
-        return None
-    known = resolve_indicators(list(FGT_ORDER), lines)
-    return next((each.line for each in known if each.name == indicator), None)
+    return indicator_of(estimates, indicator).line if indicator in estimates.indicators else None
 
 
 def _line_text(line: float | str) -> str:

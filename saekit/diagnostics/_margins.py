@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from saekit.core.columns import as_list, find_column, numbers
-from saekit.core.estimates import ModelSummary
+from saekit.core.estimates import Detail, ModelSummary
 from saekit.core.indicators import Line
 from saekit.core.messages import SaekitError, SaekitWarning, collect_notes, counted, listing, warn
 from saekit.data.census import Census
@@ -141,8 +141,8 @@ def compare_margins(
                 levels=[] if level == stored.area else [level],
                 progress=False,
             ).details
-        verdict = details["drift"].set_index("level").loc[level, "verdict"]
-        compared = details["comparison"].query("level == @level").dropna(subset="z")
+        verdict = details[Detail.DRIFT].set_index("level").loc[level, "verdict"]
+        compared = details[Detail.COMPARISON].query("level == @level").dropna(subset="z")
         if verdict in (FIXED, UNCHECKED) or compared.empty:
             reason = "the margins fix its rates" if verdict == FIXED else "its sample is too thin"
             raise SaekitError(
@@ -208,7 +208,8 @@ def _check_scales(*models: Any) -> None:
         )
     warn(
         f"{scales}. Unless that only reflects a change in prices, it moves every coefficient. "
-        "Fit both with transform='log' to be sure."
+        "Fit both with transform='log' to be sure.",
+        code="different_scales",
     )
 
 

@@ -1,11 +1,12 @@
 """Checks on the model and on the estimates themselves. None needs direct estimates."""
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from saekit.core.estimates import RANGES
+from saekit.core.estimates import Detail
+from saekit.core.indicators import RANGES
 from saekit.core.messages import counted, listing
-from saekit.core.options import FEWEST_FINAL_REPLICATES
 from saekit.diagnostics._ranks import DEPENDABLE, POOR, kappa_of
 from saekit.diagnostics._results import SOUND_SHARE, is_direct
 from saekit.diagnostics._verdicts import WARN_BELOW, CannotCheck, Case, Finding, p_text
@@ -31,25 +32,25 @@ def convergence(case: Case) -> Finding:
 
 def area_effect(case: Case) -> Finding:
     """Do the errors allow for differences between areas that the covariates miss?"""
-    if "error" in case.details:
-        return _bias_in_errors(case)
-    if case.method in ("spree", "espree"):
+    if (parts := case.detail(Detail.ERROR)) is not None:
+        return _bias_in_errors(case, parts)
+    if case.origin.traits.updates:
         return _drift(case)
-    if case.method == "m_quantile":
+    if case.origin.traits.omits_clustering:
         return Finding(
             "warn",
             "M-quantile errors leave out the clustering of households, and differences between "
             "areas that the lines miss. Treat them as a lower limit, and compare with census_eb.",
         )
     variances, statistics = case.model.variances, case.model.statistics
-    if statistics.get("effects") == "cluster" or "part_variances" in case.details:
+    if statistics.get("effects") == "cluster" or case.detail(Detail.PART_VARIANCES) is not None:
         return _without_area_effect(case)
     if "area" not in variances:
         raise CannotCheck("This method has no variance between areas to examine.")
     if variances["area"] > 0:
         return Finding("pass", "The errors allow for differences that the covariates miss.")
     remedy = "Treat the errors as a lower limit."
-    if case.method == "fay_herriot":
+    if case.origin.traits.area_model and case.origin.traits.contains_direct:
         remedy = "Use method='adjusted' or method='hb', which never give zero."
     return Finding(
         "warn",
@@ -59,11 +60,10 @@ def area_effect(case: Case) -> Finding:
 
 
 def _without_area_effect(case: Case) -> Finding:
-    adjustment = case.options.get("adjustment")
+    adjustment = case.origin.options.get("adjustment")
     if adjustment in _FULL_ADJUSTMENTS:
         return Finding("pass", f"adjustment='{adjustment}' puts the area effect into the errors.")
-    if "part_variances" in case.details:
-        parts = case.details["part_variances"]
+    if (parts := case.detail(Detail.PART_VARIANCES)) is not None:
         modelled = parts.loc[(parts["effect"] == "area") & (parts["variance"] > 0), "part"]
         bare = sorted(set(parts["part"]) - set(modelled))
         if not bare:
@@ -94,8 +94,7 @@ def _without_area_effect(case: Case) -> Finding:
     )
 
 
-def _bias_in_errors(case: Case) -> Finding:
-    parts = case.details["error"]
+def _bias_in_errors(case: Case, parts: pd.DataFrame) -> Finding:
     mine = (parts["level"] == case.estimates.area) & (parts["indicator"] == case.indicator)
     if (parts.loc[mine, "squared_bias"] > 0).any():
         return Finding(
@@ -111,9 +110,9 @@ def _bias_in_errors(case: Case) -> Finding:
 
 
 def _drift(case: Case) -> Finding:
-    if case.options.get("drift"):
+    if case.origin.options.get("drift"):
         return Finding("pass", "The errors allow for local change that the margins miss.")
-    tests = case.details.get("drift")
+    tests = case.detail(Detail.DRIFT)
     if tests is not None:
         tests = tests.dropna(subset="p_value")
     if tests is None or tests.empty:
@@ -140,16 +139,16 @@ def _drift(case: Case) -> Finding:
 def residuals(case: Case) -> Finding:
     """Do the residuals look as the model assumes?"""
     statistics = case.model.statistics
-    areas = case.details.get("areas")
+    areas = case.detail(Detail.AREAS)
     if areas is not None and "standardised_residual" in areas:
-        return _outlying_areas(case)
+        return _outlying_areas(areas)
     if "household_skewness" not in statistics:
         raise CannotCheck("This method keeps no summary of its residuals.")
     skewness, kurtosis = statistics["household_skewness"], statistics["household_kurtosis"]
     shape = f"skewness {skewness:.2f} and kurtosis {kurtosis:.1f}, against 0 and 3"
     if abs(skewness) <= LARGEST_SKEWNESS and kurtosis <= LARGEST_KURTOSIS:
         biased = [text for text in case.estimates.notes if WRONG_ON_AVERAGE in text]
-        if biased and not case.benchmarked:
+        if biased and not case.origin.benchmarked:
             return Finding("warn", biased[0])
         return Finding("pass", f"The household residuals are near enough to normal: {shape}.")
     return Finding(
@@ -159,8 +158,8 @@ def residuals(case: Case) -> Finding:
     )
 
 
-def _outlying_areas(case: Case) -> Finding:
-    values = case.details["areas"].set_index("area")["standardised_residual"].dropna()
+def _outlying_areas(areas: pd.DataFrame) -> Finding:
+    values = areas.set_index("area")["standardised_residual"].dropna()
     if values.empty:
         raise CannotCheck("No area has a residual.")
     limit = -special.ndtri(WARN_BELOW / 2 / len(values))
@@ -209,6 +208,7 @@ def precision(case: Case) -> Finding:
             "fail",
             "No area has a standard error, so nobody can tell how far to trust the estimates. "
             "Estimate again with errors, such as n_bootstrap=200.",
+            "no_errors",
         )
     rejected = grades.isin(["unreliable", "not estimable"]).mean()
     summary = (
@@ -216,18 +216,20 @@ def precision(case: Case) -> Finding:
         f"at the level '{area}' are reliable, {(grades == 'caution').mean():.0%} need caution and "
         f"{rejected:.0%} are unreliable or have no error."
     )
+    shares = {grade: (grades == grade).mean() for grade in ("reliable", "caution")}
+    shares["unreliable"] = rejected
     if rejected > MANY_UNRELIABLE:
         better = "use a model" if is_direct(case.estimates) else "find stronger covariates"
         verdict = "fail" if rejected > MOST_UNRELIABLE else "warn"
         low = " For low rates, see release(reliable_width=)." if case.kind == "rate" else ""
-        return Finding(verdict, f"{summary} Publish at a higher level, or {better}.{low}")
-    option = "n_simulations" if case.method in ("ell", "undernutrition") else "n_bootstrap"
-    count = case.options.get(option) or 0
-    if 0 < count < FEWEST_FINAL_REPLICATES:
         return Finding(
-            "warn", f"{summary} But with {option}={count} the errors are a draft; use 200 or more."
+            verdict, f"{summary} Publish at a higher level, or {better}.{low}", "unreliable", shares
         )
-    return Finding("pass", summary)
+    if case.origin.is_draft:
+        count = f"{case.origin.traits.replicates_option}={case.origin.replicates}"
+        advice = f"But with {count} the errors are a draft; use 200 or more."
+        return Finding("warn", f"{summary} {advice}", "draft", shares)
+    return Finding("pass", summary, values=shares)
 
 
 def discrimination(case: Case) -> Finding:
@@ -241,17 +243,22 @@ def discrimination(case: Case) -> Finding:
         f"(kappa), which implies a rank correlation near {found['spearman']:.2f} with the truth if "
         "the errors are right."
     )
+    figures = {name: found[name] for name in ("kappa", "spearman")}
     if found["pearson"] ** 2 < LEAST_EXPLAINED:
         return Finding(
             "warn",
             f"{summary} The map shows under half of how the areas truly differ, so do not rank or "
             "target by it. Publish at a higher level, or find stronger covariates.",
+            "do_not_rank",
+            figures,
         )
+    code = "ranks"
     if found["kappa"] < POOR:
         use = "That shows the broad pattern but is poor for ranking: publish no league table, and "
         use += "target by the chances from sae.diagnostics.ranks."
+        code = "no_league_table"
     elif found["kappa"] < DEPENDABLE:
-        use = "That supports groups of areas, but not exact ranks."
+        code, use = "groups", "That supports groups of areas, but not exact ranks."
     else:
         use = "That is enough to rank them."
-    return Finding("pass", f"{summary} {use}")
+    return Finding("pass", f"{summary} {use}", code, figures)

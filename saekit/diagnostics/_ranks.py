@@ -6,6 +6,7 @@ import pandas as pd
 from saekit.core.estimates import Estimates, require_estimates
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose, is_number, whole_number
+from saekit.core.resampling import random_stream
 from saekit.diagnostics._results import (
     SOUND_DF,
     correlation,
@@ -68,14 +69,15 @@ def ranks(
     indicator, level = indicator or estimates.main_indicator, level or estimates.area
     if highest is not None and lowest is not None:
         raise SaekitError("Give highest or lowest, not both.")
-    rng = np.random.default_rng(whole_number("seed", seed))
+    rng = random_stream(seed)
     usable = _usable(rows, level)
     rows, draws = rows[usable], replicates_of(estimates, indicator, level)
     if draws is None or not np.isfinite(draws[usable]).all():
         if not is_direct(estimates):
             warn(
                 "These estimates have no replicates, so their errors are taken as independent. "
-                "Areas that share a model or a broad area share errors, so the chances are rough."
+                "Areas that share a model or a broad area share errors, so the chances are rough.",
+                code="ranks_independent",
             )
         noise = rng.standard_normal((len(rows), NORMAL_DRAWS))
         if is_direct(estimates):
@@ -118,7 +120,9 @@ def _few_clusters(design: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
     if thin := (df < SOUND_DF).sum():
         warn(
             f"The direct errors of {counted(thin, 'area')} have under {SOUND_DF} degrees of "
-            "freedom, so the intervals run too narrow. Rank a model's estimates, or a higher level."
+            "freedom, so the intervals run too narrow. Rank a model's estimates, or a higher "
+            "level.",
+            code="ranks_few_clusters",
         )
     known = np.isfinite(df) & (df > 0)
     df = np.where(known, df, 1.0)
@@ -136,7 +140,8 @@ def _usable(rows: pd.DataFrame, level: str) -> np.ndarray:
     if not usable.all():
         warn(
             f"The ranking leaves out {counted((~usable).sum(), 'area')} with no estimate or no "
-            f"error, any of which might belong at the top: {listing(rows.index[~usable])}."
+            f"error, any of which might belong at the top: {listing(rows.index[~usable])}.",
+            code="ranks_leave_out",
         )
     return usable
 
@@ -184,7 +189,8 @@ def kappa(
             if not complete.all():
                 warn(
                     f"Kappa leaves out {counted((~complete).sum(), 'area')} of '{each}' with no "
-                    f"estimate or no error for '{name}'."
+                    f"estimate or no error for '{name}'.",
+                    code="kappa_leaves_out",
                 )
             row = {"level": each, "indicator": name} | kappa_of(table[complete], unbiased)
             draws = replicates_of(estimates, name, each)
@@ -198,7 +204,8 @@ def kappa(
     if unbiased and (result["kappa"] < 1).any():
         warn(
             "Where kappa is under 1 the direct estimates vary no more than their errors would "
-            "make them, so their correlation with the truth is given as 0."
+            "make them, so their correlation with the truth is given as 0.",
+            code="kappa_under_one",
         )
     return result
 

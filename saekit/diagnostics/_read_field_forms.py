@@ -88,10 +88,16 @@ def read_field_forms(
     if not any(len(table) for _, table in read):
         raise SaekitError(f"There are no answers in {listing(file for file, _ in read)}.")
     if empty := [file for file, table in read if table.empty]:
-        warn(f"No answers were found in {counted(len(empty), 'form')}: {listing(empty)}.")
+        warn(
+            f"No answers were found in {counted(len(empty), 'form')}: {listing(empty)}.",
+            code="empty_forms",
+        )
     answers = pd.concat([table for _, table in read if len(table)], ignore_index=True)
     if near := difflib.get_close_matches(OVERALL, set(answers["item"]) - {OVERALL}, cutoff=0.8):
-        warn(f"Only '{OVERALL}' is the overall question; {listing(near)} counts among the others.")
+        warn(
+            f"Only '{OVERALL}' is the overall question; {listing(near)} counts among the others.",
+            code="near_overall_item",
+        )
     repeated = answers[answers.duplicated(["informant", "item", "area"], keep=False)]
     if len(repeated):
         first = repeated.iloc[0]
@@ -135,7 +141,10 @@ def _named(forms: Any) -> list[tuple[str, Any]]:
             kinds = (*_WORKBOOKS, ".csv", ".tsv")
             named += [(path.name, path) for path in files if path.suffix.lower() in kinds]
             if others := [p.name for p in files if p.suffix.lower() not in (*kinds, ".pdf")]:
-                warn(f"Not read, being neither workbooks nor CSV files: {listing(others)}.")
+                warn(
+                    f"Not read, being neither workbooks nor CSV files: {listing(others)}.",
+                    code="forms_not_read",
+                )
     if not named:
         raise SaekitError("No forms were found. Give a folder of workbooks or CSV files.")
     return named
@@ -157,7 +166,10 @@ def _open_form(name: str, form: Any, options: dict) -> pd.DataFrame:
     frame = frame.rename(columns=plain_key)
     if unknown := [column for column in frame.columns if column not in _COLUMNS]:
         hint = suggest(unknown[0], _COLUMNS)
-        warn(f"These columns of {name} are not read: {listing(unknown)}.{hint}")
+        warn(
+            f"These columns of {name} are not read: {listing(unknown)}.{hint}",
+            code="form_columns_not_read",
+        )
     return frame
 
 

@@ -9,10 +9,11 @@ from scipy.special import fdtrc
 
 from saekit.core.codes import factorize, unique_codes
 from saekit.core.columns import numbers
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates
 from saekit.core.formula import INTERCEPT, Design, Formula, parse_formula
 from saekit.core.messages import SaekitError, counted, silently, warn
 from saekit.core.options import choose, whole_number
+from saekit.core.resampling import random_stream
 from saekit.data.survey import Survey
 from saekit.data.tables import as_frame
 from saekit.methods.area_level.fay_herriot import fay_herriot
@@ -143,14 +144,18 @@ def _from_table(
     choose("transform", transform, (None, "log"))
     blank = np.isnan(numbers(frame, formula.response, TABLE, allow_missing=True))
     if blank.any():
-        warn(f"Left out as unsampled: {counted(blank.sum(), 'row')} with no '{formula.response}'.")
+        warn(
+            f"Left out as unsampled: {counted(blank.sum(), 'row')} with no '{formula.response}'.",
+            code="unsampled_left_out",
+        )
     frame = frame[~blank]
     y = _response(frame, formula.response, TABLE, transform)
     index = None if area is None else factorize(frame, area, TABLE)[0]
     if index is None and len(y) > _MANY_ROWS:
         warn(
             f"The table's {len(y):,} rows are taken as independent and equally weighted. If they "
-            "are households, pass sae.Survey(data, weight=..., cluster=...) instead."
+            "are households, pass sae.Survey(data, weight=..., cluster=...) instead.",
+            code="rows_taken_as_independent",
         )
     if index is not None and index.max() + 1 == len(y):
         index = None
@@ -182,7 +187,7 @@ def _from_direct(
 
 def area_rows(result: Estimates) -> pd.DataFrame:
     """The areas that a Fay-Herriot model was fitted to, on the model's scale."""
-    table = result.details["areas"]
+    table = result.details[Detail.AREAS]
     names = {"direct": "y", "sampling_variance": "psi", "synthetic": "fitted"}
     if "transformed_direct" in table:
         scaled = ("transformed_direct", "transformed_variance", "transformed_synthetic")
@@ -224,7 +229,7 @@ def assign_folds(units: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
     whole_number("n_folds", n_folds, minimum=2)
     if units.max() < 2:
         raise SaekitError("Cross-validation needs at least 3 areas or clusters to leave out.")
-    shuffled = np.random.default_rng(whole_number("seed", seed)).permutation(units.max() + 1)
+    shuffled = random_stream(seed).permutation(units.max() + 1)
     return (shuffled % n_folds)[units]
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from saekit.core.columns import numbers
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates
 from saekit.core.formula import parse_formula
 from saekit.core.messages import SaekitError, counted, listing, silently
+from saekit.core.origin import traits_of
 from saekit.data.survey import Survey
 from saekit.diagnostics._regression_data import (
     SURVEY,
@@ -49,7 +50,7 @@ def residuals_by_level(source: Any) -> dict[str, Residuals]:
     """A level whose variance is zero has no residuals, and is left out."""
     if isinstance(source, NestedErrorModel):
         return _nested_residuals(source)
-    if not isinstance(source, Estimates) or source.provenance.get("method") != "fay_herriot":
+    if not isinstance(source, Estimates) or not _shrinks_areas(source):
         raise SaekitError(
             "Residuals come from the model that sae.nested_error returns, or from the estimates of "
             "sae.fay_herriot before any benchmarking. Pass one of those."
@@ -246,10 +247,15 @@ def _linearity(
     return level, "linearity", f, p, p < LEVEL, detail
 
 
+def _shrinks_areas(estimates: Estimates) -> bool:
+    traits = traits_of(estimates.provenance)
+    return traits.area_model and traits.contains_direct
+
+
 def _area_level_checks(result: Estimates) -> Iterator[Finding]:
     """The first is Datta, Hall and Mandal's: do residuals exceed what sampling explains?"""
     assert result.model is not None
-    rows, means = area_rows(result), result.details["covariate_means"]
+    rows, means = area_rows(result), result.details[Detail.COVARIATE_MEANS]
     x = means.set_index("area").loc[rows["area"]].iloc[:, 1:].to_numpy(float)
     y, psi = rows["y"].to_numpy(), rows["psi"].to_numpy()
     roots = 1 / np.sqrt(psi)

@@ -1,7 +1,6 @@
 """Reading a result: its origin, its levels, and its rows beside the direct estimates."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,37 +10,36 @@ from saekit.core.codes import NATIONAL, match_codes
 from saekit.core.columns import fold
 from saekit.core.estimates import (
     KEYS,
+    Detail,
     Estimates,
     assemble,
+    detail,
     labels_of,
-    lineage,
     require_estimates,
     spelt_like,
 )
+from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose
+from saekit.core.origin import Origin, with_provenance
 
 # With fewer degrees of freedom a direct variance is too noisy to judge a model by.
 SOUND_DF = 4
 SOUND_SHARE = 0.8
-_BLEND_IN_THE_DIRECT = {"composite", "fay_herriot", "eblup", "census_eb", "ebp", "m_quantile"}
 
 
 def origin(estimates: Estimates) -> dict[str, Any]:
-    """The provenance of the estimator itself, behind any benchmarking or smoothing."""
-    steps = ("benchmark", "smooth_variances")
-    own = (each for each in lineage(estimates) if each.get("method") not in steps)
-    return next(own, estimates.provenance)
+    return dict(Origin.of(estimates).own_steps[0])
 
 
 def is_direct(estimates: Estimates) -> bool:
     """Whether each area rests on its own sample alone."""
-    return origin(estimates).get("method") == "direct"
+    return Origin.of(estimates).traits.direct
 
 
 def contains_direct(estimates: Estimates) -> bool:
     """Whether each estimate is drawn towards the area's own direct estimate."""
-    return origin(estimates).get("method") in _BLEND_IN_THE_DIRECT
+    return Origin.of(estimates).traits.contains_direct
 
 
 def parent_level(estimates: Estimates) -> str | None:
@@ -53,7 +51,7 @@ def parent_level(estimates: Estimates) -> str | None:
 
 def direct_name(direct: Estimates, indicator: str) -> str:
     """What the direct estimates call an indicator: 'stunting' may be the mean of that column."""
-    outcome = origin(direct).get("options", {}).get("outcome", "")
+    outcome = Origin.of(direct).options.get("outcome") or ""
     return (
         "mean"
         if indicator not in direct.indicators and fold(outcome) == fold(indicator)
@@ -87,9 +85,8 @@ def shared_indicator(estimates: Estimates, direct: Estimates, indicator: str | N
 
 def design_of(direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
     """The ``df`` and ``variance_share`` of the direct variances, for the rows of ``select``."""
-    areas, details = direct.select(indicator, level).index, direct.details
-    stated = details.get("design")
-    if stated is None or "smoothing" in details:
+    areas, stated = direct.select(indicator, level).index, detail(direct, Detail.DESIGN)
+    if stated is None or detail(direct, Detail.SMOOTHING) is not None:
         return pd.DataFrame({"df": np.inf, "variance_share": 1.0}, index=areas)
     mine = (stated["level"] == level) & (stated["indicator"] == indicator)
     return stated[mine].set_index("area").reindex(areas)
@@ -128,7 +125,10 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     if not known.all():
         warn(
             f"The comparison leaves out {counted((~known).sum(), 'area')} of '{level}' that only "
-            f"the direct estimates have: {listing(survey.index[~known])}."
+            f"the direct estimates have: {listing(survey.index[~known])}.",
+            code="comparison_leaves_out",
+            count=int((~known).sum()),
+            level=level,
         )
     model, survey, design = model.iloc[positions[known]], survey[known], design[known]
     share = design["variance_share"].where(design["variance_share"] > 0)
@@ -191,17 +191,14 @@ def rank_correlation(first: Any, second: Any) -> np.ndarray:
 
 def kept_direct(estimates: Estimates) -> Estimates | None:
     """Rebuild them from an area-level model's inputs, or from an update's own comparison."""
-    details = estimates.details
-    if "sampling_variance" in details.get("areas", ()):
-        kept = details["areas"]
+    design: dict[str, pd.DataFrame] = {}
+    if (kept := detail(estimates, Detail.AREAS)) is not None and "sampling_variance" in kept:
         rows = kept[KEYS].assign(estimate=kept["direct"], se=np.sqrt(kept["sampling_variance"]))
-        design = {}
-    elif "direct_se" in details.get("comparison", ()):
-        kept = details["comparison"]
+    elif (kept := detail(estimates, Detail.COMPARISON)) is not None and "direct_se" in kept:
         rows = kept[KEYS].assign(estimate=kept["direct"], se=kept["direct_se"])
         freedom = kept["clusters"] - 1
         design = {
-            "design": kept[KEYS].assign(df=freedom, variance_share=freedom / kept["clusters"])
+            Detail.DESIGN: kept[KEYS].assign(df=freedom, variance_share=freedom / kept["clusters"])
         }
     else:
         return None
@@ -212,9 +209,9 @@ def kept_direct(estimates: Estimates) -> Estimates | None:
         rows,
         method="direct",
         area=estimates.area,
-        kinds=dict.fromkeys(rows["indicator"], "value"),
+        indicators=[Indicator(name, "given") for name in rows["indicator"].unique()],
         se_includes="",
         se_omits="",
         details=design,
     )
-    return replace(direct, _provenance={"method": "direct"})
+    return with_provenance(direct, method="direct")

@@ -1,7 +1,7 @@
 """Choosing a model's covariates: forward, backward, stepwise or by the lasso."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from saekit.diagnostics._regression_data import (
     with_intercept,
 )
 
+Search = Literal["stepwise", "forward", "backward", "lasso"]
+Criterion = Literal["bic", "aic", "f"]
+
 _FEW_UNITS = 30
 _PENALTIES = np.geomspace(1.001, 1e-3, 60)  # as shares of the least that keeps every term out
 _MOST_STEPS = 5_000
@@ -38,8 +41,8 @@ def select_model(
     *,
     area: str | None = None,
     transform: str | None = None,
-    method: str = "stepwise",
-    criterion: str | None = None,
+    method: Search = "stepwise",
+    criterion: Criterion | None = None,
     keep: str | Sequence[str] | None = None,
     enter: float | None = None,
     remove: float | None = None,
@@ -91,7 +94,7 @@ def select_model(
     ... )
     >>> steps.attrs["formula"]
     """
-    choose("method", method, ("stepwise", "forward", "backward", "lasso"))
+    choose("method", method, Search)
     criterion, levels = _read_options(method, criterion, enter, remove, n_folds)
     parsed = with_intercept(formula)
     kept = kept_terms(parsed, as_list(keep))
@@ -105,7 +108,8 @@ def select_model(
     if not rows.is_simple and rows.psi is None and tests.units < _FEW_UNITS:
         warn(
             f"The choice rests on {tests.units} independent areas or clusters, so useful "
-            "covariates may be missed. Leave area out to count clusters, or use keep=."
+            "covariates may be missed. Leave area out to count clusters, or use keep=.",
+            code="few_units_for_selection",
         )
     if method == "lasso":
         folds = assign_folds(rows.units, 10 if n_folds is None else n_folds, seed)
@@ -145,7 +149,7 @@ def _read_options(
         raise SaekitError("The lasso chooses by cross-validation. Leave criterion out.")
     if method != "lasso" and n_folds is not None:
         raise SaekitError("n_folds applies to method='lasso' only.")
-    criterion = choose("criterion", criterion or "bic", ("bic", "aic", "f"))
+    criterion = choose("criterion", criterion or "bic", Criterion)
     for name, value, idle in (("enter", enter, "backward"), ("remove", remove, "forward")):
         if value is not None and (criterion != "f" or method == idle):
             raise SaekitError(f"{name} needs criterion='f', and a method other than '{idle}'.")

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from saekit.core.estimates import Estimates, require_estimates, spelt_like
-from saekit.core.messages import SaekitError, counted, silently
+from saekit.core.messages import Message, SaekitError, counted, silently
 from saekit.core.options import choose
 from saekit.diagnostics import _direct_checks, _input_checks, _model_checks
 from saekit.diagnostics._results import is_direct, kept_direct
@@ -43,31 +43,32 @@ _COLORS = {"fail": "#b3261e", "warn": "#9a5b00", "pass": "#00694d", "skipped": "
 class Validation:
     """The outcome of `validate`. It cannot be changed."""
 
-    _table: pd.DataFrame
+    _findings: dict[str, Finding]
     indicator: str
     notes: tuple[str, ...] = ()
 
     @property
     def table(self) -> pd.DataFrame:
         """A row per check, with its ``verdict`` and a ``detail`` to act on."""
-        return self._table.copy()
+        rows = [(name, each.verdict, each.detail) for name, each in self._findings.items()]
+        return pd.DataFrame(rows, columns=["check", "verdict", "detail"])
 
     @property
     def verdict(self) -> str:
         """The worst verdict of any check: ``fail``, ``warn`` or ``pass``."""
-        return min(self._table["verdict"], key=VERDICTS.index)
+        return min(self.table["verdict"], key=VERDICTS.index)
 
     @property
     def summary(self) -> str:
         """The conclusion, in two sentences."""
-        fails, warns, passes, skips = ((self._table["verdict"] == each).sum() for each in VERDICTS)
+        fails, warns, passes, skips = ((self.table["verdict"] == each).sum() for each in VERDICTS)
         conclusion = {
             "fail": "Do not publish yet.",
             "warn": "Read the warnings before you publish.",
         }.get(self.verdict, "Nothing was found that stands in the way of publication.")
         if self.verdict == "pass" and skips > passes:
             conclusion = "No fault was found, but most checks could not be made."
-        elif self.verdict == "pass" and not _compared(self._table):
+        elif self.verdict == "pass" and not _compared(self._findings):
             conclusion = "No fault was found, but nothing was compared with direct estimates."
         return (
             f"{conclusion} For '{self.indicator}', {counted(passes, 'check')} passed, {warns} "
@@ -75,7 +76,7 @@ class Validation:
         )
 
     def _worst_first(self) -> list[tuple[str, str, str]]:
-        rows = self._table.itertuples(index=False, name=None)
+        rows = self.table.itertuples(index=False, name=None)
         return sorted(rows, key=lambda row: VERDICTS.index(row[1]))
 
     def __repr__(self) -> str:
@@ -95,7 +96,7 @@ class Validation:
             + "</tr>"
             for check, verdict, detail in self._worst_first()
         )
-        heads = "".join(f'<th style="text-align:left">{name}</th>' for name in self._table)
+        heads = "".join(f'<th style="text-align:left">{name}</th>' for name in self.table)
         notes = "".join(f"<p>Note: {html.escape(text)}</p>" for text in self.notes)
         return (
             f'<div class="mathjax_ignore"><p><b>{html.escape(self.summary)}</b></p>'
@@ -103,9 +104,14 @@ class Validation:
         )
 
 
-def _compared(table: pd.DataFrame) -> bool:
+def findings_of(validation: Validation) -> dict[str, Finding]:
+    """Each check's finding, with the code and the figures behind its sentence."""
+    return dict(validation._findings)
+
+
+def _compared(findings: dict[str, Finding]) -> bool:
     """Whether any check set the estimates against direct ones."""
-    return bool((table.loc[table["check"].isin(_COMPARISONS), "verdict"] != "skipped").any())
+    return any(findings[name].verdict != "skipped" for name in _COMPARISONS)
 
 
 def validate(
@@ -152,22 +158,22 @@ def validate(
     if boundaries is not None and not hasattr(boundaries, "crs"):
         raise SaekitError("boundaries= must be a map of the areas; read one with read_boundaries.")
     direct = direct and spelt_like(direct, estimates.levels)
-    rows = []
+    findings = {}
     # Remarks made along the way belong under the verdict, not in a pile of warnings above it.
     with silently() as notes:
         case = Case(estimates, direct or kept_direct(estimates), indicator, boundaries)
         for name, check in CHECKS.items():
             try:
-                rows.append((name, *check(case)))
+                findings[name] = check(case)
             except SaekitError as reason:
-                rows.append((name, "skipped", str(reason)))
+                findings[name] = Finding("skipped", str(reason))
     if estimates.withheld.any():
-        notes.append("Withheld areas were not examined. Validate before withholding to see them.")
-    table = pd.DataFrame(rows, columns=["check", "verdict", "detail"])
+        text = "Withheld areas were not examined. Validate before withholding to see them."
+        notes.append(Message(text, "withheld_not_examined"))
     comparable = not is_direct(estimates) and case.rows["se"].notna().any()
-    if direct is not None and comparable and not _compared(table):
+    if direct is not None and comparable and not _compared(findings):
         # Whoever gives direct estimates takes a pass to mean that the map agrees with them.
-        why = table.loc[table["check"] == "bias", "detail"].item()
+        why = findings["bias"].detail
         detail = f"The direct estimates could not be used for any comparison. {why}"
-        table.loc[table["check"] == "national figure", ["verdict", "detail"]] = "warn", detail
-    return Validation(table, indicator, tuple(notes))
+        findings["national figure"] = Finding("warn", detail, "not_compared")
+    return Validation(findings, indicator, tuple(notes))

@@ -1,19 +1,19 @@
 """What every check is given, and what it gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import Estimates, ModelSummary, lineage
+from saekit.core.estimates import Detail, Estimates, ModelSummary, detail, indicator_of
+from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError
+from saekit.core.origin import Origin
 from saekit.diagnostics._results import (
-    contains_direct,
     is_direct,
     is_sound,
-    origin,
     pairs,
     place_direct,
     reliable_level,
@@ -28,9 +28,18 @@ WARN_BELOW, FAIL_BELOW = 0.01, 0.0001
 COVERED_SHARE = 0.99
 
 
-class Finding(NamedTuple):
+@dataclass(frozen=True)
+class Finding:
+    """A check's verdict and its sentence.
+
+    Where one verdict has several causes, ``code`` says which. ``values`` holds the figures of the
+    sentence, so that a report can word it in another language.
+    """
+
     verdict: str
     detail: str
+    code: str = ""
+    values: dict[str, Any] = field(default_factory=dict)
 
 
 class CannotCheck(SaekitError):
@@ -70,17 +79,16 @@ class Case:
         """The indicator at the finest level."""
         return self.estimates.select(self.indicator)
 
-    @cached_property
-    def details(self) -> dict[str, pd.DataFrame]:
-        return self.estimates.details
+    def detail(self, name: Detail) -> pd.DataFrame | None:
+        return detail(self.estimates, name)
 
     @cached_property
-    def method(self) -> str:
-        return origin(self.estimates).get("method", "")
+    def origin(self) -> Origin:
+        return Origin.of(self.estimates)
 
-    @cached_property
-    def options(self) -> dict[str, Any]:
-        return origin(self.estimates).get("options", {})
+    @property
+    def meaning(self) -> Indicator:
+        return indicator_of(self.estimates, self.indicator)
 
     @property
     def kind(self) -> str:
@@ -146,16 +154,12 @@ class Case:
         return bool(sampled[positions >= 0].sum() >= COVERED_SHARE * sampled.sum())
 
     @cached_property
-    def benchmarked(self) -> bool:
-        return any(step.get("method") == "benchmark" for step in lineage(self.estimates))
-
-    @cached_property
     def weakness(self) -> str:
         """Why agreement with the direct estimates proves little, as a sentence to append."""
-        if self.benchmarked:
+        if self.origin.benchmarked:
             return " This is weak evidence: benchmarking forces some agreement."
-        if contains_direct(self.estimates):
+        if self.origin.traits.contains_direct:
             return " This is weak evidence: the estimates contain the direct ones."
-        if "error" in self.details or self.method == "regression_synthetic":
+        if self.origin.traits.errors_from_gaps:
             return " This is weak evidence: the errors were estimated from these same gaps."
         return ""
