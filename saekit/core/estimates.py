@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from os import PathLike
@@ -21,6 +21,7 @@ from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits
 from saekit.core.intervals import Z_95 as Z_95
 from saekit.core.messages import SaekitError, as_message, counted, listing, warn
 from saekit.core.options import choose
+from saekit.core.phrases import built_in, clauses
 from saekit.core.pseudo_census import PseudoCensus, packed
 from saekit.core.release import QUALITIES, ReleaseRule
 from saekit.core.storage import Manifest, Tables, draws_table, write_archive
@@ -513,8 +514,8 @@ def assemble(
     indicators: Iterable[Indicator] = (),
     kinds: Mapping[str, str] | None = None,
     scale: Scale = "usual",
-    se_includes: str,
-    se_omits: str,
+    se_includes: str | Sequence[str],
+    se_omits: str | Sequence[str],
     model: ModelSummary | None = None,
     details: Mapping[str, pd.DataFrame] | None = None,
     replicates: np.ndarray | pd.DataFrame | None = None,
@@ -526,6 +527,7 @@ def assemble(
     ``rows`` has level, area, indicator, estimate and the final se. It may have n, population,
     method, exact (a zero se is true) and the columns of an interval's `RULE`. ``scale`` serves
     rows that name none; the usual one is the logit for rates, and the plain one otherwise.
+    ``se_includes`` and ``se_omits`` list names of the phrase file's section [error].
     """
 
     def column(name: str) -> np.ndarray:
@@ -576,12 +578,22 @@ def assemble(
         _indicators=known,
         _intervals=rules,
         _hierarchy=hierarchy,
-        _provenance={"se_includes": se_includes, "se_omits": se_omits},
+        _provenance=_errors_record(se_includes=se_includes, se_omits=se_omits),
         _model=model,
         _details={str(name): table for name, table in (details or {}).items()},
         _replicates=draws,
         _pseudo_census=pseudo_census,
     )
+
+
+def _errors_record(**accounts: str | Sequence[str]) -> dict[str, Any]:
+    """Each account of the errors in English, and as the codes that a translation needs."""
+    record: dict[str, Any] = {}
+    for key, account in accounts.items():
+        record[key] = account if isinstance(account, str) else clauses(account, built_in("en"))
+        if not isinstance(account, str):
+            record[f"{key}_codes"] = list(account)
+    return record
 
 
 def _flag_impossible(

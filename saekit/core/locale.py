@@ -4,12 +4,11 @@ import copy
 import datetime
 import math
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any
 
 import babel
 import babel.dates
@@ -18,16 +17,13 @@ import pandas as pd
 
 from saekit.core.about import AboutLike, as_about
 from saekit.core.estimates import Estimates
-from saekit.core.grammar import Word, fill, placeholders
-from saekit.core.messages import SaekitError, counted, listing, suggest, warn
+from saekit.core.grammar import Word, fill
+from saekit.core.messages import SaekitError
 from saekit.core.options import choose
+from saekit.core.phrases import LANGUAGES, built_in, translation
+from saekit.core.phrases import PHRASE_FILE as PHRASE_FILE
+from saekit.core.phrases import Language as Language
 
-Language = Literal["en", "es", "fr"]
-LANGUAGES = get_args(Language)
-PHRASE_FILE = Path(__file__).parents[1] / "phrases.toml"
-
-_OPEN_SECTIONS = ("indicator.", "level.")
-_OPTIONAL_SECTIONS = ("number.", *_OPEN_SECTIONS)
 _GROUP_STARTS = {"thousands": r"\B(?=(\d{3})+$)", "lakh": r"\B(?=(\d{2})*\d{3}$)"}
 
 
@@ -66,7 +62,7 @@ class Locale:
         if phrases is None:
             self._phrases = built_in(language or "en")
         else:
-            self._phrases = _translation(Path(phrases), language)
+            self._phrases = translation(Path(phrases), language)
         self.language = self._phrases["locale.language"]
         self.about = as_about(about)
         self.confidence = 0.95
@@ -276,81 +272,3 @@ def _conventions(language: str) -> babel.Locale:
         return babel.Locale.parse("en_GB" if language == "en" else language.replace("-", "_"))
     except (ValueError, babel.UnknownLocaleError):
         return babel.Locale("en", "GB")
-
-
-def phrase_file(language: str) -> Path:
-    """Where the phrases of a built-in language are kept."""
-    return PHRASE_FILE if language == "en" else PHRASE_FILE.with_suffix(f".{language}.toml")
-
-
-@cache
-def built_in(language: str) -> dict[str, str]:
-    """The phrases of a built-in language, by ``section.name``."""
-    return _read(PHRASE_FILE) | _read(phrase_file(language))
-
-
-def _read(path: Path) -> dict[str, str]:
-    try:
-        document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise SaekitError(
-            f"Could not read the phrase file {path}: {error.strerror}. "
-            f"To make one, copy {PHRASE_FILE} and translate it."
-        ) from error
-    except UnicodeDecodeError as error:
-        raise SaekitError(
-            f"The phrase file {path} is not in UTF-8. Save it again with that encoding."
-        ) from error
-    except tomllib.TOMLDecodeError as error:
-        raise SaekitError(
-            f'The phrase file {path} has a mistake: {error}. A line reads: name = "text"'
-        ) from error
-    phrases = _flatten(document)
-    if unquoted := [key for key, text in phrases.items() if not isinstance(text, str)]:
-        raise SaekitError(f"In {path}, {listing(unquoted)} must be text between quotes.")
-    return phrases
-
-
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for name, entry in table.items():
-        key = prefix + name
-        flat.update(_flatten(entry, key + ".") if isinstance(entry, dict) else {key: entry})
-    return flat
-
-
-def _translation(path: Path, language: Language | None) -> dict[str, str]:
-    """An office's own phrases, completed from the built-in language that they are in."""
-    english, phrases = built_in("en"), _read(path)
-    stated = re.split("[-_]", phrases.get("locale.language", language or "en").lower())[0]
-    if language not in (None, stated):
-        raise SaekitError(
-            f"language is '{language}', but the phrase file {path.name} says that it is in "
-            f"'{stated}'. Leave one of them out, or start from a copy of {phrase_file(language)}."
-        )
-    base = built_in(stated if stated in LANGUAGES else "en")
-    fixed = {key: text for key, text in phrases.items() if not key.startswith(_OPEN_SECTIONS)}
-    if unknown := [key for key in fixed if key not in english]:
-        raise SaekitError(
-            f"The phrase file {path} has {counted(len(unknown), 'name')} that saekit does not "
-            f"use: {listing(unknown)}.{suggest(unknown[0], english)} "
-            "Translate only the text between the quotes."
-        )
-    for key, text in fixed.items():
-        allowed = placeholders(english[key])
-        if "confidence" in allowed:  # older files spell the level out
-            phrases[key] = re.sub(r"(?<!\d)95(?!\d)", "{confidence}", text)
-        if strange := [name for name in placeholders(text) if name not in allowed]:
-            choices = listing([f"{{{name}}}" for name in dict.fromkeys(allowed)], limit=20)
-            raise SaekitError(
-                f"In {path}, the phrase '{key}' has the placeholder {{{strange[0]}}}, which "
-                f"saekit cannot fill. This phrase can hold {choices or 'no placeholder'}."
-            )
-    missing = [k for k in english if k not in phrases and not k.startswith(_OPTIONAL_SECTIONS)]
-    if missing and language is None:
-        warn(
-            f"The phrase file {path.name} lacks {counted(len(missing), 'phrase')}, for which "
-            f"{_conventions(base['locale.language']).get_language_name('en')} is used: "
-            f"{listing(missing)}."
-        )
-    return base | phrases

@@ -147,6 +147,10 @@ class Origin:
             return bool(options.get(projected)) or level in (NATIONAL, options.get("by"))
         return level in known
 
+    def error_codes(self, account: str) -> list[str]:
+        """The clauses of ``se_includes`` or ``se_omits``. An older saved result has none."""
+        return list(self.record.get(f"{account}_codes", ()))
+
     def option(self, name: str) -> Any:
         """An option of the last step that was given it, such as ``poverty_line``; or None."""
         values = (step.get("options", {}).get(name) for step in reversed(self.steps))
