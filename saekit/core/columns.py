@@ -1,12 +1,14 @@
 """Finding a column by name, and taking checked numbers from it."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from saekit.core.messages import SaekitError, counted, listing, suggest
+from saekit.core.messages import SaekitError, counted, listing, suggest, warn
+from saekit.core.no_answer import check_quantity, states_its_number
 
 
 def as_list(names: str | Iterable[str] | None) -> list[str]:
@@ -53,10 +55,27 @@ def find_column(columns: Iterable[Hashable], name: str, source: str) -> Any:
     return matches[0]
 
 
+class Labels(dict[Any, str]):
+    """A column's value labels. pandas copies them at every step, so that is made quick."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Labels":
+        return Labels(self)
+
+
 def value_labels(frame: pd.DataFrame, name: str) -> dict[Any, str]:
     """The labels that a Stata or SPSS file gave to a column's numbers."""
     labels = frame.attrs.get("value_labels", {})
     return next((dict(labels[column]) for column in labels if fold(column) == fold(name)), {})
+
+
+def has_namesakes(frame: pd.DataFrame, name: str) -> bool:
+    """Whether a column holds categories, and is kept as numbers because two share a label."""
+    labels = value_labels(frame, name)
+    owners = Counter(map(fold, labels.values()))
+    if len(owners) == len(labels):
+        return False
+    used = frame[find_column(frame.columns, name, "the table")].dropna().unique().tolist()
+    return all(code in labels for code in used) and any(owners[fold(labels[c])] > 1 for c in used)
 
 
 def missing_values(name: str, source: str, missing: np.ndarray, frame: pd.DataFrame) -> SaekitError:
@@ -75,12 +94,21 @@ def numbers(
     *,
     allow_missing: bool = False,
     sign: Literal["positive", "non-negative"] | None = None,
+    as_codes: bool = False,
 ) -> np.ndarray:
-    """A column as finite float64 numbers. The array may be read-only."""
+    """A column as finite float64 numbers. The array may be read-only.
+
+    They are checked for no-answer codes, unless they are only to be compared, ``as_codes``.
+    """
     column = frame[find_column(frame.columns, name, source)]
-    if not pd.api.types.is_numeric_dtype(column.dtype):
-        column = _text_to_numbers(column, value_labels(frame, name), name, source)
+    labels, is_text = value_labels(frame, name), not pd.api.types.is_numeric_dtype(column.dtype)
+    if is_text:
+        column = _text_to_numbers(column, labels, name, source)
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if not as_codes:
+        check_quantity(values, labels, name, source, part=frame.attrs.get("part", False))
+        if labels and (is_text or has_namesakes(frame, name)):
+            _warn_of_categories(values, labels, name, source)
     if not np.isfinite(values).all():
         if infinite := np.isinf(values).sum():
             raise SaekitError(
@@ -99,6 +127,20 @@ def numbers(
                 "for a missing answer, read them as missing."
             )
     return values
+
+
+def _warn_of_categories(values: np.ndarray, labels: dict[Any, str], name: str, source: str) -> None:
+    """The mean of 1 = "Yes" and 2 = "No" is no share. That of 0 and 1 is, and "3 rooms" is 3."""
+    used = [code for code in pd.unique(values).tolist() if code in labels]
+    if any(code > 1 and not states_its_number(code, labels[code]) for code in used):
+        pairs = listing((f"{code} = {label}" for code, label in labels.items()), 3)
+        warn(
+            f"Column '{name}' of {source} holds categories ({pairs}), and their numbers were used "
+            "as a quantity. For a share, make a column of 0 and 1 with derive= or recode=. If the "
+            "numbers are meant, read the file with labels=False.",
+            code="categories_as_quantity",
+            column=name,
+        )
 
 
 def _text_to_numbers(

@@ -84,12 +84,16 @@ def _with_valid_polygons(
     if (invalid := invalid & ~blank).any():
         notices.add(
             f"Repaired {counted(invalid.sum(), 'outline')} in {source} that crossed itself or "
-            f"overlapped its own parts: {_name_rows(shapes, invalid)}."
+            f"overlapped its own parts: {_name_rows(shapes, invalid)}.",
+            code="outlines_repaired",
+            file=source,
         )
     if blank.any():
         notices.add(
             f"{source} has no outline for {counted(blank.sum(), 'row')}, which maps cannot show: "
-            f"{_name_rows(shapes, blank)}."
+            f"{_name_rows(shapes, blank)}.",
+            code="outlines_missing",
+            file=source,
         )
     return shapes.set_geometry(gpd.array.from_shapely(outlines, crs=shapes.crs))
 
@@ -118,7 +122,11 @@ def _with_coordinate_system(
             if degrees
             else "Its coordinates are not degrees, so it is drawn flat, as it is."
         )
-        notices.add(f"{source} does not state its coordinate system. {reading} {remedy}")
+        notices.add(
+            f"{source} does not state its coordinate system. {reading} {remedy}",
+            code="no_coordinate_system",
+            file=source,
+        )
         return shapes.set_crs(4326 if degrees else None, allow_override=True)
     if shapes.crs.is_geographic and not fits_globe(shapes):
         raise SaekitError(

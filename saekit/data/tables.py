@@ -8,7 +8,7 @@ import pandas as pd
 
 from saekit.core.messages import SaekitError
 from saekit.data.readers.reader import FileReader, adjusted
-from saekit.data.readers.source import MissingValues, ReadOptions
+from saekit.data.readers.source import ColumnType, DecimalMark, MissingValues, ReadOptions
 
 
 def read_table(
@@ -18,11 +18,11 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     header_row: int | None = None,
     footer_rows: int | None = None,
     missing_values: MissingValues | None = None,
-    types: Mapping[str, str] | None = None,
+    types: Mapping[str, ColumnType] | None = None,
     labels: bool = True,
     within: Mapping[str, str | Sequence[str]] | None = None,
 ) -> pd.DataFrame:
@@ -109,8 +109,10 @@ def _read_whole(path: str | PathLike[str], options: ReadOptions) -> pd.DataFrame
         raise SaekitError(f"{reader.name} has column names but no rows of data.")
     # The copy is writable, which blocks that share Arrow's memory are not.
     frame = pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0].copy()
-    frame.attrs["notes"] = list(reader.notices)
-    frame.attrs["value_labels"] = reader.value_labels(reader.columns)
+    frame.attrs = {
+        "notes": list(reader.notices),
+        "value_labels": reader.value_labels(reader.columns),
+    }
     if reader.nesting:
         frame.attrs["within"] = reader.nesting
     return frame

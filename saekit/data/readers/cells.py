@@ -1,9 +1,6 @@
 """How people write numbers, blanks and words, and what a column's cells show of its type.
 
 The patterns are valid both for Python and for Arrow, and apply to tidied text.
-
-What all the values in a column of one file show about its type.
-
 Nothing is decided block by block: a leading zero or a decimal comma may come in the last row.
 """
 
@@ -26,7 +23,7 @@ TOTAL = (
     r"المجموع):?$"
 )
 # Missing in any column.
-BLANK = r"^(?:|\.{1,3}|…|\.[a-z]|[Nn]/[Aa]|[Nn]\.[Aa]\.|#N/A|#[A-Z/0]+[!?])$"
+BLANK = r"^(?:|\.{1,3}|…|\.[a-z]|[Nn]/[Aa]|[Nn]\.[Aa]\.|#N/A|##N/A##|#[A-Z/0]+[!?])$"
 # Missing among numbers; among words they may be a place or a category (Nan is a Thai province).
 BLANK_AMONG_NUMBERS = r"^(?:[Nn][Aa][Nn]?|null|Null|NULL|<NA>)$"
 _INVISIBLE = re.compile("[\x00-\x08\x0e-\x1f\x7f\u200b\u200e\u200f\ufeff]")
@@ -138,7 +135,7 @@ class Evidence:
     largest: float = 0
     single_precision: bool = False
     labelled: set[float] = field(default_factory=set)
-    unlabelled: bool = False
+    unlabelled: set[float] = field(default_factory=set)  # some of them
 
     def add(self, values: pa.Array, parse_text: bool, labels: dict[float, str]) -> None:
         """Take in a block of the column."""
@@ -175,9 +172,12 @@ class Evidence:
         if labels:
             known = pa.array(list(labels), pa.float64())
             reals = values.cast(pa.float64(), safe=False)
-            found = reals.filter(pc.is_in(reals, known))
-            self.labelled.update(found.unique().to_pylist())
-            self.unlabelled |= len(found) < len(values)
+            distinct = reals.unique()
+            has_label = pc.is_in(distinct, known)
+            self.labelled.update(distinct.filter(has_label).to_pylist())
+            if len(self.unlabelled) <= len(labels):
+                others = distinct.filter(pc.invert(has_label))
+                self.unlabelled.update(others[: len(labels) + 1].to_pylist())
 
     def _add_plain_numbers(self, texts: pa.Array) -> bool:
         """The quick way through a block that is like the earlier ones; False if it is not."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from saekit.core import limits
-from saekit.core.messages import SaekitError
+from saekit.core.messages import SaekitError, coded
 from saekit.data.readers.source import Notices
 
 _MARKS = (
@@ -69,11 +69,13 @@ def decode_unmarked(raw: bytes, source: str, notices: Notices) -> str:
     found = re.search(rb"[A-Za-z]*[\x80-\xff][\w\x80-\xff]*", raw)
     word = found.group()[:30] if found else b""
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
-        if not any(text.startswith(f"{source} is not in UTF-8") for text in notices):
+        if not any(said.values["file"] == source for said in coded(notices, "encoding_guessed")):
             notices.add(
                 f"{source} is not in UTF-8 and was read as Western Windows text, which gives "
                 f"'{word.decode('cp1252')}'. If that is right, encoding='cp1252' confirms it. If "
-                "not, give another encoding=, such as 'cp1250' (Central European)."
+                "not, give another encoding=, such as 'cp1250' (Central European).",
+                code="encoding_guessed",
+                file=source,
             )
         return raw.decode("cp1252")
     readings = "; ".join(

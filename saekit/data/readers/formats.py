@@ -93,7 +93,11 @@ def _files_in(folder: Path, notices: Notices) -> list[Path]:
     if others := [
         f.name for f in visible if not table_format(f) and f.suffix.lower() != ".sas7bcat"
     ]:
-        notices.add(f"In the folder {folder.name}, {listing(others)} was not read as data.")
+        notices.add(
+            f"In the folder {folder.name}, {listing(others)} was not read as data.",
+            code="files_not_read",
+            file=folder.name,
+        )
     _refuse_copies(files, folder)
     return files
 

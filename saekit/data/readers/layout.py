@@ -42,7 +42,9 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
         if titles := [_quote(row) for index, row in page.items() if index < top]:
             notices.add(
                 f"In {source} the column names were taken from row {top + 1}. Left out above it: "
-                f"{listing(titles, 2)}. If the names are in another row, give header_row=."
+                f"{listing(titles, 2)}. If the names are in another row, give header_row=.",
+                code="title_rows_left_out",
+                file=source,
             )
     elif (top := options.header_row - 1) not in page:
         raise SaekitError(f"header_row={top + 1}, but that row of {source} is empty.")
@@ -58,7 +60,11 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
     numeric = _numeric_places(list(body.values()))
     start, first = next(iter(body.items()))
     if len(body) > 1 and _is_units_row(first, _numeric_places(list(body.values())[1:])):
-        notices.add(f"Row {start + 1} of {source} describes the columns and was left out.")
+        notices.add(
+            f"Row {start + 1} of {source} describes the columns and was left out.",
+            code="units_row_left_out",
+            file=source,
+        )
         del body[start]
         start += 1
     width = max(len(header), _usual_length(list(body.values())))
@@ -72,7 +78,11 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
     kept = [p for p in range(width) if header[p] or any(_column(list(body.values()), p))]
     names = column_names(header, source, notices)
     if unnamed := [names[place] for place in kept if not header[place]]:
-        notices.add(f"{source} has values under no name; they are called {listing(unnamed)}.")
+        notices.add(
+            f"{source} has values under no name; they are called {listing(unnamed)}.",
+            code="unnamed_columns",
+            file=source,
+        )
     columns = {place: _column(list(body.values()), place) for place in numeric}
     coded = {p for p in numeric if any(re.match(cells.PADDED, cell) for cell in columns[p])}
     shown = cells.decimal_shown(cell for p in numeric - coded for cell in columns[p])
@@ -104,7 +114,9 @@ def rows_before_footer(
         notices.add(
             f"Left out {counted(len(footer), 'row')} at the bottom of {source} as totals or notes: "
             f"{listing(map(_quote, footer), 3)}. If that is wrong, give footer_rows=, the number "
-            "of rows to leave out."
+            "of rows to leave out.",
+            code="footer_rows_left_out",
+            file=source,
         )
     return filled[end - 1] + 1 if end else 0
 

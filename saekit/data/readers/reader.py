@@ -3,7 +3,9 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import chain
 from os import PathLike
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,7 +14,7 @@ import pyarrow as pa
 
 from saekit.core import limits
 from saekit.core.codes import code_text
-from saekit.core.columns import as_list, find_column, fold
+from saekit.core.columns import Labels, as_list, find_column, fold, value_labels
 from saekit.core.fingerprints import fingerprint
 from saekit.core.messages import SaekitError, counted, listing
 from saekit.data.readers.cells import Evidence
@@ -58,6 +60,7 @@ class FileReader:
             find_column(stored, name, self.name): kind
             for name, kind in (options.types or {}).items()
         }
+        self._nested_labels: dict[str, dict[str, str]] = {child: {} for child in self.nesting}
         self._rules: dict[str, Rule] = {}
         self._watched: set[str] = set()
         self._held: dict[Source, list[Block]] = {}
@@ -71,21 +74,31 @@ class FileReader:
         needed = with_parents(columns, self.nesting)
         self._settle([column for column in needed if column not in self._rules])
         unwatched = [c for c in columns if c not in self._watched and c not in self.nesting]
-        watch = Watch()
+        labels = self._stored_labels(needed)
+        watch = Watch(labels)
         for source in self.sources:
             for block in self._blocks(source, needed):
                 values = {column: self._convert(source, column, block[column]) for column in needed}
                 for column in unwatched:
                     watch.add(column, values[column])
                 frame = pd.DataFrame(values, copy=False)
-                yield nest_codes(frame, self.nesting)[list(columns)] if self.nesting else frame
+                if self.nesting:
+                    frame.attrs["value_labels"] = labels
+                    frame = nest_codes(frame, self.nesting)[list(columns)]
+                    for child in self.nesting.keys() & set(columns):
+                        self._nested_labels[child] |= frame.attrs["value_labels"].get(child, {})
+                frame.attrs = {"value_labels": self.value_labels(columns), "part": True}
+                yield frame
         watch.report(self.name, self.notices)
         self._watched.update(unwatched)
 
-    def value_labels(self, columns: Sequence[str]) -> dict[str, dict[float, str]]:
-        """The labels of these columns' numbers."""
-        labels = {column: self._labels(column) for column in columns if column not in self.nesting}
-        return {column: found for column, found in labels.items() if found}
+    def value_labels(self, columns: Sequence[str]) -> dict[str, dict[Any, str]]:
+        """The labels of these columns' codes; of nested codes, those that have been read."""
+        nested = {c: Labels(found) for c in columns if (found := self._nested_labels.get(c))}
+        return self._stored_labels([c for c in columns if c not in self.nesting]) | nested
+
+    def _stored_labels(self, columns: Sequence[str]) -> dict[str, dict[Any, str]]:
+        return {column: Labels(found) for column in columns if (found := self._labels(column))}
 
     def fingerprint(self) -> str:
         """A hash of the options and the files; of evenly spaced parts if they are large."""
@@ -251,10 +264,10 @@ class FrameReader:
 
     def frames(self, columns: Sequence[str]) -> Iterable[pd.DataFrame]:
         frame = pd.DataFrame(self.frame[list(columns)])
-        frame.attrs = {}
+        frame.attrs = {"value_labels": self.value_labels(columns)}
         return [frame]
 
-    def value_labels(self, columns: Sequence[str]) -> dict[str, dict[float, str]]:
+    def value_labels(self, columns: Sequence[str]) -> dict[str, dict[Any, str]]:
         labels = self.frame.attrs.get("value_labels", {})
         return {column: labels[column] for column in columns if column in labels}
 
@@ -270,16 +283,19 @@ def adjusted(frame: pd.DataFrame, options: ReadOptions, source: str) -> pd.DataF
         frame = frame.reset_index(level=keys)
     names = list(frame.columns)
     for column, markers in options.markers(names, source).items():
-        declared = frame[column].isin([*marker_numbers(markers), *marker_texts(markers)])
+        given = [*marker_numbers(markers), *marker_texts(markers)]
+        # A value may be named by its number or by its label, whichever the column holds.
+        pairs = [pair for pair in value_labels(frame, column).items() if set(pair) & set(given)]
+        if frame[column].dtype == np.float32:
+            given = np.float32(marker_numbers(markers)).tolist()
+        declared = frame[column].isin([*given, *chain.from_iterable(pairs)])
         if declared.any():
             frame[column] = frame[column].mask(declared)
     done = frame.attrs.get("within", {})
     nesting = resolve_nesting(options.within, names, source)
     if nesting := {child: up for child, up in nesting.items() if done.get(child) != up}:
-        labels = frame.attrs.get("value_labels", {})
         frame = nest_codes(frame, nesting).astype(dict.fromkeys(nesting, "str"))
         frame.attrs["within"] = done | nesting
-        frame.attrs["value_labels"] = {c: labels[c] for c in labels if c not in nesting}
     return frame if options.columns is None else frame[options.selected(names, source)]
 
 
@@ -311,25 +327,44 @@ def with_parents(columns: Sequence[str], nesting: Nesting) -> list[str]:
 
 
 def nest_codes(frame: pd.DataFrame, nesting: Nesting) -> pd.DataFrame:
-    """Write each restarting code after its parent's, as in ``01-003``."""
+    """Write each restarting code after its parent's, as in ``01-003``, and so too their labels."""
     frame = frame.copy(deep=False)
+    labels = dict(frame.attrs.get("value_labels", {}))
+    frame.attrs["value_labels"] = {}  # pandas copies them with every column
     for child, parents in nesting.items():
         if child in frame:
             for parent in reversed(parents):
-                frame[child] = _join(frame[parent], frame[child])
+                outer, inner = (_Part(frame[c], labels.get(c, {})) for c in (parent, child))
+                frame[child], labels[child] = _join(outer, inner)
+    frame.attrs["value_labels"] = {c: Labels(found) for c, found in labels.items() if found}
     return frame
 
 
-def _join(outer: pd.Series, inner: pd.Series) -> pd.Categorical:
-    (outer_index, outer_codes), (inner_index, inner_codes) = map(_codes, (outer, inner))
-    width = len(inner_codes)
-    index, pairs = pd.factorize(outer_index * width + inner_index)
-    parts = [(outer_codes[pair // width], inner_codes[pair % width]) for pair in pairs.tolist()]
+class _Part:
+    """A column's rows as positions in a list of codes, whose first is the blank."""
+
+    def __init__(self, column: pd.Series, labels: Mapping[Any, str]) -> None:
+        index, values = pd.factorize(column)
+        self.index = index + 1
+        self.codes = ["", *map(code_text, values.tolist())]
+        self.labels = {code_text(code): label for code, label in labels.items()}
+        number_of = {label: code for code, label in self.labels.items()}
+        holds_labels = all(code in number_of for code in self.codes[1:])
+        if holds_labels and not pd.api.types.is_numeric_dtype(column.dtype):
+            self.codes[1:] = [number_of[code] for code in self.codes[1:]]
+
+    def name(self, code: str) -> str:
+        return self.labels.get(code, code)
+
+
+def _join(outer: _Part, inner: _Part) -> tuple[pd.Categorical, dict[str, str]]:
+    width = len(inner.codes)
+    index, pairs = pd.factorize(outer.index * width + inner.index)
+    parts = [(outer.codes[pair // width], inner.codes[pair % width]) for pair in pairs.tolist()]
     texts = ["-".join(part) if all(part) else None for part in parts]
-    return categorical(index, pa.array(texts, pa.string()))
-
-
-def _codes(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Positions in a list of codes whose first is the blank."""
-    index, values = pd.factorize(column)
-    return index + 1, ["", *map(code_text, values.tolist())]
+    labels = {
+        text: f"{outer.name(up)} / {inner.name(own)}"
+        for text, (up, own) in zip(texts, parts, strict=True)
+        if text and (up in outer.labels or own in inner.labels)
+    }
+    return categorical(index, pa.array(texts, pa.string())), labels

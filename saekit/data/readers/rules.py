@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from saekit.core.codes import code_text
+from saekit.core.codes import code_text, loose_key
 from saekit.core.messages import SaekitError, counted, listing
+from saekit.core.no_answer import means_no_answer, states_its_number
 from saekit.data.readers import cells
 from saekit.data.readers.cells import EXACT_DIGITS, Evidence, is_numeric, is_text, plain_numbers
 from saekit.data.readers.source import Marker, Notices, Source
 
+# By the code of the remark, what is said when it applies to many columns.
 _SORTS = {
-    "mixed": "mix numbers with other text and were read as text",
-    "NA": "hold a word such as NA, which was kept as a category",
-    "total": "hold a word for a total",
-    "decimal": "have numbers that can be read in two ways",
-    "labels": "kept their numbers in place of value labels",
-    "digits": "may have lost digits",
-    "files": "are stored as numbers in some files and as text in others",
+    "no_answer_kept": "hold codes that are labelled as no answer",
+    "numbers_read_as_text": "mix numbers with other text and were read as text",
+    "na_kept": "hold a word such as NA, which was kept as a category",
+    "total_rows_kept": "hold a word for a total",
+    "decimal_mark_guessed": "have numbers that can be read in two ways",
+    "partly_labelled": "kept their numbers in place of value labels",
+    "digits_lost": "may have lost digits",
+    "types_differ_between_files": "are stored as numbers in some files and as text in others",
 }
 _MARK_NAMES = {".": "point", ",": "comma"}
 _NUMBER_TYPES = {"whole": pa.int64(), "real": pa.float64(), "flag": pa.int64()}
@@ -49,7 +53,7 @@ class Judge:
 
     def report(self, notices: Notices) -> None:
         for sort, texts in self._remarks.items():
-            notices.add_by_column(texts, f"of {self.name} {_SORTS[sort]}")
+            notices.add_by_column(texts, f"of {self.name} {_SORTS[sort]}", code=sort)
 
     def rule(
         self,
@@ -70,7 +74,7 @@ class Judge:
         if any(e.stored_as_text for e in each):
             if any(e.numbers for e in each):
                 self._say(
-                    "files",
+                    "types_differ_between_files",
                     column,
                     "is stored as numbers in some files and as text in others, and was read as "
                     "text, in which 101 and 0101 differ. If it holds only numbers, give "
@@ -132,21 +136,21 @@ class Judge:
         confirm = f"types={{'{column}': 'text'}}"
         if "total" in traits:
             self._say(
-                "total",
+                "total_rows_kept",
                 column,
                 f"has rows marked '{traits['total']}', which were kept. If they add up other "
                 "rows, remove them, or those are counted twice.",
             )
         if (numbers >= words and "padded" not in traits) or "prose" not in traits:
             self._say(
-                "mixed",
+                "numbers_read_as_text",
                 column,
                 f"looks like numbers but has {obstacle}, so it was read as text. {remedy} If it "
                 f"holds codes, {confirm} confirms that.",
             )
         elif "NA" in traits and "not a code" in traits:
             self._say(
-                "NA",
+                "na_kept",
                 column,
                 f"has '{traits['NA']}' among other words, and it was kept as a category. If it "
                 f"means missing, give missing_values={{'{column}': ['{traits['NA']}']}}; if not, "
@@ -181,7 +185,7 @@ class Judge:
             )
         if mark != written or not shown:
             self._say(
-                "decimal",
+                "decimal_mark_guessed",
                 column,
                 f"has numbers such as '{example}', whose {_MARK_NAMES[written]} was taken to mark "
                 f"{'decimals' if mark == written else 'thousands'}. decimal='{mark}' confirms "
@@ -195,24 +199,32 @@ class Judge:
         }
         if not used:
             return False
-        if any(e.unlabelled for e in each):
+        if unlabelled := set().union(*(e.unlabelled for e in each)):
+            self._explain_numbers(column, used, len(unlabelled))
+            return False
+        # A label that another number shares, even an unused one, would not lead back to its own.
+        owners = Counter(map(loose_key, labels.values()))
+        return all(owners[loose_key(label)] == 1 for label in used.values())
+
+    def _explain_numbers(self, column: str, used: dict[float, str], unlabelled: int) -> None:
+        """Speak up about a partly labelled column, unless it is an amount with a "95+"."""
+        if unanswered := {n: label for n, label in used.items() if n and means_no_answer(label)}:
             self._say(
-                "labels",
+                "no_answer_kept",
+                column,
+                f"has {listing(f'{number} = {label}' for number, label in unanswered.items())} "
+                "among its numbers. To read that as missing, give "
+                f"missing_values={{'{column}': {list(unanswered)}}}.",
+            )
+        elif len(used) >= unlabelled and not all(starmap(states_its_number, used.items())):
+            self._say(
+                "partly_labelled",
                 column,
                 "has labels for only some of its values, so it keeps its numbers: "
                 f"{listing(f'{number} = {label}' for number, label in used.items())}. If these "
                 f"mean 'no answer', give missing_values={{'{column}': {list(used)[:5]}}}. If "
                 f"they are categories, write C({column}) in a formula.",
             )
-            return False
-        if shared := [label for label, count in Counter(used.values()).items() if count > 1]:
-            self._say(
-                "labels",
-                column,
-                f"keeps its numbers, because several of them have the label {listing(shared)}. "
-                f"If they are categories, write C({column}) in a formula.",
-            )
-        return not shared
 
     def _dotted_codes(self, column: str, each: list[Evidence]) -> bool:
         """Whether the column has codes, such as 3.1 and 3.10, that would merge as numbers."""
@@ -221,7 +233,7 @@ class Judge:
         codes = {code for e in each for code in e.dotted or ()}
         if twins := sorted(code for code in codes if f"{code}0" in codes):
             self._say(
-                "mixed",
+                "numbers_read_as_text",
                 column,
                 f"has both '{twins[0]}' and '{twins[0]}0', so it was read as text codes. If they "
                 f"are numbers, give types={{'{column}': 'number'}}.",
@@ -232,14 +244,14 @@ class Judge:
         """Rounded codes merge areas, and no reader can undo it."""
         if "shortened" in traits:
             self._say(
-                "digits",
+                "digits_lost",
                 column,
                 f"has values such as '{traits['shortened']}', which is how Excel rounds long "
                 "codes. If they are codes, digits are lost: export the column again as text.",
             )
         elif any(e.single_precision and not e.fractional and e.largest > 2**24 for e in each):
             self._say(
-                "digits",
+                "digits_lost",
                 column,
                 "is stored as 'float', which keeps only seven digits. If it holds codes, digits "
                 "are lost: make the column again as 'double' or as text.",
@@ -257,6 +269,8 @@ def without_markers(values: pa.Array, markers: Sequence[Marker]) -> pa.Array:
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     numbers = pa.array(marker_numbers(markers), pa.float64())
+    if values.type == pa.float32():  # in which 99.99 is not quite 99.99
+        numbers = numbers.cast(pa.float32(), safe=False).cast(pa.float64())
     if is_numeric(values.type):
         return cells.blank_where(values, pc.is_in(values.cast(pa.float64(), safe=False), numbers))
     if not is_text(values.type):

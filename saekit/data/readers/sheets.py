@@ -31,7 +31,9 @@ class SheetSource(Source):
         if len(grid) in _FULL_SHEETS:
             self.notices.add(
                 f"{self.name} has exactly {len(grid):,} rows, all that a sheet can hold, so the "
-                "data were probably cut short. Export them as CSV or Parquet instead."
+                "data were probably cut short. Export them as CSV or Parquet instead.",
+                code="sheet_full",
+                file=self.name,
             )
         _fill_merged_labels(grid, sheet.merged_cell_ranges or [])
         head = _as_text(grid[: SAMPLE_ROWS + (self.options.header_row or 0)])
@@ -98,7 +100,9 @@ class SheetSource(Source):
             )
         if len(filled) > 1:
             self.notices.add(
-                f"Read the sheet '{with_numbers[0].name}' of {self.name}; sheet= picks another."
+                f"Read the sheet '{with_numbers[0].name}' of {self.name}; sheet= picks another.",
+                code="sheet_chosen",
+                file=self.name,
             )
         return with_numbers[0]
 

@@ -9,16 +9,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pyarrow as pa
 
 from saekit.core import limits
 from saekit.core.columns import as_list, find_column
-from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.core.messages import Message, SaekitError, counted, listing, note, warn
 from saekit.core.options import choose, refuse_unknown_options, whole_number
 from saekit.data.readers.cells import tidy
 
+DecimalMark = Literal[".", ","]
+ColumnType = Literal["text", "number"]
 Marker = str | float
 MissingValues = Marker | Sequence[Marker] | Mapping[str, Marker | Sequence[Marker]]
 # Options that only some formats can use, with the wording for those formats.
@@ -43,11 +45,11 @@ class ReadOptions:
     sheet: str | int | None = None
     encoding: str | None = None
     separator: str | None = None
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     header_row: int | None = None
     footer_rows: int | None = None
     missing_values: MissingValues | None = None
-    types: Mapping[str, str] | None = None
+    types: Mapping[str, ColumnType] | None = None
     labels: bool = True
     within: Mapping[str, str | Sequence[str]] | None = None
 
@@ -66,7 +68,7 @@ class ReadOptions:
         if self.columns is not None and not as_list(self.columns):
             raise SaekitError("columns= must name at least one column.")
         if self.decimal is not None:
-            choose("decimal", self.decimal, (".", ","))
+            choose("decimal", self.decimal, DecimalMark)
         if self.header_row is not None:
             whole_number("header_row", self.header_row, minimum=1)
         if self.footer_rows is not None:
@@ -83,7 +85,7 @@ class ReadOptions:
             if not isinstance(getattr(self, name), Mapping | None):
                 raise SaekitError(f"{name} is given by column, as in {name}={{{example}}}.")
         for kind in (self.types or {}).values():
-            choose("types", kind, ("text", "number"))
+            choose("types", kind, ColumnType)
 
     def refuse_others(self, usable: frozenset[str], source: str) -> None:
         """Stop if an option was given that this kind of source cannot use."""
@@ -134,22 +136,25 @@ def _markers(given: Any) -> list[Marker]:
 class Notices(list[str]):
     """Remarks about one input. Each is shown once, and kept by every result that reads it."""
 
-    def add(self, text: str) -> None:
-        if text in self:
-            note(text)
+    def add(self, text: str, *, code: str, **values: Any) -> None:
+        message = Message(text, code, values, is_warning=True)
+        if message in self:
+            note(message)
         else:
-            self.append(text)
-            warn(text)
+            self.append(message)
+            warn(message)
 
-    def add_by_column(self, texts: dict[str, str], common: str) -> None:
+    def add_by_column(self, texts: dict[str, str], common: str, *, code: str) -> None:
         """Remarks of one sort. A survey has hundreds of columns, so many are told as one."""
         if len(texts) <= 3:
-            for text in texts.values():
-                self.add(text)
+            for column, text in texts.items():
+                self.add(text, code=code, column=column)
         else:
             self.add(
                 f"{len(texts):,} columns {common}: {listing(texts, 40)}. For example: "
-                f"{next(iter(texts.values()))} With columns=, only those you use are read."
+                f"{next(iter(texts.values()))} With columns=, only those you use are read.",
+                code=code,
+                column=", ".join(texts),
             )
 
 
@@ -193,7 +198,9 @@ def column_names(stored: Sequence[object], source: str, notices: Notices) -> lis
     if repeated:
         notices.add(
             f"{source} has several columns named {listing(repeated)}. Each now carries its "
-            f"position, as in '{repeated[0]} (column {names.index(repeated[0]) + 1})'."
+            f"position, as in '{repeated[0]} (column {names.index(repeated[0]) + 1})'.",
+            code="repeated_column_names",
+            file=source,
         )
     return [
         f"{name} (column {place})" if name in repeated else name or f"column {place}"

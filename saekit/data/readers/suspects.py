@@ -1,21 +1,20 @@
 """Point out values that are read as written but may not be meant so: 9999, 'tin.', totals."""
 
 import math
-import sys
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saekit.core import limits
 from saekit.core.messages import counted, listing
+from saekit.core.no_answer import means_no_answer, standing_apart
 from saekit.data.readers.source import Notices
 
-_NINES = [10**digits - 1 for digits in range(2, 11)]
-_NEGATIVE = [-9, -88, -98, -888, -998, *(-nines for nines in _NINES[:5])]
-_CANDIDATES = [*_NINES, *_NEGATIVE]
-_NEAR = 10
+_JUDGED_TOGETHER = 100_000  # rows; a file's last few are too few to be judged alone
 
 
 @dataclass
@@ -43,9 +42,10 @@ class _Sums:
 class Watch:
     """Looks at each block of the converted columns, and reports at the end."""
 
-    def __init__(self) -> None:
-        self._count: dict[str, Counter[int]] = defaultdict(Counter)
-        self._around: dict[str, Counter[int]] = defaultdict(Counter)
+    def __init__(self, labels: Mapping[str, Mapping[Any, str]]) -> None:
+        self._labels = labels
+        self._suspects: dict[str, Counter[float]] = defaultdict(Counter)
+        self._waiting: dict[str, np.ndarray] = {}
         self._sums: dict[str, _Sums] = defaultdict(_Sums)
         self._categories: dict[str, set[str]] = defaultdict(set)
 
@@ -57,21 +57,33 @@ class Watch:
             self._add_numbers(column, values)
 
     def report(self, source: str, notices: Notices) -> None:
-        self._report_sentinels(source, notices)
+        for column in list(self._waiting):
+            self._judge(column)
+        self._report_no_answer(source, notices)
         self._report_spellings(source, notices)
         if totals := [column for column, sums in self._sums.items() if sums.has_total()]:
             notices.add(
                 f"In {source}, one row's value of {listing(totals)} is the sum of all the others. "
-                "The row was kept. If it is a total, remove it, or everything is counted twice."
+                "The row was kept. If it is a total, remove it, or everything is counted twice.",
+                code="total_rows_kept",
+                column=", ".join(totals),
             )
 
     def _add_numbers(self, column: str, values: np.ndarray) -> None:
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         self._sums[column].add(values, low, high)
-        for candidate in _CANDIDATES:
-            if low <= candidate <= high and (count := int(np.count_nonzero(values == candidate))):
-                self._count[column][candidate] += count
-                self._around[column][candidate] += _genuine_around(values, candidate)
+        if (earlier := self._waiting.get(column)) is not None:
+            if min(len(earlier), len(values)) < _JUDGED_TOGETHER:
+                values = np.concatenate([earlier, values])
+            else:
+                self._judge(column)
+        self._waiting[column] = values
+        if len(values) > 10 * _JUDGED_TOGETHER:
+            self._judge(column)
+
+    def _judge(self, column: str) -> None:
+        found = standing_apart(self._waiting.pop(column), self._labels.get(column, {}))
+        self._suspects[column].update(found)
 
     def _report_spellings(self, source: str, notices: Notices) -> None:
         texts = {}
@@ -82,30 +94,21 @@ class Watch:
                         f"Column '{column}' of {source} has both '{bare}' and '{text}', which "
                         "count as two categories. If they are one, correct the file."
                     )
-        notices.add_by_column(texts, f"of {source} seem to spell a category in two ways")
+        notices.add_by_column(
+            texts, f"of {source} seem to spell a category in two ways", code="category_spelt_twice"
+        )
 
-    def _report_sentinels(self, source: str, notices: Notices) -> None:
-        """A candidate is suspect when it outnumbers the genuine values around it."""
+    def _report_no_answer(self, source: str, notices: Notices) -> None:
         texts = {}
-        for column, counts in self._count.items():
-            around = self._around[column]
-            if suspects := sorted(value for value in counts if counts[value] > around[value]):
-                rows = counted(sum(counts[value] for value in suspects), "row")
+        for column, counts in self._suspects.items():
+            labels = self._labels.get(column, {})
+            # Those whose label says so have been reported with it.
+            if codes := sorted(c for c in counts if not means_no_answer(labels.get(c, ""))):
+                rows = counted(sum(counts[code] for code in codes), "row")
                 texts[column] = (
-                    f"Column '{column}' of {source} has {listing(suspects)} in {rows}, which "
+                    f"Column '{column}' of {source} has {listing(codes)} in {rows}, which "
                     "often stands for 'no answer' but was kept as a number. If it is missing, "
-                    f"give missing_values={{'{column}': {suspects}}}."
+                    f"give missing_values={{'{column}': {codes}}}."
                 )
-        notices.add_by_column(texts, f"of {source} hold values that often mean 'no answer'")
-
-
-def _genuine_around(values: np.ndarray, candidate: int) -> int:
-    """How many other values make the candidate believable."""
-    if abs(candidate) > 99:
-        # The codes just short of it, such as 9998, are of the same family and prove nothing.
-        distance = abs(candidate) - np.sign(candidate) * values
-        near = (np.abs(distance) <= _NEAR) & ~np.isin(distance, (0, 1, 2))
-        return int(np.count_nonzero(near))
-    # Short ones are common as real ages and changes: any other value on their side clears them.
-    others = values[(values > 50) if candidate > 0 else (values < 0)]
-    return 0 if np.isin(others, [97, 98, *_CANDIDATES]).all() else sys.maxsize
+        common = f"of {source} hold values that often mean 'no answer'"
+        notices.add_by_column(texts, common, code="no_answer_kept")

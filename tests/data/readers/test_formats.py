@@ -131,7 +131,6 @@ def test_value_labels(labelled):
     assert found.attrs["value_labels"]["roof"] == {1: "tin", 2: "tile", 3: "thatch"}
     notes = " ".join(found.attrs["notes"])
     assert "9999 = refused" in notes
-    assert "'San Jose'" in notes
 
 
 def test_labels_can_be_declined_and_labelled_values_declared_missing(labelled):
@@ -271,3 +270,23 @@ def test_a_stray_value_in_a_far_corner_is_refused_before_loading(tmp_path):
 def test_a_file_without_line_ends_is_refused(save):
     with pytest.raises(sae.SaekitError, match="has a line of over"):
         sae.Census(save(gzip.compress(b"a" * 3_000_000), "a.csv.gz"))
+
+
+def test_a_label_shared_with_an_absent_town_keeps_the_numbers(tmp_path):
+    labels = {"town": {1: "San Jose", 2: "Ost", 3: "SAN JOSE"}, "age": {95: "95+"}}
+    frame = pd.DataFrame({"town": [1, 2, 2], "age": [30, 61, 95]})
+    pyreadstat.write_dta(frame, tmp_path / "a.dta", variable_value_labels=labels)
+    found = sae.read_table(tmp_path / "a.dta")
+    assert found["town"].tolist() == [1, 2, 2]
+    assert found.attrs == {"notes": [], "value_labels": labels}
+
+
+def test_nested_codes_are_numbers_and_keep_their_labels(tmp_path):
+    labels = {"province": {1: "North", 2: "South"}, "town": {1: "Aba", 2: "Ost"}}
+    frame = pd.DataFrame({"province": [1, 2], "town": [2, 1], "ea": [7, 7]})
+    pyreadstat.write_dta(frame, path := tmp_path / "a.dta", variable_value_labels=labels)
+    within = {"town": "province", "ea": "town"}
+    for found in sae.read_table(path, within=within), as_frame(sae.read_table(path), within=within):
+        assert found["ea"].tolist() == ["1-2-7", "2-1-7"]
+        assert found.attrs["value_labels"]["town"] == {"1-2": "North / Ost", "2-1": "South / Aba"}
+        assert found.attrs["value_labels"]["ea"]["1-2-7"] == "North / Ost / 7"
