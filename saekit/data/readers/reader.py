@@ -264,7 +264,7 @@ class FrameReader:
 
     def frames(self, columns: Sequence[str]) -> Iterable[pd.DataFrame]:
         frame = pd.DataFrame(self.frame[list(columns)])
-        frame.attrs = {"value_labels": self.value_labels(columns)}
+        frame.attrs = {"value_labels": self.value_labels(columns), "part": True}
         return [frame]
 
     def value_labels(self, columns: Sequence[str]) -> dict[str, dict[Any, str]]:

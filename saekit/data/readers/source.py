@@ -148,13 +148,13 @@ class Notices(list[str]):
         """Remarks of one sort. A survey has hundreds of columns, so many are told as one."""
         if len(texts) <= 3:
             for column, text in texts.items():
-                self.add(text, code=code, column=column)
+                self.add(text, code=code, columns=[column])
         else:
             self.add(
                 f"{len(texts):,} columns {common}: {listing(texts, 40)}. For example: "
                 f"{next(iter(texts.values()))} With columns=, only those you use are read.",
                 code=code,
-                column=", ".join(texts),
+                columns=list(texts),
             )
 
 

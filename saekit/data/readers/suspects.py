@@ -66,7 +66,7 @@ class Watch:
                 f"In {source}, one row's value of {listing(totals)} is the sum of all the others. "
                 "The row was kept. If it is a total, remove it, or everything is counted twice.",
                 code="total_rows_kept",
-                column=", ".join(totals),
+                columns=totals,
             )
 
     def _add_numbers(self, column: str, values: np.ndarray) -> None:

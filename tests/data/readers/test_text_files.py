@@ -157,7 +157,7 @@ def test_codes_with_points_that_differ_as_text_stay_distinct(save):
         ("a,n,n\nx,1,2\n", r"n \(column 2\)"),
         ("a,income\nx,120\ny,9999\nz,45000\n", "9999 in 1 row"),
         ("a,income\nx,120\ny,-99\n", "-99 in 1 row"),
-        ("a,schooling\nx,12\ny,99\nz,98\n", "99 in 1 row"),
+        ("a,schooling\nx,12\ny,99\nz,98\n", "98 and 99 in 2 rows"),
         ("roof,n\ntin,1\ntin.,2\n", "'tin' and 'tin.'"),
     ],
 )
