@@ -19,12 +19,13 @@ from saekit.core.indicators import RANGES as RANGES
 from saekit.core.indicators import SUMMED as SUMMED
 from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits
 from saekit.core.intervals import Z_95 as Z_95
-from saekit.core.messages import SaekitError, as_message, counted, listing, warn
+from saekit.core.messages import SaekitError, as_message, collect_notes, counted, listing, warn
 from saekit.core.options import choose
 from saekit.core.phrases import built_in, clauses
 from saekit.core.pseudo_census import PseudoCensus, packed
 from saekit.core.release import QUALITIES, ReleaseRule
 from saekit.core.storage import Manifest, Tables, draws_table, write_archive
+from saekit.core.withholding import with_secondary, without_rows
 
 KEYS = ["level", "area", "indicator"]
 VALUES = ["estimate", "se", "cv", "lower", "upper"]
@@ -47,6 +48,10 @@ class Detail(StrEnum):
     SURVEY_CHECK = "survey_check"
     SURVEY_COVARIATES = "survey_covariates"
     VARIANCE = "variance"
+
+
+# Tables whose rows for an area say nothing of that area's own sampled households.
+_WITHOUT_SURVEY_VALUES = (Detail.CHANGE, Detail.ERROR, Detail.VARIANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +198,8 @@ class Estimates:
         min_population: float | None = None,
         withhold: bool = False,
         confidence: float = CONFIDENCE,
+        secondary: bool = False,
+        min_sample: int = ReleaseRule.min_sample,
     ) -> "Estimates":
         """A copy graded by your office's release rule.
 
@@ -209,6 +216,11 @@ class Estimates:
             Take unreliable values, and those with no known error, out of the copy altogether.
         confidence
             The level of the intervals, such as 0.9. Grades do not depend on it.
+        secondary
+            Also withhold other values, where a withheld one would follow by subtraction from its
+            province's figure, its count or the other categories' shares.
+        min_sample
+            A survey's own figure for an area with fewer sampled rows is never saved or published.
         """
         if self._rule.withhold:
             raise SaekitError(
@@ -216,40 +228,32 @@ class Estimates:
                 "again. Call release() on the original estimates."
             )
         rule = ReleaseRule(
-            caution_cv, unreliable_cv, reliable_width, min_population, withhold, confidence
+            *(caution_cv, unreliable_cv, reliable_width, min_population, withhold),
+            *(confidence, secondary, min_sample),
         )
-        grades = rule.grade(at_confidence(self, CONFIDENCE)._table, self.kinds)
+        grades = rule.grade_together(at_confidence(self, CONFIDENCE)._table, self._indicators)
         graded = at_confidence(self, confidence)
-        table = graded._table.assign(quality=pd.array(grades, dtype="str"))
+        table = graded._table.copy()
+        table["quality"] = table["quality"].where(self.withheld, grades)
         graded = replace(graded, _table=table, _rule=rule)
-        return graded._withhold() if withhold else graded
-
-    def _withhold(self) -> "Estimates":
-        table = self.table
-        hidden = (table["quality"].isin(QUALITIES[2:]) & table["estimate"].notna()).to_numpy()
-        table.loc[hidden, VALUES] = np.nan
-        replicates = self._replicates
-        if replicates is not None:
-            replicates = np.where(hidden[:, None], np.nan, replicates)
-        details = {name: _without(rows, table[hidden]) for name, rows in self._details.items()}
-        # These are census facts, not estimates, and the checks of a release need them whole.
-        details |= {name: self._details[name] for name in {"covariate_means"} & set(details)}
+        if not withhold:
+            return graded
+        unfit = table["quality"].isin(QUALITIES[2:]) & table["estimate"].notna()
+        graded = _hide(graded, unfit.to_numpy() | _exposed(graded))
+        details = dict(graded._details)
         if Detail.CHANGE in details:
-            released = table.assign(withheld=hidden)
-            changes = without_withheld(details[Detail.CHANGE], released, self._rule, self.kinds)
+            released = graded._table.assign(withheld=graded.withheld)
+            changes = without_withheld(details[Detail.CHANGE], released, rule, self.kinds)
             details[Detail.CHANGE] = changes
-        return replace(
-            self,
-            _table=table,
-            _replicates=replicates,
-            _details=details,
-            _pseudo_census=None,
-            _withheld=hidden,
-        )
+        return replace(graded, _details=details, _pseudo_census=None)
 
     def save(self, path: str | PathLike[str]) -> Path:
-        """Write everything to one zip file of Parquet and JSON, which `saekit.load` opens."""
-        return write_archive(Path(path), "estimates", *self._packed())
+        """Write everything to one zip file of Parquet and JSON, which `saekit.load` opens.
+
+        Only values that rest on a handful of households are left out: see ``min_sample`` in
+        `release`.
+        """
+        return write_archive(Path(path), "estimates", *disclosed(self)._packed())
 
     def _packed(self) -> tuple[Manifest, Tables]:
         manifest, tables = packed(self._pseudo_census) if self._pseudo_census else ({}, {})
@@ -428,7 +432,9 @@ def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:
         estimates,
         _table=table,
         _replicates=None if draws is None else np.where(blank[:, None], np.nan, draws),
-        _details={name: _without(rows, table[blank]) for name, rows in estimates._details.items()},
+        _details={
+            name: without_rows(rows, table[blank]) for name, rows in estimates._details.items()
+        },
         _withheld=estimates.withheld.to_numpy() & ~blank,
     )
 
@@ -485,14 +491,73 @@ def spelt_like(result: Estimates, levels: Iterable[str]) -> Estimates:
     )
 
 
-def _without(details: pd.DataFrame, hidden: pd.DataFrame) -> pd.DataFrame:
-    """Leave out the rows of a detail table from which a withheld value could be worked out."""
-    keys = [key for key in KEYS if key in details]
-    # A synthetic estimate is the rate of its broad area, so those rates go with it.
-    if hidden.empty or not {"area", "broad_area"} & set(details):
-        return details
-    rows = pd.MultiIndex.from_frame(details[keys])
-    return details[~rows.isin(pd.MultiIndex.from_frame(hidden[keys]))].reset_index(drop=True)
+def disclosed(estimates: Estimates) -> Estimates:
+    """The result without the values that rest on a handful of households, as it may be shared."""
+    table, fewest = estimates._table, estimates.rule.min_sample
+    if (exposed := _exposed(estimates)).any():
+        areas = table.loc[exposed, "area"].unique()
+        with collect_notes() as notes:
+            warn(
+                f"Left out of what is saved or published: the estimates of "
+                f"{counted(len(areas), 'area')} that rest on under {fewest} sampled rows "
+                f"({listing(areas)}). To keep them in a file for the office's own use, call "
+                "release(min_sample=1) first.",
+                code="handful_left_out",
+                count=len(areas),
+                min_sample=fewest,
+            )
+        estimates = amended(_hide(estimates, exposed), notes=notes)
+    thin, details = table[_is_handful(table["n"], fewest)], {}
+    for name, rows in estimates._details.items():
+        if name == Detail.COVARIATE_MEANS:
+            # A census counts people, of whom a household may well have five.
+            if Detail.SURVEY_COVARIATES in estimates._details:
+                rows = rows[~_is_handful(rows["population"], 5 * (fewest - 1) + 1)]
+        elif name not in _WITHOUT_SURVEY_VALUES:
+            rows = rows[~_is_handful(rows["n"], fewest)] if "n" in rows else rows
+            rows = without_rows(rows, thin) if "area" in rows else rows
+        is_whole = len(rows) == len(estimates._details[name])
+        details[name] = estimates._details[name] if is_whole else rows.reset_index(drop=True)
+    return replace(estimates, _details=details)
+
+
+def _is_handful(count: pd.Series, fewest: int) -> np.ndarray:
+    values = count.to_numpy(dtype=float, na_value=np.nan)
+    return (values > 0) & (values < fewest)
+
+
+def _exposed(estimates: Estimates) -> np.ndarray:
+    """The rows whose estimate is a handful of households' own figure."""
+    table = estimates._table
+    # Only direct estimates have these tables, and an error of zero means that all were observed.
+    is_own = (table["se"] == 0) | bool({Detail.DESIGN, Detail.SMOOTHING} & set(estimates._details))
+    return (is_own & table["estimate"].notna()).to_numpy() & _is_handful(
+        table["n"], estimates.rule.min_sample
+    )
+
+
+def _hide(estimates: Estimates, hidden: np.ndarray) -> Estimates:
+    """A copy with these rows withheld, and whatever would give them away."""
+    table, draws = estimates.table, estimates._replicates
+    hidden = hidden | estimates.withheld.to_numpy()
+    if estimates.rule.secondary:
+        hidden = with_secondary(hidden, table, estimates._hierarchy, estimates._indicators)
+    table.loc[hidden, VALUES] = np.nan
+    # Covariate means are census facts, not estimates, and the checks of a release need them whole.
+    details = {
+        name: rows if name == Detail.COVARIATE_MEANS else without_rows(rows, table[hidden])
+        for name, rows in estimates._details.items()
+    }
+    return replace(
+        estimates,
+        _table=table,
+        _intervals=estimates._intervals.assign(
+            **{arm: estimates._intervals[arm].mask(hidden) for arm in ("below", "above")}
+        ),
+        _replicates=None if draws is None else np.where(hidden[:, None], np.nan, draws),
+        _details=details,
+        _withheld=hidden,
+    )
 
 
 def interval(
@@ -569,7 +634,7 @@ def assemble(
             "method": rows["method"].astype("str").array if "method" in rows else method,
         }
     )
-    table["quality"] = pd.array(ReleaseRule().grade(table, kinds), dtype="str")
+    table["quality"] = ReleaseRule().grade_together(table, known)
     if hierarchy is None:
         hierarchy = pd.DataFrame({area: table.loc[table["level"] == area, "area"].unique()})
     return Estimates(

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from saekit.core.indicators import Indicator
 from saekit.core.intervals import CONFIDENCE
 from saekit.core.messages import SaekitError
-from saekit.core.options import choose, is_number
+from saekit.core.options import choose, is_number, whole_number
 from saekit.core.runtime import showing
 
 QUALITIES = ("reliable", "caution", "unreliable", "not estimable")
@@ -25,6 +27,8 @@ class ReleaseRule:
         "min_population",
         "withhold",
         "confidence",
+        "secondary",
+        "min_sample",
         "describe",
     )
 
@@ -34,9 +38,13 @@ class ReleaseRule:
     min_population: float | None = None
     withhold: bool = False
     confidence: float = CONFIDENCE
+    secondary: bool = False
+    min_sample: int = 5
 
     def __post_init__(self) -> None:
         choose("withhold", self.withhold, (True, False))
+        choose("secondary", self.secondary, (True, False))
+        whole_number("min_sample", self.min_sample, minimum=1)
         for name in ("caution_cv", "unreliable_cv", "reliable_width", "min_population"):
             value = getattr(self, name)
             if value is None and not name.endswith("_cv"):
@@ -67,6 +75,9 @@ class ReleaseRule:
         with np.errstate(all="ignore"):
             implied = width / (3.92 * np.abs(estimate))
         cv = np.where(implied > 1.5 * cv, implied, cv)
+        # 95% with something is 5% without it, and is no better known.
+        with np.errstate(all="ignore"):
+            cv = np.where(is_rate & (estimate > 0.5) & (cv > 0), cv * estimate / (1 - estimate), cv)
         grade = np.select([cv <= self.caution_cv, cv <= self.unreliable_cv], [0, 1], 2)
         if self.reliable_width is not None:
             # A count is as precise as its rate, or withholding one would not hide the other.
@@ -84,11 +95,32 @@ class ReleaseRule:
         grade[np.isnan(estimate) | table["se"].isna().to_numpy()] = 3
         return np.array(QUALITIES, dtype=object)[grade]
 
+    def grade_together(self, table: pd.DataFrame, indicators: Mapping[str, Indicator]) -> Any:
+        """As `grade`, but a count is no better than a high rate that it would give away."""
+        kinds = {name: each.kind for name, each in indicators.items()}
+        rows = table.assign(grade=pd.Index(QUALITIES).get_indexer(self.grade(table, kinds)))
+        high = rows[(rows["estimate"] > 0.5) & (rows["grade"] < 3)]
+        counts = {
+            rate.name: count.name
+            for rate in indicators.values()
+            for count in indicators.values()
+            if count.counts(rate)
+        }
+        keys = ["level", "area", "indicator"]
+        limits = high[[*keys, "grade"]].assign(
+            indicator=high["indicator"].map(counts).astype("str")
+        )
+        least = rows[keys].merge(limits.dropna(), how="left", on=keys)["grade"].fillna(0)
+        grades = np.maximum(rows["grade"].to_numpy(), least.to_numpy(int))
+        return pd.array(np.array(QUALITIES)[grades], dtype="str")
+
     def describe(self) -> str:
         """The rule in plain words."""
         sentences = [
             f"Estimates with a CV up to {100 * self.caution_cv:g}% are reliable, those up to "
             f"{100 * self.unreliable_cv:g}% need caution, and the rest are unreliable.",
+            "For a rate above 50% the CV is that of the rest, so that a rate and its opposite "
+            "get the same grade.",
             "An interval far wider than the CV implies, as with very few sampled clusters, is "
             "graded by its width.",
         ]
@@ -103,4 +135,8 @@ class ReleaseRule:
             )
         if self.withhold:
             sentences.append("Unreliable estimates, and those with no known error, are withheld.")
+        if self.secondary:
+            sentences.append(
+                "So are other values, where a withheld one would follow by subtraction."
+            )
         return " ".join(sentences)

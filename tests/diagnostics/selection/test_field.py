@@ -7,6 +7,7 @@ from scipy import stats
 
 import saekit as sae
 from saekit.core.estimates import assemble
+from saekit.core.indicators import Indicator
 from saekit.diagnostics import field_agreement, field_ranks, read_field_forms
 
 KEYS = {"area": "municipality", "within": "province"}
@@ -27,8 +28,9 @@ def read(*forms):
 def test_which_indicators_are_known_to_rise_with_poverty(indicator):
     rows = pd.DataFrame({"area": CODES, "estimate": POVERTY.to_numpy(), "se": 0.01})
     rows = rows.assign(level="municipality", indicator=indicator)
+    meaning = Indicator(indicator, "poor" if indicator == "poor" else "prevalence", line=-2.0)
     about = {"method": "test", "area": "municipality", "se_includes": "", "se_omits": ""}
-    estimates = assemble(rows, kinds={indicator: "rate"}, **about)
+    estimates = assemble(rows, indicators=[meaning], **about)
     answers = read(form(rank=range(1, 7)))
     if indicator == "poor":
         with pytest.raises(sae.SaekitError, match="not a count"):
