@@ -38,6 +38,7 @@ class Traits:
     errors_from_gaps: bool = False  # the errors are measured against the direct estimates
     area_model: bool = False  # a regression with a row for each area
     household_model: bool = False  # a regression with a row for each household
+    of_rates: bool = False  # poverty itself is modelled, so the law of welfare has no bearing on it
     updates: bool = False  # an earlier table is raked to a new survey
     shares_add_up: bool = False  # the indicators are the categories of one outcome
     omits_clustering: bool = False  # the errors take households to be independent
@@ -62,7 +63,7 @@ TRAITS = {
     "eblup": _BEST_PREDICTOR,
     "census_eb": _BEST_PREDICTOR,
     "ebp": _BEST_PREDICTOR,
-    "map_poverty": _BEST_PREDICTOR,
+    "map_poverty": replace(_BEST_PREDICTOR, of_rates=True),
     "m_quantile": replace(_BEST_PREDICTOR, omits_clustering=True),
     "ell": _SIMULATED,
     "undernutrition": _SIMULATED,
@@ -109,6 +110,11 @@ class Origin:
     def options(self) -> dict[str, Any]:
         """The options that the estimator was called with."""
         return dict(self.own_steps[0].get("options", {}))
+
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """The options of the fitted model that the estimator was given, with its own."""
+        return dict(self.own_steps[0].get("input_options", {}).get("model") or {}) | self.options
 
     @property
     def adjusted(self) -> bool:

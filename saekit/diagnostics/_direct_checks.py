@@ -1,19 +1,26 @@
 """Checks against the survey's direct estimates."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 
 from saekit.core.codes import NATIONAL
+from saekit.core.indicators import FGT_ORDER
 from saekit.core.messages import collect_notes, counted, listing
 from saekit.diagnostics import _agreement
 from saekit.diagnostics._agreement import spatial_pattern
 from saekit.diagnostics._input_checks import line_of
+from saekit.diagnostics._paired_checks import Gap, national_z, worst_gap
 from saekit.diagnostics._results import SOUND_SHARE, is_sound, pairs, shared_levels
 from saekit.diagnostics._verdicts import (
+    FAIL_BELOW,
+    VERDICTS,
     WARN_BELOW,
     CannotCheck,
     Case,
     Finding,
+    advice,
     by_p_value,
     number,
     p_text,
@@ -24,6 +31,9 @@ from saekit.diagnostics._verdicts import (
 NATIONAL_WARN, NATIONAL_FAIL = 2.0, 3.0
 # A gap this small, relative to the figure, is not worth a failure however large the survey.
 TRIFLING_GAP = 0.02
+GRAVE_POINTS = 0.01
+# For the paired tests of all provinces together. They are the only ones that can see one of them.
+PAIRED_WARN_BELOW = 0.03
 # Of the slope, or of the mean gap in standard deviations of the estimates.
 GRAVE_DEPARTURE = 0.15
 GRAVE_MEAN_SQUARED_Z = 1.5
@@ -51,33 +61,70 @@ def _require_whole_country(case: Case) -> None:
 
 def national_figure(case: Case) -> Finding:
     """Do the estimates add up to the survey's national figure?"""
+    paired = _paired_national(case)
+    try:
+        summed = _summed_national(case)
+    except CannotCheck:
+        if paired is None or case.given_direct is not None and paired.verdict == "pass":
+            raise
+        return paired
+    return min(filter(None, [summed, paired]), key=lambda each: VERDICTS.index(each.verdict))
+
+
+def _paired_national(case: Case) -> Finding | None:
+    if (found := national_z(case, case.indicator)) is None:
+        return None
+    difference, z = found
+    values = {"difference": difference, "z": z}
+    summary = (
+        f"Over the surveyed households the model puts '{case.indicator}' "
+        f"{100 * abs(difference):.1f} points {'above' if z > 0 else 'below'} what they reported "
+        f"(z = {z:.1f})."
+    )
+    if abs(z) <= NATIONAL_WARN:
+        return Finding("pass", summary, "paired", values)
+    options = case.origin.model_options
+    is_normal = "household_skewness" in case.model.statistics and not case.origin.traits.of_rates
+    remedies = {
+        "use sae.map_poverty": not is_normal or case.meaning.base not in FGT_ORDER,
+        "give census_eb errors='empirical'": not is_normal or options.get("errors") == "empirical",
+        "benchmark to the direct estimate": False,
+    }
+    grave = abs(z) > NATIONAL_FAIL and abs(difference) >= GRAVE_POINTS
+    sentence = f"{summary} The whole map shares that bias, and its errors leave it out. "
+    return Finding("fail" if grave else "warn", sentence + advice(remedies, ""), "paired", values)
+
+
+def _summed_national(case: Case) -> Finding:
     _require_whole_country(case)
     row = _national(case, case.indicator)
     if row is None:
         raise CannotCheck("The direct national figure has no standard error.")
+    values = {name: float(row[name]) for name in ("estimate", "direct", "z")}
     summary = (
         f"Nationally '{case.indicator}' is {number(row['estimate'], case.kind)}, against "
         f"{number(row['direct'], case.kind)} from the survey alone (z = {row['z']:.1f})."
     )
     if abs(row["z"]) <= NATIONAL_WARN:
-        if abs(row["z"]) < 1e-3 or case.origin.traits.updates or case.origin.traits.borrows_rates:
+        traits = case.origin.traits
+        if abs(row["z"]) < 1e-3 or traits.updates or traits.borrows_rates:
             summary += " This is weak evidence: the method all but forces this agreement."
-        return Finding("pass", summary)
+        return Finding("pass", summary, "summed", values)
     grave = abs(row["z"]) > NATIONAL_FAIL and not abs(row["ratio"] - 1) < TRIFLING_GAP
     mean = _national(case, "mean") if case.indicator != "mean" else None
     has_line = line_of(case.estimates, case.indicator) is not None
     if has_line and mean is not None and abs(mean["z"]) < min(NATIONAL_WARN, abs(row["z"]) / 2):
-        advice = (
+        remedy = (
             "The mean does agree, so check first that the poverty line is the same in the survey "
             "and the census, and then the model's transform."
         )
     else:
-        advice = (
+        remedy = (
             f"Check that both use the same outcome{' and line' if has_line else ''}, that they "
             "count the same people, and that the covariates are comparable. Benchmark only once "
             "the cause is known."
         )
-    return Finding("fail" if grave else "warn", f"{summary} {advice}")
+    return Finding("fail" if grave else "warn", f"{summary} {remedy}", "summed", values)
 
 
 def other_indicators(case: Case) -> Finding:
@@ -126,16 +173,16 @@ def bias(case: Case) -> Finding:
         return Finding("pass", f"By {level} the direct estimates point to no bias ({figures}).")
     if abs(test["shift_z"]) >= abs(test["slope_z"]):
         fault = f"run {'higher' if test['shift_z'] > 0 else 'lower'} than the direct ones"
-        advice = "Check the poverty line, the outcome and the transform."
+        remedy = "Check the poverty line, the outcome and the transform."
     elif test["slope_z"] > 0:
         fault = "differ too little, hiding the extremes"
-        advice = "Add covariates that separate the areas."
+        remedy = "Add covariates that separate the areas."
     else:
         fault = "differ more than the direct ones bear out"
-        advice = "Look for a covariate that is on another scale, or simplify the model."
+        remedy = "Look for a covariate that is on another scale, or simplify the model."
     return Finding(
         verdict,
-        f"By {level} the estimates {fault} ({figures}). {advice} sae.plot.against_direct shows it.",
+        f"By {level} the estimates {fault} ({figures}). {remedy} sae.plot.against_direct shows it.",
     )
 
 
@@ -199,6 +246,43 @@ def coverage(case: Case) -> Finding:
 
 def calibration(case: Case) -> Finding:
     """Do the estimates add up to the survey's figures for its large domains?"""
+    gap = worst_gap(case)
+    paired = None if gap is None or gap.p_value >= PAIRED_WARN_BELOW else _gap_finding(case, gap)
+    try:
+        summed = _summed_calibration(case)
+    except CannotCheck:
+        if paired is None:
+            raise
+        return paired
+    return min(filter(None, [summed, paired]), key=lambda each: VERDICTS.index(each.verdict))
+
+
+def _gap_finding(case: Case, gap: Gap) -> Finding:
+    where = f"In {gap.level} '{gap.area}'"
+    size = f"{100 * abs(gap.size):.0f} points {'above' if gap.size > 0 else 'below'}"
+    sentence = {
+        "census": f"{where} the estimate is {size} what the same model predicts for the surveyed "
+        f"households ({p_text(gap.p_value)}). So the census and the survey describe different "
+        "households there: check the coding of the covariates and the poverty line in both.",
+        "model": f"{where} the model's predictions are {size} what the surveyed households "
+        f"reported ({p_text(gap.p_value)}). {_remedy_for(case, gap.level)}",
+    }[gap.cause]
+    verdict = "fail" if gap.p_value < FAIL_BELOW else "warn"
+    return Finding(verdict, sentence, f"paired_{gap.cause}", asdict(gap))
+
+
+def _remedy_for(case: Case, level: str) -> str:
+    """What to do about a large group that is far from the survey."""
+    own = f"add C({level}) to the formula"
+    if case.origin.traits.updates:
+        own = f"take the margins separately for each {level}"
+    elif case.estimates.model is None:
+        own = "borrow from smaller broad areas"
+    remedies = {own: case.models(level), "benchmark to that level": case.origin.benchmarked}
+    return advice(remedies, "Check the data there.")
+
+
+def _summed_calibration(case: Case) -> Finding:
     above = case.levels[case.levels.index(case.sound_level) + 1 :]
     above = [level for level in above if level != NATIONAL]
     if not above and case.sound_level not in (NATIONAL, case.estimates.area):
@@ -215,15 +299,12 @@ def calibration(case: Case) -> Finding:
             f"The estimates add up to the survey's figures by {' and '.join(above)}, within their "
             f"errors ({p_text(p_value)}).{case.weakness}",
         )
-    remedy = f"Add C({level}) to the formula, or benchmark to that level."
-    if case.origin.traits.updates:
-        remedy = f"Take the margins separately for each {level}, or benchmark to that level."
-    elif case.estimates.model is None:
-        remedy = "Borrow from smaller broad areas, or benchmark to that level."
     return Finding(
         by_p_value(p_value, grave=not abs(worst["value"] - 1) < TRIFLING_GAP),
         f"In {level} '{worst['area']}' the estimates add up to {worst['value']:.2f} times the "
-        f"survey's figure ({p_text(p_value)}). {remedy}",
+        f"survey's figure ({p_text(p_value)}). {_remedy_for(case, level)}",
+        "summed",
+        {"level": level, "area": worst["area"], "ratio": worst["value"], "p_value": p_value},
     )
 
 
@@ -267,9 +348,14 @@ def spatial(case: Case) -> Finding:
         return Finding(
             "pass", f"Neighbours depart from the model together, but only slightly ({figures})."
         )
+    regional = any(map(case.models, case.estimates.hierarchy.columns[1:]))
+    remedies = {
+        "bring in the region": regional,
+        "add a geographic covariate": False,
+        "use fay_herriot(spatial=True)": bool(case.origin.options.get("spatial")),
+    }
     return Finding(
         "warn",
         f"Neighbours depart from the model in the same direction ({figures}), so whole districts "
-        "may be too high or too low. Bring in the region or a geographic covariate, or use "
-        "fay_herriot(spatial=True).",
+        "may be too high or too low. " + advice(remedies, ""),
     )

@@ -9,7 +9,7 @@ from saekit.core.estimates import Detail, Estimates, indicator_of
 from saekit.core.indicators import IMPLAUSIBLE_RATE
 from saekit.core.messages import counted, listing
 from saekit.diagnostics._comparability import judged
-from saekit.diagnostics._influence import FEWEST_AREAS, census_means, surprises
+from saekit.diagnostics._influence import FEWEST_AREAS, census_means, surprises, terms_of
 from saekit.diagnostics._results import is_direct, parent_level
 from saekit.diagnostics._verdicts import CannotCheck, Case, Finding, number
 
@@ -20,6 +20,8 @@ OTHER_SCALE = 1.5
 RARE_SURPRISE = 5
 # In standard deviations of the areas' linear predictors.
 NOTABLE_SHIFT = 0.15
+# Neighbours share their roofs and their work, so about this many people count as one draw.
+PEOPLE_ALIKE = 50
 
 
 def survey_and_census(case: Case) -> Finding:
@@ -112,6 +114,7 @@ def unusual_areas(case: Case) -> Finding:
     if found.terms.empty:
         raise CannotCheck(f"The screen needs {FEWEST_AREAS} areas. Look through {call} instead.")
     notable = found.shifts.abs() > NOTABLE_SHIFT * (x @ beta.to_numpy()).std()
+    notable &= found.shifts.abs() > _by_chance(case, beta, x, people)
     scores = found.terms.where(notable, 0).set_axis(codes)
     odd = scores[scores.max(axis=1) > RARE_SURPRISE]
     if odd.empty:
@@ -126,9 +129,19 @@ def unusual_areas(case: Case) -> Finding:
     return Finding(
         "warn",
         f"In {counted(len(odd), 'area')} one covariate is out of keeping with the others, and "
-        f"moves the estimate: {', '.join(named[:5])}{more}. Look for miscoded or swapped "
-        f"categories in the data there; {call} has the figures.",
+        f"moves the estimate: {', '.join(named[:5])}{more}. That may be true of the "
+        f"place, or categories may be miscoded or swapped there; {call} has the figures.",
+        values={"count": len(odd), "areas": list(odd.index[:5])},
     )
+
+
+def _by_chance(case: Case, beta: pd.Series, x: np.ndarray, people: np.ndarray) -> pd.DataFrame:
+    """How far each term may move each area just because the area holds few villages."""
+    survey = case.detail(Detail.SURVEY_COVARIATES)
+    sd = 2 * x.std(axis=0) if survey is None else survey.set_index("term").loc[beta.index, "sd"]
+    spread = np.sqrt(((beta * sd) ** 2).groupby(terms_of(beta), sort=False).sum())
+    villages = np.where(people > 0, np.maximum(people / PEOPLE_ALIKE, 1), np.inf)
+    return pd.DataFrame(np.outer(3 / np.sqrt(villages), spread), columns=spread.index)
 
 
 def poverty_line(case: Case) -> Finding:

@@ -5,11 +5,11 @@ import pandas as pd
 from scipy import special
 
 from saekit.core.estimates import Detail
-from saekit.core.indicators import RANGES
+from saekit.core.indicators import FGT_ORDER, RANGES
 from saekit.core.messages import counted, listing
 from saekit.diagnostics._ranks import DEPENDABLE, POOR, kappa_of
 from saekit.diagnostics._results import SOUND_SHARE, is_direct
-from saekit.diagnostics._verdicts import WARN_BELOW, CannotCheck, Case, Finding, p_text
+from saekit.diagnostics._verdicts import WARN_BELOW, CannotCheck, Case, Finding, advice, p_text
 from saekit.methods.nested.model import WRONG_ON_AVERAGE
 
 LARGEST_SKEWNESS, LARGEST_KURTOSIS = 0.75, 6.0
@@ -151,10 +151,25 @@ def residuals(case: Case) -> Finding:
         if biased and not case.origin.benchmarked:
             return Finding("warn", biased[0])
         return Finding("pass", f"The household residuals are near enough to normal: {shape}.")
+    options = case.origin.model_options
+    if options.get("errors") == "empirical":
+        return Finding(
+            "pass",
+            f"The household residuals are not normal ({shape}), but the map takes their "
+            "shape from the survey.",
+            "resampled",
+        )
+    is_poverty = case.meaning.base in FGT_ORDER
+    remedies = {
+        "use sae.map_poverty": not is_poverty,
+        "try transform='log_shift' or 'box_cox'": options.get("transform")
+        in ("log_shift", "box_cox"),
+    }
     return Finding(
         "warn",
         f"The household residuals are far from normal: {shape}. That biases poverty rates and "
-        "intervals. Look for outliers, and try transform='log_shift' or 'box_cox'.",
+        f"intervals. {advice(remedies, 'Look for outliers.')}",
+        "not_normal",
     )
 
 
@@ -221,7 +236,8 @@ def precision(case: Case) -> Finding:
     if rejected > MANY_UNRELIABLE:
         better = "use a model" if is_direct(case.estimates) else "find stronger covariates"
         verdict = "fail" if rejected > MOST_UNRELIABLE else "warn"
-        low = " For low rates, see release(reliable_width=)." if case.kind == "rate" else ""
+        by_cv = case.kind == "rate" and case.estimates.rule.reliable_width is None
+        low = " For rates near 0 or 1, see release(reliable_width=)." if by_cv else ""
         return Finding(
             verdict, f"{summary} Publish at a higher level, or {better}.{low}", "unreliable", shares
         )

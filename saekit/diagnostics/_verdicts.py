@@ -1,5 +1,6 @@
 """What every check is given, and what it gives back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from saekit.core.codes import NATIONAL
+from saekit.core.columns import as_list, has_column
 from saekit.core.estimates import Detail, Estimates, ModelSummary, detail, indicator_of
+from saekit.core.formula import parse_formula
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError
 from saekit.core.origin import Origin
@@ -51,6 +54,12 @@ def by_p_value(p_value: float, *, grave: bool) -> str:
     if p_value < FAIL_BELOW and grave:
         return "fail"
     return "warn" if p_value < WARN_BELOW else "pass"
+
+
+def advice(remedies: Mapping[str, bool], otherwise: str) -> str:
+    """A sentence of the remedies that have not been tried yet, each given with whether it has."""
+    left = ", or ".join(remedy for remedy, tried in remedies.items() if not tried)
+    return f"{left[0].upper()}{left[1:]}." if left else otherwise
 
 
 def p_text(p_value: float) -> str:
@@ -152,6 +161,17 @@ class Case:
             sampled.index, self.rows.index, self.estimates.area, self.estimates, self.given_direct
         )
         return bool(sampled[positions >= 0].sum() >= COVERED_SHARE * sampled.sum())
+
+    def models(self, level: str) -> bool:
+        """Whether the model already has a term or an effect for this level."""
+        options = self.origin.model_options
+        columns = [options.get("broad_area"), *as_list(options.get("by"))]
+        if (model := self.estimates.model) is not None:
+            columns.append(model.statistics.get("broad_area"))
+        if formula := options.get("formula"):
+            terms = parse_formula(formula).factors
+            columns += [name for term in terms for factor in term for name in factor.columns]
+        return has_column([name for name in columns if name], level)
 
     @cached_property
     def weakness(self) -> str:
