@@ -27,10 +27,16 @@ _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
 def csv_text(
-    estimates: Estimates, *, names: Names = None, name: str | None = None, locale: LocaleLike = None
+    estimates: Estimates,
+    *,
+    names: Names = None,
+    name: str | None = None,
+    locale: LocaleLike = None,
+    stamp: str = "",
 ) -> str:
     """The table at full precision. A byte order mark leads, which tells Excel that it is UTF-8."""
     table = named_table(estimates, names, name, locale)
+    table = table.assign(status=stamp) if stamp else table
     for column in table.columns:
         if pd.api.types.is_string_dtype(table[column]):
             table[column] = table[column].map(_defuse, na_action="ignore")

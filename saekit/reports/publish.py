@@ -63,6 +63,7 @@ def report(
     profile_level: str | None = None,
     language: Language | None = None,
     about: AboutLike = None,
+    reason_to_publish: str | None = None,
     parts: str | Sequence[str] | None = None,
     notebooks: Mapping[str, str | PathLike[str]] | None = None,
     progress: bool = True,
@@ -120,6 +121,8 @@ def report(
         What the figures are, such as ``{"period": "2025", "sources": ["Census 2020"]}``. It also
         takes ``definition``, ``unit``, ``poverty_line``, ``high_is_good``, ``contact``,
         ``licence``, ``citation``, ``boundary_disclaimer`` and ``earlier_period``.
+    reason_to_publish
+        Why the estimates are published although they fail validation. The annex prints it.
     parts
         Any of "bulletin", "annex", "profiles" and "data". By default all that apply.
     notebooks

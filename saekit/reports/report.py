@@ -17,6 +17,7 @@ from saekit.diagnostics._validate import Validation
 from saekit.plot._choropleth import Colors, class_colors
 from saekit.plot._names import Names, area_names, locate, select
 from saekit.plot._shapes import base_map
+from saekit.reports import gate
 from saekit.reports.rendering.cells import data_address, decode, file_address
 from saekit.reports.rendering.document import DEFAULT_COLOR, Settings, document_words
 from saekit.reports.sections import annex, bulletin, profiles, sketches, tables, update
@@ -61,6 +62,7 @@ class Report:
     profile_level: str | None = None
     language: Language | None = None
     about: AboutLike = None
+    reason_to_publish: str | None = None
     _content: Content = field(init=False)
     _settings: Settings = field(init=False)
 
@@ -93,7 +95,8 @@ class Report:
             base = base_map(self.estimates, content.boundaries, select(self.estimates, None, level))
             artwork = data_address(sketches.silhouette(base).encode(), "image/svg+xml")
         label = content.say(f"series.{choose('series', series, SERIES)}")
-        return Cover(replace(self._settings, series=label, artwork=artwork))
+        stamp = gate.stamp(content)
+        return Cover(replace(self._settings, series=label, artwork=artwork, stamp=stamp))
 
     def key_findings(self, indicator: str | None = None) -> Section:
         """Headline figures, and sentences that claim only what the errors support."""
@@ -206,6 +209,7 @@ def _gather(report: Report) -> Content:
         lead=lead,
         map_colors=report.map_colors,
         given_validation=report.validation,
+        reason_to_publish=gate.checked_reason(report.reason_to_publish),
     )
     if content.mapped_levels:
         content = replace(content, boundaries=_with_names(content))

@@ -178,6 +178,7 @@ class Settings:
     office: str = ""
     date: str = ""
     notice: str = ""
+    stamp: str = ""
     logo: str = ""
     artwork: str = ""
     color: str = DEFAULT_COLOR

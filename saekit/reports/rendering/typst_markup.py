@@ -13,7 +13,7 @@ from saekit.reports.rendering.pdf import array, literal
 from saekit.reports.rendering.typst_maths import equation
 from saekit.reports.rendering.typst_tables import LONGEST_WORD, table_markup
 
-COVER_TEXTS = ("title", "subtitle", "series", "office", "date", "notice")
+COVER_TEXTS = ("title", "subtitle", "series", "office", "date", "notice", "stamp")
 LOOK = ("color", "accent", "language")
 BY_TAG = {
     "b": "strong",

@@ -19,6 +19,7 @@ from saekit.diagnostics._influence import census_means
 from saekit.plot import _precision as charts
 from saekit.plot._names import select
 from saekit.plot._shapes import base_map
+from saekit.reports import gate
 from saekit.reports.rendering.cells import to_mathml
 from saekit.reports.sections import blocks, tables
 from saekit.reports.sections.blocks import (
@@ -169,7 +170,7 @@ def checks(content: Content) -> Section:
         Column(content.say("annex.detail"), found["detail"].tolist()),
     ]
     about = paragraph(content.say("annex.checks_about", **counts), partial)
-    return _section(content, "checks", about, blocks.table(columns))
+    return _section(content, "checks", gate.reason_box(content), about, blocks.table(columns))
 
 
 def _without_withheld(content: Content) -> str:

@@ -192,6 +192,7 @@ class Cover:
         styles = f".mathjax_ignore {{ --accent: {settings.accent}; }}" + STYLES.read_text("utf-8")
         preview = join(
             tag("style", Markup(styles)),
+            paragraph(settings.stamp, kind="sae-bad"),
             paragraph(settings.series),
             tag("h1", settings.title),
             paragraph(settings.subtitle, kind="sae-lead"),

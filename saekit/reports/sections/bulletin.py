@@ -10,6 +10,7 @@ from saekit.diagnostics._input_checks import line_of
 from saekit.plot import _map as static_map
 from saekit.plot._intervals import intervals
 from saekit.plot._style import exact_decimals
+from saekit.reports import gate
 from saekit.reports.data_release import csv_text
 from saekit.reports.interactive_map import interactive_map
 from saekit.reports.rendering.cells import data_address
@@ -242,7 +243,9 @@ def full_table(content: Content, indicator: str, level: str | None) -> Section:
         )
         for each in levels
     ]
-    csv = csv_text(content.given, names=content.name_table, locale=content.locale)
+    csv = csv_text(
+        content.given, names=content.name_table, locale=content.locale, stamp=gate.stamp(content)
+    )
     download = tag(
         "a",
         content.say("table.download"),

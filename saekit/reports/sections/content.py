@@ -45,6 +45,7 @@ class Content:
     lead: str
     map_colors: Colors
     given_validation: Validation | None = None
+    reason_to_publish: str = ""
     _names_by_level: dict[str, pd.Series] = field(default_factory=dict)
 
     def say(self, key: str, /, **fields: object) -> str:
