@@ -100,11 +100,7 @@ def as_frame(data: pd.DataFrame | str | PathLike[str], **options: Any) -> pd.Dat
 
 def _read_whole(path: str | PathLike[str], options: ReadOptions) -> pd.DataFrame:
     reader = FileReader(path, options, whole=True)
-    parts = [
-        part.astype(dict.fromkeys(part.select_dtypes("category"), "str"))
-        for part in reader.frames(reader.columns)
-        if len(part)
-    ]
+    parts = [_with_plain_text(part) for part in reader.frames(reader.columns) if len(part)]
     if not parts:
         raise SaekitError(f"{reader.name} has column names but no rows of data.")
     # The copy is writable, which blocks that share Arrow's memory are not.
@@ -116,3 +112,12 @@ def _read_whole(path: str | PathLike[str], options: ReadOptions) -> pd.DataFrame
     if reader.nesting:
         frame.attrs["within"] = reader.nesting
     return frame
+
+
+def _with_plain_text(block: pd.DataFrame) -> pd.DataFrame:
+    block.attrs = {}
+    for name in block.select_dtypes("category"):
+        # astype would give every row the room that the longest text needs.
+        coded = block[name].cat
+        block[name] = coded.categories.array.take(coded.codes.to_numpy(), allow_fill=True)
+    return block

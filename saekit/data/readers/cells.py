@@ -226,7 +226,9 @@ class Evidence:
         self.flags += _total(counts, flag)
         self.words += _total(counts, word)
         words = distinct.filter(word)
-        examples = dict.fromkeys([*self.word_examples, *words[:_EXAMPLES].to_pylist()])
+        examples = dict.fromkeys(
+            [*self.word_examples, *(w[:60] for w in words[:_EXAMPLES].to_pylist())]
+        )
         self.word_examples = list(examples)[:_EXAMPLES]
         self._keep("NA", distinct.filter(matches(distinct, "^(?:NA|NaN|nan|NULL|null|<NA>)$")))
         self._keep("total", words.filter(matches(words, TOTAL)))

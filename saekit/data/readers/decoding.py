@@ -5,11 +5,13 @@ import gzip
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 from saekit.core import limits
 from saekit.core.messages import SaekitError, coded
+from saekit.data.readers.integrity import damaged
 from saekit.data.readers.source import Notices
 
 _MARKS = (
@@ -38,11 +40,12 @@ _CODE_PAGES = {
     "cp874": "Thai",
     "gb18030": "Chinese",
 }
-_LONGEST_CELL_IN_LINES = 200
+_UNWRITTEN = 64  # zero bytes in a row; a few may be padding
+BYTES_AS_TEXT = "ISO-8859-1"  # gives each byte a character of its own, so that none is lost
 
 
 def pieces(path: Path, encoding: str | None, size: int, notices: Notices) -> Iterator[str]:
-    """Text with plain line ends, about ``size`` characters at a time."""
+    """Text with plain line ends, about ``size`` characters at a time; all at once for -1."""
     with _open_bytes(path) as stream:
         known = _marked_encoding(stream.read(512), path.name) or encoding
         stream.seek(0)
@@ -50,13 +53,14 @@ def pieces(path: Path, encoding: str | None, size: int, notices: Notices) -> Ite
         with io.TextIOWrapper(stream, known or "utf-8", errors) as text:
             try:
                 while piece := text.read(size):
-                    piece += _rest_of_row(text, piece.count('"'), path.name)
+                    piece += _rest_of_row(text, piece.count('"'))
+                    if "\0" in piece and "\0" * _UNWRITTEN in piece:
+                        raise damaged(path.name, "it has a run of zero bytes in place of text")
+                    if size > 0:
+                        _check_lines(piece, path.name)
                     yield piece if known or piece.isascii() else _repair(piece, path.name, notices)
             except UnicodeError as error:
-                raise SaekitError(
-                    f"{path.name} is not all in the encoding '{known}'. Give the right "
-                    "encoding=, or save the file as UTF-8."
-                ) from error
+                raise _wrong_encoding(path.name, known) from error
 
 
 def whole_text(path: Path, encoding: str | None, notices: Notices) -> str:
@@ -64,26 +68,93 @@ def whole_text(path: Path, encoding: str | None, notices: Notices) -> str:
     return "".join(pieces(path, encoding, -1, notices))
 
 
+@dataclass
+class StoredText:
+    """Decodes the texts of a Stata, SPSS or SAS file or a Shapefile, read as `BYTES_AS_TEXT`."""
+
+    source: str
+    encoding: str | None
+    notices: Notices
+    says_western: bool = False
+    strict: bool = True  # False: unreadable names do not keep the user from the numbers
+
+    def decode(self, texts: list[str]) -> list[str]:
+        raw = {text: text.encode(BYTES_AS_TEXT) for text in texts if not text.isascii()}
+        if not raw:
+            return texts
+        encoding = self.encoding or self._guess(list(raw.values()))
+        longest = max(map(len, texts))
+        try:
+            meant = {text: content.decode(encoding, "replace") for text, content in raw.items()}
+            for text in [text for text, content in raw.items() if not _fits(content, encoding)]:
+                # A text that was cut to fit its column may end in half a character.
+                meant[text] = codecs.getincrementaldecoder(encoding)().decode(raw[text])
+                if meant[text].isascii() and (len(text) < longest or len(raw) == 1):
+                    raise UnicodeError
+        except UnicodeError as error:
+            raise _wrong_encoding(self.source, encoding) from error
+        return [meant.get(text, text) for text in texts]
+
+    def _guess(self, raw: list[bytes]) -> str:
+        if 2 * sum(_fits(content, "utf-8") for content in raw) >= len(raw):
+            return "utf-8"
+        joined = b" ".join(raw)
+        if not self.strict and not _looks_western(joined) and _fits(joined, "cp1252"):
+            _say_once(
+                _unknown_script(joined, self.source), "text_garbled", self.source, self.notices
+            )
+        elif not (self.says_western and _looks_western(joined)):
+            decode_unmarked(joined, self.source, self.notices)
+        return "cp1252"
+
+
 def decode_unmarked(raw: bytes, source: str, notices: Notices) -> str:
     """Read bytes that are not UTF-8 as Western if they look it, and say so; else stop."""
-    found = re.search(rb"[A-Za-z]*[\x80-\xff][\w\x80-\xff]*", raw)
-    word = found.group()[:30] if found else b""
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
-        if not any(said.values["file"] == source for said in coded(notices, "encoding_guessed")):
-            notices.add(
-                f"{source} is not in UTF-8 and was read as Western Windows text, which gives "
-                f"'{word.decode('cp1252')}'. If that is right, encoding='cp1252' confirms it. If "
-                "not, give another encoding=, such as 'cp1250' (Central European).",
-                code="encoding_guessed",
-                file=source,
-            )
-        return raw.decode("cp1252")
+    if not _looks_western(raw):
+        raise SaekitError(_unknown_script(raw, source))
+    text = (
+        f"{source} is not in UTF-8 and was read as Western Windows text, which gives "
+        f"'{_first_word(raw).decode('cp1252')}'. If that is right, encoding='cp1252' confirms it. "
+        "If not, give another encoding=, such as 'cp1250' (Central European)."
+    )
+    _say_once(text, "encoding_guessed", source, notices)
+    return raw.decode("cp1252")
+
+
+def _fits(raw: bytes, encoding: str) -> bool:
+    try:
+        raw.decode(encoding)
+    except UnicodeError:
+        return False
+    return True
+
+
+def _looks_western(raw: bytes) -> bool:
+    return not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw)
+
+
+def _first_word(raw: bytes) -> bytes:
+    found = re.search(rb"[A-Za-z]{0,20}[\x80-\xff][\w\x80-\xff]*", raw)
+    return found.group()[:30] if found else b""
+
+
+def _unknown_script(raw: bytes, source: str) -> str:
     readings = "; ".join(
-        f"'{name}' ({script}) gives '{word.decode(name, 'replace')}'"
+        f"'{name}' ({script}) gives '{_first_word(raw).decode(name, 'replace')}'"
         for name, script in _CODE_PAGES.items()
     )
-    raise SaekitError(
-        f"{source} is not in UTF-8 and does not say what it is in. Give encoding=: {readings}."
+    return f"{source} is not in UTF-8 and does not say what it is in. Give encoding=: {readings}."
+
+
+def _say_once(text: str, code: str, source: str, notices: Notices) -> None:
+    if not any(said.values["file"] == source for said in coded(notices, code)):
+        notices.add(text, code=code, file=source)
+
+
+def _wrong_encoding(source: str, encoding: str | None) -> SaekitError:
+    return SaekitError(
+        f"{source} is not all in the encoding '{encoding}'. Give the right encoding=, or save the "
+        "file as UTF-8."
     )
 
 
@@ -105,21 +176,25 @@ def _marked_encoding(start: bytes, source: str) -> str | None:
     return None
 
 
-def _rest_of_row(text: IO[str], quotes: int, source: str) -> str:
+def _rest_of_row(text: IO[str], quotes: int) -> str:
     """Read to the end of the line, and on while a quoted cell is open."""
     rest = ""
-    for _ in range(_LONGEST_CELL_IN_LINES):
-        line = text.readline(limits.MAX_LINE_LENGTH)
-        if len(line) == limits.MAX_LINE_LENGTH:
-            raise SaekitError(
-                f"{source} has a line of over {limits.MAX_LINE_LENGTH:,} characters, so it is "
-                "not a table with a row on each line."
-            )
+    while line := text.readline(limits.MAX_LINE_LENGTH + 1):
         rest += line
         quotes += line.count('"')
-        if quotes % 2 == 0:
+        if quotes % 2 == 0 or len(rest) > limits.MAX_LINE_LENGTH:
             break
     return rest
+
+
+def _check_lines(piece: str, source: str) -> None:
+    start, limit = 0, limits.MAX_LINE_LENGTH
+    while start + limit < len(piece):
+        if not (start := piece.rfind("\n", start, start + limit + 1) + 1):
+            raise SaekitError(
+                f"{source} has a line of over {limit:,} characters, which is the limit. Save it "
+                "with a row on each line, and without columns of very long text such as outlines."
+            )
 
 
 def _repair(piece: str, source: str, notices: Notices) -> str:

@@ -12,11 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from saekit.core import limits
 from saekit.core.messages import SaekitError, counted
 from saekit.data.readers.cells import tidy
 from saekit.data.readers.decoding import pieces
+from saekit.data.readers.integrity import check_gzip_size, damaged
 from saekit.data.readers.layout import SAMPLE_ROWS, Row, find_layout, rows_before_footer
-from saekit.data.readers.source import Block, Source, check_unpacked
+from saekit.data.readers.source import Block, Source
 
 PIECE_SIZE = 16 << 20  # characters parsed at a time
 _SAMPLE_SIZE = 1 << 17  # characters examined at each end for the header and the footer
@@ -29,10 +31,7 @@ class DelimitedSource(Source):
 
     def open(self) -> None:
         if self.whole and self.path.suffix.lower() == ".gz":
-            with self.path.open("rb") as packed:
-                if packed.read(2) == b"\x1f\x8b":  # gzip ends with the unpacked size, modulo 4 GiB
-                    packed.seek(-4, io.SEEK_END)
-                    check_unpacked(int.from_bytes(packed.read(), "little"), self.name)
+            check_gzip_size(self.path)
         with closing(self._pieces(4 * _SAMPLE_SIZE)) as text:  # type: ignore[type-var]
             sample = next(text, "")
         declared = re.match(r'"?sep=(.)"?[,;\t]*\n', sample)
@@ -67,11 +66,8 @@ class DelimitedSource(Source):
 
     def _body(self) -> Iterator[tuple[str, bool]]:
         """The text below the header, in pieces, and whether each is the last."""
-        held, skip, size = "", self._skipped_lines, 0
+        held, skip = "", self._skipped_lines
         for piece in self._pieces(PIECE_SIZE):
-            size += len(piece)
-            if self.whole and self.path.suffix.lower() == ".gz":
-                check_unpacked(size, self.name)
             if skip:
                 *skipped, piece = piece.split("\n", skip)
                 skip -= len(skipped)
@@ -125,6 +121,8 @@ class DelimitedSource(Source):
         for row, number in zip(rows, lines, strict=False):
             if not any(map(tidy, row)):
                 continue
+            if last and number == lines[-1] and len(row) < needed and not text.endswith("\n"):
+                raise damaged(self.name, f"it ends in the middle of line {number:,}")
             if not needed <= len(row) <= width:  # even a blank extra cell may mean a shift
                 raise SaekitError(
                     f"Line {number:,} of {self.name} has {counted(len(row), 'value')} where "
@@ -164,6 +162,8 @@ class DelimitedSource(Source):
 
 
 def _parser(text: str, separator: str, strict: bool = False) -> "csv.Reader":  # type: ignore
+    # Python's own limit is shorter than an area's outline can be.
+    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_LENGTH))
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
 
 

@@ -139,7 +139,9 @@ class ParquetSource(Source):
     def blocks(self, columns: Sequence[str], rows: int) -> Iterator[Block]:
         stored = [self._stored[column] for column in columns]
         text = [self._stored[column] for column in columns if self._kinds[column] == "text"]
-        with pq.ParquetFile(self.path, read_dictionary=text, pre_buffer=False) as file:
+        with pq.ParquetFile(
+            self.path, read_dictionary=text, pre_buffer=False, page_checksum_verification=True
+        ) as file:
             for batch in file.iter_batches(rows, columns=stored):
                 yield {column: batch.column(self._stored[column]) for column in columns}
 

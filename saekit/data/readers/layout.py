@@ -16,6 +16,8 @@ _NOTE = re.compile(
     r"(?i)(?:sources?|notes?|notas?|fuente|fonte|quelle|sumber|nguồn|источник|n\.?b\.?)\s*\d*\s*:"
     r"|[*†‡`©]|#\s|(?:\(\w\)|\w/)\s+\w+\s"
 )
+_HXL_TAG = re.compile(r"#[A-Za-z]\w*(?:\s*\+\s*[A-Za-z]\w*)*$")
+_HXL_ROWS = 25  # the standard puts the tags among the first so many rows
 _UNIT = re.compile(r"[(\[].*[)\]]$|[%-]$")
 
 
@@ -37,8 +39,9 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
     page = {index: row for index, row in enumerate(map(_tidied, rows)) if any(row)}
     if not page:
         raise SaekitError(f"{source} is empty. Export it again.")
+    tags = _row_of_tags(page)
     if options.header_row is None:
-        top = _guess_header(page)
+        top = _guess_header({index: row for index, row in page.items() if index != tags})
         if titles := [_quote(row) for index, row in page.items() if index < top]:
             notices.add(
                 f"In {source} the column names were taken from row {top + 1}. Left out above it: "
@@ -49,7 +52,7 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
     elif (top := options.header_row - 1) not in page:
         raise SaekitError(f"header_row={top + 1}, but that row of {source} is empty.")
     header = page[top]
-    body = {index: row for index, row in page.items() if index > top}
+    body = {index: row for index, row in page.items() if index > top and index != tags}
     if not body:
         raise SaekitError(f"{source} has column names in row {top + 1} but no rows of data.")
     if options.header_row is None and _is_data(header):
@@ -67,6 +70,18 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, source: str, notices:
         )
         del body[start]
         start += 1
+    if tags is not None and tags > top:
+        if tags > min(body):  # the tags lie among rows that were taken for data
+            raise SaekitError(
+                f"Row {tags + 1} of {source} holds HXL tags, so the data start below it. Keep one "
+                "row of column names above the tags, or point to that row with header_row=."
+            )
+        notices.add(
+            f"Row {tags + 1} of {source} holds HXL tags and was left out.",
+            code="units_row_left_out",
+            file=source,
+        )
+        start = max(start, tags + 1)
     width = max(len(header), _usual_length(list(body.values())))
     if any(any(row[len(header) :]) for row in body.values() if len(row) == width):
         raise SaekitError(
@@ -119,6 +134,16 @@ def rows_before_footer(
             file=source,
         )
     return filled[end - 1] + 1 if end else 0
+
+
+def _row_of_tags(page: dict[int, Row]) -> int | None:
+    """The row of tags such as ``#adm2+code`` that humanitarian tables have below their names."""
+    tagged = [i for i, row in page.items() if all(_HXL_TAG.match(cell) for cell in row if cell)]
+    if len(tagged) != 1:
+        return None
+    above = [sum(map(bool, row)) for index, row in page.items() if index < tagged[0]]
+    has_names = 2 * max(above, default=0) > sum(map(bool, page[tagged[0]]))
+    return tagged[0] if has_names and len(above) < _HXL_ROWS else None
 
 
 def _guess_header(page: dict[int, Row]) -> int:

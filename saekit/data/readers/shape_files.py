@@ -4,11 +4,15 @@ GDAL goes by a file's content and can follow links in it. So it is handed only f
 as a Shapefile or a GeoPackage does, and GeoJSON is parsed here.
 """
 
+import io
 import json
 import re
 import shutil
 import tempfile
+import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -19,7 +23,8 @@ import shapely
 
 from saekit.core import limits
 from saekit.core.messages import SaekitError, counted, listing, suggest
-from saekit.data.readers.decoding import decode_unmarked, whole_text
+from saekit.data.readers.decoding import BYTES_AS_TEXT, StoredText, whole_text
+from saekit.data.readers.integrity import check_shapefile
 from saekit.data.readers.source import Notices, check_archive
 
 SUFFIXES = (".shp", ".gpkg", ".geojson", ".json")
@@ -47,17 +52,12 @@ def open_shapes(
     with path.open("rb") as stream:
         if not stream.read(16).startswith(_SIGNATURES[suffix]):
             raise ValueError("it does not start as such a file does")
-    if re.search("[!;]", str(path)) and not re.search("[!;]", tempfile.gettempdir()):
-        with tempfile.TemporaryDirectory() as scratch:  # pyogrio takes these as part of a URL
-            stem = _plain_stem(path.stem)
-            for part in _parts(path).values():
-                shutil.copyfile(part, Path(scratch, stem + part.suffix))
-            return open_shapes(Path(scratch, stem + path.suffix), layer, encoding, notices)
     if suffix == ".shp":
         return _from_shapefile(path, encoding, notices)
     if encoding is not None:
         raise SaekitError("encoding= does not apply to a GeoPackage, which is always Unicode.")
-    layers = {name: kind for name, kind in pyogrio.list_layers(path) if kind}
+    with _for_gdal(path) as source:
+        layers = {name: kind for name, kind in pyogrio.list_layers(source) if kind}
     areas = [name for name, kind in layers.items() if not re.search("Point|Line", kind)]
     names = areas if areas and layer is None else list(layers)
     return _with_gdal(path, layer=_choose_layer(names, layer, path.name))
@@ -119,27 +119,41 @@ def _from_shapefile(path: Path, encoding: str | None, notices: Notices) -> gpd.G
             f"A Shapefile is several files, and {path.name} lacks {listing(absent)}. Copy all "
             "the files with that name into the same folder."
         )
+    check_shapefile(parts)
     with parts[".dbf"].open("rb") as table:
         code_page = table.read(30)[29:]
     if encoding or ".cpg" in parts or code_page not in _UNDECLARED_CODE_PAGES:
         return _with_gdal(path, encoding=encoding)
-    shapes = _with_gdal(path, encoding="ISO-8859-1")  # which keeps every byte
+    shapes = _with_gdal(path, encoding=BYTES_AS_TEXT)
     columns = list(shapes.select_dtypes("str"))
-    texts = list({*shapes.columns, *(t for name in columns for t in shapes[name].dropna())})
-    raw = "\0".join(sorted(texts)).encode("latin-1")
-    try:
-        decoded = raw.decode()
-    except UnicodeDecodeError:
-        decoded = decode_unmarked(raw, path.name, notices)
-    meant = dict(zip(sorted(texts), decoded.split("\0"), strict=True))
+    texts = sorted({*shapes.columns, *(t for name in columns for t in shapes[name].dropna())})
+    meant = dict(zip(texts, StoredText(path.name, None, notices).decode(texts), strict=True))
     return shapes.assign(**{name: shapes[name].map(meant) for name in columns}).rename(
         columns=meant
     )
 
 
 def _with_gdal(path: Path, **arguments: Any) -> gpd.GeoDataFrame:
-    _check_count(pyogrio.read_info(path, **arguments)["features"], path.name)
-    return pyogrio.read_dataframe(path, on_invalid="fix", **arguments)
+    with _for_gdal(path) as source:
+        _check_count(pyogrio.read_info(source, **arguments)["features"], path.name)
+        return pyogrio.read_dataframe(source, on_invalid="fix", **arguments)
+
+
+@contextmanager
+def _for_gdal(path: Path) -> Iterator[Path | bytes]:
+    """The path, or the content where pyogrio would take the path for a URL and cut it."""
+    if not re.search("[!;]", str(path)):
+        yield path
+    elif path.suffix.lower() == ".shp":
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w") as archive:
+            for suffix, part in _parts(path).items():
+                archive.write(part, f"shapes{suffix}")
+        yield packed.getvalue()
+    else:
+        with warnings.catch_warnings():  # GDAL misses the file's extension
+            warnings.simplefilter("ignore", RuntimeWarning)
+            yield path.read_bytes()
 
 
 def _from_geojson(path: Path, encoding: str | None, notices: Notices) -> gpd.GeoDataFrame:
@@ -149,7 +163,7 @@ def _from_geojson(path: Path, encoding: str | None, notices: Notices) -> gpd.Geo
     except json.JSONDecodeError as error:
         raise SaekitError(
             f"{path.name} is not valid GeoJSON: {error.msg} at line {error.lineno}, column "
-            f"{error.colno}. Export it again from your mapping program."
+            f"{error.colno}. It may be cut off. Export it again from your mapping program."
         ) from None
     kind = content.get("type") if isinstance(content, dict) else None
     if kind not in ("FeatureCollection", "Feature") or content.get("features", []) is None:

@@ -66,7 +66,8 @@ def test_every_format_gives_the_same_table(ending, clean, tmp_path):
     WRITERS[ending](clean, folder / f"data.{ending}")
     found = sae.read_table(folder / f"data.{ending}")
     assert_frame_equal(found, clean)
-    assert found.attrs["notes"] == []
+    guesses = ["encoding_guessed"] if ending == "old.dta" else []  # it states no encoding
+    assert [note.code for note in found.attrs["notes"]] == guesses
 
 
 @pytest.mark.parametrize("ending", [*WRITERS, "csv.gz"])

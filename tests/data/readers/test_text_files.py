@@ -87,7 +87,7 @@ def test_gives_the_clean_table_and_says_what_it_did(case, clean, save):
         (TEXT.replace("Côte,", ""), "Line 5 .* 5 values where 6"),
         (TEXT.replace("980.25,", "980,25,"), "Line 4 .* 7 values where 6"),
         ("area,income\na,1,5\nb,2,25\nc,3,5\n", "2 column names, but the rows below have 3"),
-        (TEXT[:-14], "Line 6 .* 3 values"),
+        (TEXT[:-14], "middle of line 6"),
         (TEXT.replace("0.25\n", '"0.25\n'), "Line 5 .* quotation mark"),
         ("area;income\na;1.234\nb;2.500\n", "decimal='.'.*decimal=','"),
         ('area,income\na,"1,234"\nb,"2,500"\n', "decimals or thousands"),
@@ -207,3 +207,31 @@ def test_the_result_can_be_edited(save):
     found = sae.read_table(save(TEXT))
     found.loc[0, "members"] = 7
     assert found["members"][0] == 7
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "code,people\n#adm2+code,#population\n",
+        "Synthetic towns\n\ncode,people\n,#population +total\n",
+        "code,people\n(id),(persons)\n#adm2+code,#population\n",
+    ],
+)
+def test_a_row_of_hxl_tags_is_left_out(top, save):
+    with pytest.warns(sae.SaekitWarning) as said:
+        found = sae.read_table(save(top + "XX01,120\nXX02,80\nXX03,7\n"))
+    assert any("HXL tags" in str(each.message) for each in said)
+    assert found.to_dict("list") == {"code": ["XX01", "XX02", "XX03"], "people": [120, 80, 7]}
+
+
+@pytest.mark.parametrize("row", [0, 30, 59])
+def test_a_long_cell_is_read_up_to_the_limit_of_a_line(row, save):
+    def with_outline(points):
+        cells = ["POINT (1 2)"] * 60
+        cells[row] = "LINESTRING (" + "121.5 14.5, " * points + "0 0)"
+        return save("code,wkt\n" + "".join(f'{i},"{cell}"\n' for i, cell in enumerate(cells)))
+
+    found = sae.read_table(with_outline(75_000))
+    assert (len(found), len(found["wkt"][row])) == (60, 900_016)
+    with pytest.raises(sae.SaekitError, match="line of over 1,000,000"):
+        sae.read_table(with_outline(90_000))
