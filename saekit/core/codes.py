@@ -92,7 +92,9 @@ def one_spelling(texts: Iterable[str], name: str, source: str) -> dict[str, str]
     if variants:
         warn(
             f"Column '{name}' of {source} writes the same code in different letter cases. "
-            f"They are taken as one: {listing(variants, 3)}."
+            f"They are taken as one: {listing(variants, 3)}.",
+            code="code_letter_case",
+            column=name,
         )
     return spelling
 
@@ -116,6 +118,8 @@ def code_keys(frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
     column = frame[find_column(frame.columns, name, source)]
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
         return column.to_numpy(dtype=np.int64)
+    if column.dtype == np.float64 and (column.between(0, 2**53) & (column % 1 == 0)).all():
+        return column.to_numpy().astype(np.int64)
     index, values = pd.factorize(column)
     texts = pd.Series(values).astype("str").str.strip()
     if (index < 0).any() or (texts == "").any():
@@ -153,14 +157,14 @@ def match_codes(
     allow_unmatched: bool = False,
     labels: Mapping[Any, str] | None = None,
     reference_labels: Mapping[Any, str] | None = None,
-    quiet: bool = False,
+    any_spelling: bool = False,
 ) -> np.ndarray:
     """The position of each code among the distinct ``reference`` codes, or -1.
 
-    Codes that differ only in padding or letter case are matched, with a notice unless ``quiet``,
-    when no other reading is possible. Each side may hold its numbers or its value labels. A code
-    is its number, unless the labels show that each file has numbered the same things in its own
-    way.
+    Codes that differ only in padding or letter case are matched when no other reading is
+    possible. That gets a notice, and must be one to one, unless ``any_spelling``. Each side may
+    hold its numbers or its value labels. A code is its number, unless the labels show that each
+    file has numbered the same things in its own way.
     """
     codes, reference = list(codes), list(reference)
     distinct = list(dict.fromkeys(codes))
@@ -168,7 +172,7 @@ def match_codes(
         _Side(distinct, labels or {}, source),
         _Side(reference, reference_labels or {}, reference_source),
     )
-    position = _match_sides(*sides, column, quiet)
+    position = _match_sides(*sides, column, any_spelling)
     unmatched = [code for code in distinct if code not in position]
     if unmatched and not allow_unmatched:
         used = set(position.values())
@@ -223,7 +227,7 @@ class _Side:
         return found[0]
 
 
-def _match_sides(own: _Side, other: _Side, column: str, quiet: bool) -> dict[str, int]:
+def _match_sides(own: _Side, other: _Side, column: str, any_spelling: bool) -> dict[str, int]:
     both_labelled = bool(own.labels and other.labels)
     if both_labelled:
         own, other = _comparable_parts(own, other), _comparable_parts(other, own)
@@ -237,19 +241,24 @@ def _match_sides(own: _Side, other: _Side, column: str, quiet: bool) -> dict[str
     if both_labelled:
         position = match(*([side.number(c, column) for c in side.codes] for side in (own, other)))
         _compare_labels(own, other, position, column)
-        by_label = own.holds_labels != other.holds_labels
+        by_label = False
     else:
         position, by_label = _match_one_labelled(own, other, match, column)
+    if any_spelling:
+        return position
     _refuse_shared_match(own.codes, position, column, own.source)
     differing = [
         (code, other.codes[at]) for code, at in position.items() if code != other.codes[at]
     ]
-    if differing and not quiet and (by_label or not (both_labelled and own.holds_labels)):
+    if differing and not both_labelled:
         warn(
             f"Column '{column}' is written differently in {own.source} and {other.source}. "
             f"{counted(len(differing), 'code')} matched all the same"
             f"{', through the value labels' if by_label else ''}, such as '{differing[0][0]}' "
-            f"with '{differing[0][1]}'."
+            f"with '{differing[0][1]}'.",
+            code="codes_written_differently",
+            column=column,
+            count=len(differing),
         )
     return position
 
@@ -343,7 +352,11 @@ def _match_by_label(own: _Side, other: _Side, renumbered: list[str], column: str
         )
     at = {name: i for i, name in enumerate(theirs)}
     if not (own.holds_labels and other.holds_labels):
-        warn(f"{fact} The codes were matched by their labels, and not by their numbers.")
+        warn(
+            f"{fact} The codes were matched by their labels, and not by their numbers.",
+            code="matched_by_label",
+            column=column,
+        )
     return {code: at[name] for code, name in names.items() if name in at}
 
 
@@ -364,7 +377,12 @@ def _compare_labels(own: _Side, other: _Side, position: dict[str, int], column: 
             f"{fact} If they mean the same, give them the same labels with recode=, or read both "
             "files with labels=False. If not, recode one file to the other's categories."
         )
-    warn(f"{fact} They were matched by number. If they are different things, recode one file.")
+    warn(
+        f"{fact} They were matched by number. If they are different things, recode one file.",
+        code="labels_differ",
+        column=column,
+        count=len(differing),
+    )
 
 
 def _match_texts(

@@ -3,8 +3,8 @@
 import ast
 import operator
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -34,7 +34,76 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_BACKTICKS = re.compile(r"`([^`]*)`")
+# A name runs up to a space or an ASCII sign, so it may hold the vowel marks of any script.
+_LETTER = r"[^\s!-/:-@\[-^`{-~]"
+_PIECE = (
+    r"`(?P<quoted>(?:[^`]|``)*)`"
+    r"""|(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+    rf"|(?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?!{_LETTER})"
+)
+_PIECES = {
+    dotted: re.compile(rf"{_PIECE}|(?P<name>{_LETTER}{rest})(?P<call>\s*\()?|(?P<sign>%in%|\S)")
+    for dotted, rest in ((False, "+"), (True, rf"(?:{_LETTER}|\.)*"))
+}
+_CONSTANTS = ("True", "False")
+
+
+class StandIns:
+    """Some text with a plain stand-in for each name, which any parser leaves as it is.
+
+    Python would refuse a column named ``class``, and would respell a Thai one.
+    """
+
+    def __init__(self, text: str, *, dotted: bool = False, keywords: Collection[str] = ()) -> None:
+        self.columns: dict[str, str] = {}
+        self.texts: dict[str, str] = {}  # as written, in their quotes
+        self.signs: set[str] = set()
+        self._keywords = {*keywords, *_CONSTANTS}
+        self._known: dict[str, str] = {}
+        self._written: dict[str, str] = {}
+        self.text = _PIECES[dotted].sub(self._stand_in, text)
+
+    def restored(self, text: str) -> str:
+        """A part of `text` with the names back in it."""
+        return re.sub(r"_[0-9]+_", lambda match: self._written.get(match[0], match[0]), text)
+
+    def _stand_in(self, match: re.Match[str]) -> str:
+        if match["sign"]:
+            self.signs.add(match["sign"])
+        if match["sign"] or match["number"] or match["call"] or match["name"] in self._keywords:
+            return match[0]
+        name = match["text"] or match["name"] or match["quoted"].replace("``", "`")
+        alias = self._known.setdefault(match[0], f"_{len(self._known)}_")
+        (self.texts if match["text"] else self.columns)[alias] = name
+        if match["text"]:
+            self._written[alias] = f"'{name[1:-1]}'" if "'" not in name[1:-1] else name
+        else:
+            self._written[alias] = match["name"] or quoted(name)
+        return f" {alias} "
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula must write it."""
+    is_plain = name.isidentifier() and name not in _CONSTANTS
+    return name if is_plain else "`" + name.replace("`", "``") + "`"
+
+
+def syntax_tree(text: str, keywords: Collection[str] = ()) -> ast.expr | None:
+    """The text as Python's parser reads it, or None if it cannot. Nothing is run."""
+    names = StandIns(text, keywords=keywords)
+
+    class Restore(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            if node.id in names.texts:
+                return ast.Constant(ast.literal_eval(names.texts[node.id]))
+            return ast.Name(names.columns.get(node.id, node.id))
+
+    # R and Stata write powers with ^, which in Python binds too loosely to reuse.
+    source = " ".join(names.text.replace("^", "**").split())
+    try:
+        return None if "#" in source else Restore().visit(ast.parse(source, mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None
 
 
 @dataclass(frozen=True)
@@ -43,7 +112,9 @@ class Expression:
 
     text: str
     columns: tuple[str, ...]
-    tree: ast.expr | None = None  # None for a plain or categorical column
+    tree: ast.expr | None = field(
+        default=None, compare=False
+    )  # None for a plain or categorical column
     categorical: bool = False
     reference: Any = None
 
@@ -57,26 +128,13 @@ class Expression:
 
 def plain_column(name: str) -> Expression:
     """The factor that is a column as it stands."""
-    return Expression(name if name.isidentifier() else f"`{name}`", (name,))
+    return Expression(quoted(name), (name,))
 
 
 def parse_expression(text: str) -> Expression:
     """Check a function call in a formula against the short list of what is allowed."""
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        quoted[alias := f"_quoted_{len(quoted)}"] = match[1]
-        return alias
-
-    try:
-        # R and Stata write powers with ^, which in Python binds too loosely to reuse.
-        source = _BACKTICKS.sub(stand_in, text).replace("^", "**")
-        tree = ast.parse(source.strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
-        raise _not_allowed(text) from None
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
+    if (tree := syntax_tree(text)) is None:
+        raise _not_allowed(text)
     match tree:
         case ast.Call(ast.Name("C"), [ast.Name(name)], []):
             return Expression(text, (name,), categorical=True)
@@ -109,9 +167,9 @@ def _evaluate(node: ast.expr, column: Callable[[str], np.ndarray]) -> Any:
         case ast.Call(ast.Name(name), [argument], []):
             return FUNCTIONS[name](_evaluate(argument, column))
         case ast.UnaryOp(op, operand):
-            return _OPERATORS[type(op)](_evaluate(operand, column))
+            return OPERATORS[type(op)](_evaluate(operand, column))
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-            result = _OPERATORS[type(op)](_evaluate(left, column), _evaluate(right, column))
+            result = OPERATORS[type(op)](_evaluate(left, column), _evaluate(right, column))
             return np.asarray(result, dtype=np.float64)
     raise KeyError(node)
 
@@ -119,7 +177,7 @@ def _evaluate(node: ast.expr, column: Callable[[str], np.ndarray]) -> Any:
 def _not_allowed(text: str) -> SaekitError:
     return SaekitError(
         f"'{text}' is not allowed in a formula. A formula may name columns (in `back ticks` if "
-        f"the name has spaces), mark a category with C(column) or C(column, 'reference'), and use "
-        f"{listing(FUNCTIONS, 9)} with numbers and + - * / ** < > ==. Make any other variable a "
-        "column of its own."
+        "the name has spaces or signs), mark a category with C(column) or C(column, 'reference'), "
+        f"and use {listing(FUNCTIONS, 9)} with numbers and + - * / ** < > ==. Make any other "
+        "variable a column of its own, with derive=."
     )

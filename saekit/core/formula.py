@@ -7,24 +7,29 @@ rows with blanks and gives an unseen category the reference level.
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import code_text, distinct_codes, factorize, label_aliases, loose_key
+from saekit.core.codes import (
+    code_text,
+    distinct_codes,
+    factorize,
+    loose_key,
+    match_codes,
+    numbered_differently,
+)
 from saekit.core.columns import find_column, numbers, value_labels
-from saekit.core.expressions import Expression, parse_expression, plain_column
+from saekit.core.expressions import Expression, quoted
 from saekit.core.limits import MAX_CATEGORIES, MAX_DESIGN_COLUMNS
 from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.terms import Term, expand_terms
 
 INTERCEPT = "Intercept"
-# Stata's interactions, and R's dot for all other columns.
-_OTHER_SYNTAX = re.compile(r"#|(?<![\w.])\.(?![\w.])")
-
-Term = tuple[Expression, ...]
+_QUOTED = re.compile(r"`[^`]*`")
 
 
 def _term_text(term: Term) -> str:
@@ -56,7 +61,7 @@ class Formula:
         right = " + ".join([*([] if self.intercept else ["0"]), *terms]) or "1"
         if not self.response:
             return parse_formula(right, response=False)
-        return parse_formula(f"{plain_column(self.response).text} ~ {right}")
+        return parse_formula(f"{quoted(self.response)} ~ {right}")
 
 
 def parse_formula(text: str, *, response: bool = True) -> Formula:
@@ -68,7 +73,9 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
 
 @lru_cache(maxsize=512)
 def _parse_formula(text: str, response: bool) -> Formula:
-    left, tilde, right = text.rpartition("~")
+    # A ~ in back ticks is a part of a name.
+    at = _QUOTED.sub(lambda name: "_" * len(name[0]), text).rfind("~")
+    left, tilde, right = text[: max(at, 0)], at >= 0, text[at + 1 :]
     if response and not (tilde and left.strip()):
         raise SaekitError(
             f"The formula '{text}' has no response. Write it as 'income ~ schooling + roof'."
@@ -77,61 +84,19 @@ def _parse_formula(text: str, response: bool) -> Formula:
         raise SaekitError(f"The formula '{text}' should list covariates only, with no response.")
     name = left.strip()
     if name.startswith("`") and name.endswith("`"):
-        name = name[1:-1]
+        name = name[1:-1].replace("``", "`")
     elif set(name) & set("()~+*/"):
         raise SaekitError(
             f"The response '{name}' must be one column. For a log, write the column alone and "
             "pass transform='log', so that estimates come back on the original scale."
         )
-    terms = _parse_terms(right, text)
+    terms = expand_terms(right, text)
     formula = Formula(text, name, () in terms, tuple(term for term in terms if term))
     if name in formula.columns:
         raise SaekitError(f"The response '{name}' is also among the covariates. Remove it there.")
     if not terms:
         raise SaekitError(f"The formula '{text}' has no terms. Use '~ 1' for an intercept alone.")
     return formula
-
-
-def _parse_terms(right: str, text: str) -> list[Term]:
-    from formulaic import Formula as Parser
-    from formulaic.errors import FormulaicError
-
-    if _OTHER_SYNTAX.search(re.sub(r"`[^`]*`", "column", right)):
-        raise SaekitError(
-            f"The formula '{text}' cannot be read. Name each covariate, joined with +. Stata's "
-            "i.roof is written C(roof), a#b is a:b, and a##b is a*b."
-        )
-    try:
-        parsed: Any = Parser(right, _ordering="none")
-        factors = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]
-    except (FormulaicError, SyntaxError, AttributeError, ValueError, RecursionError) as error:
-        raise SaekitError(
-            f"The formula '{text}' cannot be read: {str(error).splitlines()[0].rstrip('.')}. Join "
-            "the terms with +, and put a column name that has spaces in `back ticks`."
-        ) from None
-    _refuse_bare_powers(right, text)
-    return [
-        tuple(
-            plain_column(expr) if method == "lookup" else parse_expression(expr)
-            for expr, method in term
-            if (expr, method) != ("1", "literal")
-        )
-        for term in factors
-    ]
-
-
-def _refuse_bare_powers(right: str, text: str) -> None:
-    """In the algebra of formulas ``x^2`` and ``x*x`` are just ``x``: the square would vanish."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    tokens = [token.token for token in tokenize(right)]
-    for base, operator, other in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        is_power = operator in ("^", "**") and base != ")"
-        if is_power or (operator in ("*", ":") and other == base):
-            raise SaekitError(
-                f"In the formula '{text}', {base}{operator}{other} would be read as plain {base}. "
-                f"Write a power as I({base}^{other if is_power else 2})."
-            )
 
 
 @dataclass(frozen=True)
@@ -148,8 +113,12 @@ class Categories:
         by_key: dict[str, str] = {}
         for level in factorize(frame, name, source)[1]:
             if (kept := by_key.setdefault(loose_key(level), level)) != level:
-                warn(f"In column '{name}' of {source}, '{level}' is taken to be '{kept}'.")
-        levels = list(by_key.values())
+                warn(
+                    f"In column '{name}' of {source}, '{level}' is taken to be '{kept}'.",
+                    code="category_spellings",
+                    column=name,
+                )
+        levels, labels = list(by_key.values()), value_labels(frame, name)
         if not factor.categorical:
             _refuse_numbers_as_text(levels, name, source)
         if len(levels) > MAX_CATEGORIES:
@@ -158,27 +127,26 @@ class Categories:
                 f"covariate is {MAX_CATEGORIES:,}. Merge categories, or remove it from the formula."
             )
         if factor.reference is not None:
-            reference = by_key.get(loose_key(code_text(factor.reference)))
-            if reference is None:
+            named = [code_text(factor.reference)]
+            at = _match(named, levels, name, "the formula", source, {}, labels)[0]
+            if at < 0:
                 raise SaekitError(
                     f"{factor.text} names a reference category that {source} lacks. "
                     f"Choose from {listing(levels, 10)}."
                 )
-            levels.sort(key=lambda level: level != reference)
+            levels.insert(0, levels.pop(at))
         if len(levels) < 2:
             raise SaekitError(
                 f"Column '{name}' has the one category {listing(levels)} in {source}, so it can "
                 "explain nothing. Remove it from the formula."
             )
-        return cls(tuple(levels), value_labels(frame, name), source)
+        return cls(tuple(levels), labels, source)
 
     def positions(self, frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
         """Each row's level. A category that the fit never saw is refused."""
         index, texts = distinct_codes(frame, name, source)
-        known = {loose_key(level): i for i, level in enumerate(self.levels)}
-        aliases = label_aliases({**value_labels(frame, name), **self.labels})
-        keys = [loose_key(text) for text in texts]
-        found = np.array([known.get(k, known.get(aliases.get(k, k), -1)) for k in keys], dtype=int)
+        labels = value_labels(frame, name)
+        found = _match(texts, self.levels, name, source, self.source, labels, self.labels)
         if (found < 0).any():
             unseen = sorted(text for text, at in zip(texts, found, strict=True) if at < 0)
             raise SaekitError(
@@ -186,14 +154,40 @@ class Categories:
                 f" that {self.source} lacks: {listing(unseen)} (at least "
                 f"{counted((found[index] < 0).sum(), 'row')}). The model knows "
                 f"{listing(self.levels, 10)}. Code the column in the same way in both files, "
-                "merging each unknown category into a similar one."
+                "merging each unknown category into a similar one with recode=."
             )
-        if any(key not in known for key in keys):
+        pairs = zip(texts, found, strict=True)
+        translated = any(loose_key(text) != loose_key(self.levels[at]) for text, at in pairs)
+        if translated and not (labels and self.labels):
             warn(
                 f"Column '{name}' holds labels in one of {self.source} and {source}, and numbers "
-                "in the other. They were matched through the file's value labels."
+                "in the other. They were matched through the file's value labels.",
+                code="matched_through_labels",
+                column=name,
             )
         return found[index]
+
+
+def _match(
+    codes: Sequence[str],
+    levels: Sequence[str],
+    name: str,
+    source: str,
+    level_source: str,
+    labels: Mapping[Any, str],
+    level_labels: Mapping[Any, str],
+) -> np.ndarray:
+    return match_codes(
+        codes,
+        levels,
+        column=name,
+        source=source,
+        reference_source=level_source,
+        allow_unmatched=True,
+        labels=labels,
+        reference_labels=level_labels,
+        any_spelling=True,
+    )
 
 
 def _refuse_numbers_as_text(levels: list[str], name: str, source: str) -> None:
@@ -221,6 +215,9 @@ class Design:
     term_of: tuple[str, ...]
     products: tuple[Product, ...]
     categories: Mapping[str, Categories]
+    # The value labels of the columns that are used as numbers, and the table that they came from.
+    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    source: str = ""
 
     @property
     def columns(self) -> list[str]:
@@ -251,7 +248,9 @@ class Design:
             products += new
             term_of += [_term_text(term)] * len(new)
         names = [_column_name(product, categories) for product in products]
-        return cls(formula, tuple(names), tuple(term_of), tuple(products), categories)
+        labels = {name: found for name in formula.columns if (found := value_labels(frame, name))}
+        encoding = tuple(names), tuple(term_of), tuple(products), categories
+        return cls(formula, *encoding, labels, source)
 
     def matrix(self, frame: pd.DataFrame, source: str) -> np.ndarray:
         """A row for every row of ``frame``, and a column for each of `names`."""
@@ -273,13 +272,24 @@ class Design:
     def _factor_values(self, factor: Expression, frame: pd.DataFrame, source: str) -> np.ndarray:
         if factor.text in self.categories:
             return self.categories[factor.text].positions(frame, factor.columns[0], source)
-        values = factor.evaluate(lambda name: numbers(frame, name, source))
+        values = factor.evaluate(lambda name: self._numbers(frame, name, source))
         if factor.tree is not None and (undefined := (~np.isfinite(values)).sum()):
             raise SaekitError(
                 f"{factor.text} is undefined in {counted(undefined, 'row')} of {source}, as with "
                 "the log of zero or a division by zero. Correct the values or change the term."
             )
         return values
+
+    def _numbers(self, frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
+        if name in self.labels:
+            theirs = value_labels(frame, name)
+            if example := numbered_differently(self.labels[name], theirs, self.source, source):
+                raise SaekitError(
+                    f"The formula uses the numbers of column '{name}', but its value labels show "
+                    f"that they mean different things: {example}. Recode one file, or write "
+                    f"C({quoted(name)}), whose categories are matched by their labels."
+                )
+        return numbers(frame, name, source)
 
 
 def _levels_in_term(
@@ -299,12 +309,13 @@ def _levels_in_term(
 
 def _column_name(product: Product, categories: Mapping[str, Categories]) -> str:
     parts = [
-        factor.text.strip("`")
+        (factor.text if factor.tree else factor.columns[0])
         if level is None
         else f"{factor.columns[0]}[{categories[factor.text].levels[level]}]"
         for factor, level in product
     ]
-    return ":".join(parts) or INTERCEPT
+    name = ":".join(parts)
+    return f"`{name}`" if name == INTERCEPT else name or INTERCEPT
 
 
 def redundant_columns(matrix: np.ndarray) -> dict[int, list[int]]:

@@ -4,6 +4,7 @@ import pytest
 from formulaic import model_matrix
 
 import saekit as sae
+from saekit.core.expressions import quoted
 from saekit.core.formula import Design, check_rank, parse_formula
 
 rng = np.random.default_rng(1)
@@ -132,3 +133,61 @@ def test_collinear_columns_are_named():
     learned = design("y ~ x + zone + twice + one", survey)
     with pytest.raises(sae.SaekitError, match="'twice' follows from 'x'; 'one' is constant"):
         check_rank(learned.matrix(survey, "the survey"), learned.names, "the survey")
+
+
+NAMES = ["class", "in", "จำนวน", "आयु", "ﬁrst", "head age", "g", "C", "log", "True", "2020", "a~b"]
+NAMES += ["n#1", "it's", 'a"b', "a`b", "a\\b", "{x}", "a:b", "_0_", "head.age", "Intercept", "m²"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_any_column_name_works(name):
+    frame = pd.DataFrame({name: [1.0, 2, 4], f"{name} sq": [1.0, 4, 16]})
+    own, square = quoted(name), quoted(f"{name} sq")
+    formula = parse_formula(f"y ~ {own} + log({own}) + I({square} / {own}) + C({own}, 2)")
+    learned = Design.learn(formula.with_terms(formula.terms), frame, "the survey")
+    x = frame[name].to_numpy()
+    expected = np.column_stack([x**0, x, np.log(x), x, x == 1, x == 4])
+    np.testing.assert_allclose(learned.matrix(frame, "the survey"), expected)
+    assert len(set(learned.names)) == 6
+    assert parse_formula(f"{own} ~ {square}").response == name
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        *("a*b*c - a:c", "(a + b + c)^2", "(a + b + c + d)**3 - 1", "0 + a/b/c", "(a + b)/(c + d)"),
+        *("b:a + a:b + a", "(a + b):(c + d)*e", "-1 + a", "a + log( b ) + I(c^2):a", "a.b + c"),
+        'C(a, "x") + {a+b} + a %in% b',
+    ],
+)
+def test_terms_are_those_of_formulaic(right):
+    from formulaic import Formula
+
+    formula = parse_formula(f"y ~ {right}")
+    ours = ["1"] * formula.intercept + [term.replace("`", "") for term in formula.terms]
+    assert ours == [":".join(f.expr for f in t.factors) for t in Formula(right, _ordering="none")]
+
+
+def test_an_expansion_is_refused_only_if_it_is_too_large():
+    names = [f"x{i}" for i in range(40)]
+    for right in (
+        "*".join(names),
+        f"({'+'.join(names)})^9",
+        ":".join(f"(a{n}+b{n})" for n in names),
+    ):
+        with pytest.raises(sae.SaekitError, match="expands to more than 2,000 terms"):
+            parse_formula(f"y ~ {right}")
+    assert parse_formula("y ~ (a + b)^999999999").terms == ["a", "a:b", "b"]
+    assert len(parse_formula("y ~ " + "+".join(f"x{i}" for i in range(1500))).terms) == 1500
+
+
+@pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
+def test_labels_that_contradict_each_other_are_matched_or_refused():
+    survey, census = pd.DataFrame({"zone": [1, 2, 1]}), pd.DataFrame({"zone": [1, 2]})
+    survey.attrs["value_labels"] = {"zone": {1: "Urban", 2: "Rural"}}
+    census.attrs["value_labels"] = {"zone": {1: "Rural", 2: "Urban"}}
+    assert design("y ~ C(zone)", survey).matrix(census, "the census")[:, 1].tolist() == [1, 0]
+    assert design("y ~ C(zone, 'Rural')", survey).names[1] == "zone[1]"
+    for term in ("zone", "I(zone == 1)"):
+        with pytest.raises(sae.SaekitError, match="'Urban' is 1 in the survey and 2 in the census"):
+            design(f"y ~ {term}", survey).matrix(census, "the census")
