@@ -1,7 +1,7 @@
 """Finding a column by name, and taking checked numbers from it."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -64,7 +64,11 @@ class Labels(dict[Any, str]):
 
 def value_labels(frame: pd.DataFrame, name: str) -> dict[Any, str]:
     """The labels that a Stata or SPSS file gave to a column's numbers."""
-    labels = frame.attrs.get("value_labels", {})
+    return labels_among(frame.attrs.get("value_labels", {}), name)
+
+
+def labels_among(labels: Mapping[str, Mapping[Any, str]], name: str) -> dict[Any, str]:
+    """One column's value labels, out of those of a whole table."""
     return next((dict(labels[column]) for column in labels if fold(column) == fold(name)), {})
 
 

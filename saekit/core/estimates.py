@@ -13,13 +13,22 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.changes import change_table, without_withheld
+from saekit.core.codes import match_codes
 from saekit.core.columns import fold
 from saekit.core.indicators import COUNTS, Indicator
 from saekit.core.indicators import RANGES as RANGES
 from saekit.core.indicators import SUMMED as SUMMED
 from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits
 from saekit.core.intervals import Z_95 as Z_95
-from saekit.core.messages import SaekitError, as_message, collect_notes, counted, listing, warn
+from saekit.core.messages import (
+    SaekitError,
+    as_message,
+    coded,
+    collect_notes,
+    counted,
+    listing,
+    warn,
+)
 from saekit.core.options import choose
 from saekit.core.phrases import built_in, clauses
 from saekit.core.pseudo_census import PseudoCensus, packed
@@ -235,7 +244,7 @@ class Estimates:
         graded = at_confidence(self, confidence)
         table = graded._table.copy()
         table["quality"] = table["quality"].where(self.withheld, grades)
-        graded = replace(graded, _table=table, _rule=rule)
+        graded = with_split_parts_flagged(replace(graded, _table=table, _rule=rule))
         if not withhold:
             return graded
         unfit = table["quality"].isin(QUALITIES[2:]) & table["estimate"].notna()
@@ -416,6 +425,28 @@ def with_count(estimates: Estimates, rate: str) -> Estimates:
         _replicates=None if draws is None else np.vstack([draws, draws[mine] * people[:, None]]),
         _withheld=np.concatenate([withheld, withheld[mine]]),
     )
+
+
+def with_split_parts_flagged(estimates: Estimates) -> Estimates:
+    """No part of a split area is reliable: its error leaves out how it differs from the rest."""
+    for split in coded(estimates.notes, "split_parts"):
+        table = estimates.table
+        at_level = table["level"].map(fold) == fold(split.values["column"])
+        where: Any = {"column": "area", "source": "the crosswalk", "reference_source": "the result"}
+        codes = table.loc[at_level, "area"].unique()
+        labels = labels_of(table.loc[at_level, "level"].iloc[0], estimates) if len(codes) else {}
+        found = match_codes(
+            split.values["areas"],
+            codes,
+            allow_unmatched=True,
+            reference_labels=labels,
+            any_spelling=True,
+            **where,
+        )
+        is_part = at_level & table["area"].isin(codes[found[found >= 0]])
+        table.loc[is_part & (table["quality"] == QUALITIES[0]), "quality"] = QUALITIES[1]
+        estimates = replace(estimates, _table=table)
+    return estimates
 
 
 def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:

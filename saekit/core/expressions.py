@@ -45,6 +45,8 @@ _PIECES = {
     dotted: re.compile(rf"{_PIECE}|(?P<name>{_LETTER}{rest})(?P<call>\s*\()?|(?P<sign>%in%|\S)")
     for dotted, rest in ((False, "+"), (True, rf"(?:{_LETTER}|\.)*"))
 }
+# Gives a column's numbers, and is told whether they are only to be compared, as codes.
+ColumnReader = Callable[[str, bool], np.ndarray]
 _CONSTANTS = ("True", "False")
 
 
@@ -118,10 +120,10 @@ class Expression:
     categorical: bool = False
     reference: Any = None
 
-    def evaluate(self, column: Callable[[str], np.ndarray]) -> np.ndarray:
+    def evaluate(self, column: ColumnReader) -> np.ndarray:
         """The factor's numbers, given a way to get a column's."""
         if self.tree is None:
-            return column(self.columns[0])
+            return column(self.columns[0], False)
         with np.errstate(all="ignore"):
             return _evaluate(self.tree, column)
 
@@ -143,7 +145,7 @@ def parse_expression(text: str) -> Expression:
 
     columns: list[str] = []
 
-    def record(name: str) -> np.ndarray:
+    def record(name: str, _as_codes: bool) -> np.ndarray:
         columns.append(name)
         return np.ones(1)
 
@@ -157,11 +159,14 @@ def parse_expression(text: str) -> Expression:
     return Expression(text, tuple(dict.fromkeys(columns)), tree)
 
 
-def _evaluate(node: ast.expr, column: Callable[[str], np.ndarray]) -> Any:
+def _evaluate(node: ast.expr, column: ColumnReader) -> Any:
     """Raise KeyError for anything outside the allowed list."""
     match node:
         case ast.Name(name):
-            return column(name)
+            return column(name, False)
+        case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [right]):
+            result = OPERATORS[type(op)](column(name, True), _evaluate(right, column))
+            return np.asarray(result, dtype=np.float64)
         case ast.Constant(int() | float() as value):
             return np.float64(value)
         case ast.Call(ast.Name(name), [argument], []):

@@ -22,7 +22,7 @@ from saekit.core.codes import (
     match_codes,
     numbered_differently,
 )
-from saekit.core.columns import find_column, numbers, value_labels
+from saekit.core.columns import find_column, has_namesakes, numbers, value_labels
 from saekit.core.expressions import Expression, quoted
 from saekit.core.limits import MAX_CATEGORIES, MAX_DESIGN_COLUMNS
 from saekit.core.messages import SaekitError, counted, listing, warn
@@ -119,7 +119,7 @@ class Categories:
                     column=name,
                 )
         levels, labels = list(by_key.values()), value_labels(frame, name)
-        if not factor.categorical:
+        if not (factor.categorical or labels):
             _refuse_numbers_as_text(levels, name, source)
         if len(levels) > MAX_CATEGORIES:
             raise SaekitError(
@@ -231,7 +231,8 @@ class Design:
         for factor in {f.text: f for term in formula.factors for f in term}.values():
             column = frame[find_column(frame.columns, factor.columns[0], source)]
             is_text = factor.tree is None and not pd.api.types.is_numeric_dtype(column.dtype)
-            if factor.categorical or is_text:
+            has_names = factor.tree is None and has_namesakes(frame, factor.columns[0])
+            if factor.categorical or is_text or has_names:
                 categories[factor.text] = Categories.learn(factor, frame, source)
         products: list[Product] = [()] if formula.intercept else []
         term_of = [INTERCEPT] * len(products)
@@ -272,7 +273,9 @@ class Design:
     def _factor_values(self, factor: Expression, frame: pd.DataFrame, source: str) -> np.ndarray:
         if factor.text in self.categories:
             return self.categories[factor.text].positions(frame, factor.columns[0], source)
-        values = factor.evaluate(lambda name: self._numbers(frame, name, source))
+        values = factor.evaluate(
+            lambda name, as_codes: self._numbers(frame, name, source, as_codes)
+        )
         if factor.tree is not None and (undefined := (~np.isfinite(values)).sum()):
             raise SaekitError(
                 f"{factor.text} is undefined in {counted(undefined, 'row')} of {source}, as with "
@@ -280,7 +283,7 @@ class Design:
             )
         return values
 
-    def _numbers(self, frame: pd.DataFrame, name: str, source: str) -> np.ndarray:
+    def _numbers(self, frame: pd.DataFrame, name: str, source: str, as_codes: bool) -> np.ndarray:
         if name in self.labels:
             theirs = value_labels(frame, name)
             if example := numbered_differently(self.labels[name], theirs, self.source, source):
@@ -289,7 +292,7 @@ class Design:
                     f"that they mean different things: {example}. Recode one file, or write "
                     f"C({quoted(name)}), whose categories are matched by their labels."
                 )
-        return numbers(frame, name, source)
+        return numbers(frame, name, source, as_codes=as_codes)
 
 
 def _levels_in_term(

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import PureWindowsPath
@@ -12,8 +12,8 @@ import pandas as pd
 
 from saekit import __version__
 from saekit.core.codes import NATIONAL, code_text
-from saekit.core.columns import value_labels
-from saekit.core.estimates import Estimates, indicator_of, labels_of
+from saekit.core.columns import labels_among
+from saekit.core.estimates import Estimates, indicator_of, labels_of, with_split_parts_flagged
 from saekit.core.fingerprints import fingerprint, plain
 from saekit.core.messages import collect_notes, note
 from saekit.core.options import checks_its_call
@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _NO_EFFECT_ON_RESULTS = ("progress", "executor")
 # Reports print the options, and a folder's name is not for the public.
+_GIVE_THE_CODES = ("estimates", "census", "areas", "means")
 _MAY_BE_FILES = ("survey", "census", "areas", "means", "targets")
 
 
@@ -195,8 +196,10 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
         call.apply_defaults()
         provenance = result.provenance | _describe_call(estimator.__name__, call.arguments)
         provenance["inputs"] |= result.provenance.get("inputs", {})
-        if labels := _area_labels(result, call.arguments.values()):
+        if labels := _area_labels(result, call.arguments):
             provenance["value_labels"] = labels
+        if preparation := _preparation(call.arguments):
+            provenance["preparation"] = provenance.get("preparation", {}) | preparation
         pseudo_census = result.pseudo_census
         if pseudo_census is not None:
             pseudo_census = replace(pseudo_census, provenance=provenance | pseudo_census.provenance)
@@ -207,7 +210,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
             _provenance=provenance,
             _pseudo_census=pseudo_census,
         )
-        return finished
+        return with_split_parts_flagged(finished)
 
     return checks_its_call(record)
 
@@ -227,18 +230,39 @@ def with_provenance(estimates: Estimates, **entries: Any) -> Estimates:
     return replace(estimates, _provenance=estimates.provenance | plain(entries))
 
 
-def _area_labels(result: Estimates, inputs: Iterable[Any]) -> dict[str, dict[str, str]]:
-    """The inputs' value labels for each level, so that "North" can later be matched with 1."""
+def _area_labels(result: Estimates, inputs: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """Value labels for each level, so that "North" can later be matched with 1.
+
+    Two files may number the same labels differently, so each level's come from one input: the
+    one that gave the result its codes, if that has any.
+    """
     found = {level: labels_of(level, result) for level in result.levels}
-    for value in inputs:
+    for name in sorted(inputs, key=lambda name: name not in _GIVE_THE_CODES):
+        value = inputs[name]
         if not isinstance(value, pd.DataFrame):
             value = getattr(getattr(value, "survey", value), "data", value)  # a model or a Survey
-        for level, labels in found.items():
+        for level in (level for level, labels in found.items() if not labels):
             if isinstance(value, Estimates):
-                labels |= labels_of(level, value)
-            elif isinstance(value, pd.DataFrame):
-                labels |= {code_text(n): text for n, text in value_labels(value, level).items()}
+                found[level] = labels_of(level, value)
+            else:
+                own = getattr(value, "attrs", None) or getattr(value, "__dict__", {})  # a Census
+                labels = labels_among(own.get("value_labels", {}), level)
+                found[level] = {code_text(number): text for number, text in labels.items()}
     return {level: labels for level, labels in found.items() if labels}
+
+
+def _preparation(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The steps that prepared the survey and the census, or the table that stands for it."""
+    found: dict[str, Any] = {}
+    for name, value in inputs.items():
+        if isinstance(value, Estimates):
+            found = value.provenance.get("preparation", {}) | found
+        elif isinstance(value, pd.DataFrame):
+            if steps := value.attrs.get("preparation"):
+                found["survey" if name == "survey" else "census"] = steps
+        elif steps := getattr(getattr(value, "survey", value), "preparation", None):
+            found["census" if name == "census" else "survey"] = steps
+    return plain(found)
 
 
 def _notes_of(value: Any) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,18 @@ from saekit.core.options import choose, is_number, whole_number
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
-LONELY_PSU_CHOICES = ("error", "collapse", "adjust", "average", "certainty")
+LonelyPsu = Literal["error", "collapse", "adjust", "average", "certainty"]
+Variance = Literal[
+    "linearised",
+    "jackknife",
+    "paired_jackknife",
+    "delete_a_group",
+    "brr",
+    "fay",
+    "bootstrap",
+    "poisson",
+]
+Centre = Literal["estimate", "mean"]
 _LONELY_PSU_EFFECTS = {
     "collapse": "each was merged with the next stratum in code order (the last with the previous)",
     "adjust": "each PSU's total is measured from zero, which errs on the large side",
@@ -136,7 +147,10 @@ def warn_of_omitted_stage(weights: Floats, fraction: Floats, column: str) -> Non
             f"The weights are larger than the fpc '{column}' explains, as when households are "
             f"sampled within PSUs. About {lost:.0%} of the variance of that stage is left out, so "
             "errors are too small. Give an fpc for both stages, or leave out fpc, which errs on "
-            "the large side."
+            "the large side.",
+            code="stage_omitted",
+            column=column,
+            share=float(lost),
         )
 
 
@@ -148,7 +162,9 @@ def build_design(
     if lonely and lonely_psu != "error":
         note(
             f"Strata with a single PSU ({listing(lonely)}): {_LONELY_PSU_EFFECTS[lonely_psu]} "
-            f"(lonely_psu='{lonely_psu}')."
+            f"(lonely_psu='{lonely_psu}').",
+            code=f"lonely_psu_{lonely_psu}",
+            count=len(lonely),
         )
         if lonely_psu == "collapse":
             first = _collapse(first)
@@ -158,7 +174,9 @@ def build_design(
         if second.lonely.any():
             note(
                 f"In {counted(second.lonely.sum(), 'cluster')} one unit was drawn from several. "
-                "The second-stage variance there cannot be measured and is left out."
+                "The second-stage variance there cannot be measured and is left out.",
+                code="lonely_second_stage",
+                count=int(second.lonely.sum()),
             )
         first, second = _promote_certain_clusters(first, second)
     return SampleDesign(weights, first, second, lonely_psu, lonely)
@@ -255,7 +273,7 @@ def declare_scheme(
         method = "supplied" if columns else "linearised"
     else:
         spelled = "linearised" if variance == "linearized" else variance
-        method = choose("variance", spelled, ("linearised", *REPLICATED, "poisson"))
+        method = choose("variance", spelled, Variance)
     replicated = method in (*REPLICATED, "supplied")
     for option, value, applies in (
         ("n_replicates", n_replicates, method in _SIZED and not columns),
@@ -293,7 +311,7 @@ def declare_scheme(
         method,
         None if n_replicates is None else whole_number("n_replicates", n_replicates, minimum=2),
         float(fay_factor),
-        choose("replicate_centre", centre, ("estimate", "mean")),
+        choose("replicate_centre", centre, Centre),
         whole_number("seed", 0 if seed is None else seed),
         columns,
         _coefficients(replicate_coefficients, len(columns)),

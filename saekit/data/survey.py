@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.codes import factorize
-from saekit.core.columns import as_list, find_column, numbers
+from saekit.core.columns import as_list, find_column, has_column, numbers
 from saekit.core.fingerprints import fingerprint, plain
 from saekit.core.messages import SaekitError, collect_notes, counted, listing, warn
 from saekit.core.options import choose
 from saekit.core.runtime import showing
 from saekit.data.design import (
-    LONELY_PSU_CHOICES,
     Calibration,
+    Centre,
     Floats,
     Ints,
+    LonelyPsu,
     SampleDesign,
     Stage,
+    Variance,
     build_design,
     clusters_from_replicates,
     declare_scheme,
@@ -30,8 +32,18 @@ from saekit.data.design import (
     sampling_fractions,
     warn_of_omitted_stage,
 )
+from saekit.data.preparation.keyed import blank_rows
+from saekit.data.preparation.plan import (
+    Crosswalks,
+    Expressions,
+    Joins,
+    Preparation,
+    Recodes,
+    Renames,
+    prepared_frame,
+)
+from saekit.data.preparation.rows import KEPT, Missing
 from saekit.data.readers.source import ReadOptions
-from saekit.data.tables import as_frame
 
 SOURCE = "the survey"
 
@@ -78,9 +90,30 @@ class Survey:
     seed : int, optional
         For "bootstrap" and "delete_a_group" (0).
     missing : {"error", "drop"}
-        What to do with rows that lack a value which is needed, or have a weight of 0.
+        What to do with rows that lack a value which is needed, or have a weight or size of 0.
+    rename : dict, optional
+        New names for columns, as in ``{"hv024": "region"}``. The other options use the new names.
+    recode : dict, optional
+        New values by column, as in ``{"roof": {1: "Thatch", "Tin": "Metal", 9: None}}``. An old
+        value is a number or a label; those that are not listed stay.
+    summarise_by : str or list of str, optional
+        For a file with a row per person: the columns that identify a household.
+    summarise : dict, optional
+        The household's new columns, as in ``{"members": "count()", "children": "mean(age < 15)",
+        "head_age": "value(age, relation == 1)"}``.
+    join : dict or list of dict, optional
+        Other tables to take columns from, as in ``{"file": "prices.csv", "on": "province"}``.
+        Each may have read options, ``rename``, ``recode``, ``derive``, ``where`` and
+        ``summarise`` of its own. Rows with no match are refused, unless ``"unmatched": "keep"``.
+    derive : dict, optional
+        New columns, as in ``{"income": "spending / members"}``.
+    crosswalk : table, or dict of tables by column, optional
+        Areas that were merged or moved: a DataFrame or a file with ``old`` and ``new``.
+    where : str, optional
+        The rows to use, as in ``"age < 5"``. Like `subset`, it keeps the whole design.
     **read_options
-        Passed to `read_table`.
+        Passed to `read_table`. The file is read first, and is then prepared in the order of the
+        options above, with ``within`` after ``derive``.
 
     Attributes
     ----------
@@ -111,22 +144,33 @@ class Survey:
         cluster: str | Sequence[str] | None = None,
         size: str | None = None,
         fpc: str | Sequence[str] | None = None,
-        lonely_psu: str = "error",
-        variance: str | None = None,
+        lonely_psu: LonelyPsu = "error",
+        variance: Variance | None = None,
         n_replicates: int | None = None,
         fay_factor: float | None = None,
         replicate_weights: str | Sequence[str] | None = None,
         replicate_coefficients: float | Sequence[float] | None = None,
-        replicate_centre: str | None = None,
+        replicate_centre: Centre | None = None,
         seed: int | None = None,
-        missing: str = "error",
+        missing: Missing = "error",
+        rename: Renames | None = None,
+        recode: Recodes | None = None,
+        summarise_by: str | Sequence[str] | None = None,
+        summarise: Expressions | None = None,
+        join: Joins | None = None,
+        derive: Expressions | None = None,
+        crosswalk: Crosswalks | None = None,
+        where: str | None = None,
         **read_options: Any,
     ) -> None:
-        self.missing = choose("missing", missing, ("error", "drop"))
-        choose("lonely_psu", lonely_psu, LONELY_PSU_CHOICES)
+        self.missing = choose("missing", missing, Missing)
+        choose("lonely_psu", lonely_psu, LonelyPsu)
         ReadOptions.parse(read_options, Survey)
+        plan = Preparation(rename, recode, summarise_by, summarise, join, derive, crosswalk, where)
+        given = [weight, strata, size, cluster, fpc]
+        roles = [name for each in given if isinstance(each, str | list) for name in as_list(each)]
         with collect_notes() as notes:
-            frame = as_frame(data, **read_options)
+            frame = prepared_frame(data, SOURCE, plan, read_options, missing=missing, roles=roles)
             # Copy-on-write: later edits to the user's frame do not reach this one.
             self.data: pd.DataFrame = frame.copy(deep=False)
             if frame.empty:
@@ -159,6 +203,10 @@ class Survey:
             self.design = self._read_design(stages, fpcs, lonely_psu)
         self.weights: Floats = self.design.weights
         self.design_rows: Ints = np.arange(len(self.data))
+        self.preparation: list[dict[str, str]] = frame.attrs.get("preparation", [])
+        if KEPT in self.data:
+            kept = self.data.pop(KEPT).to_numpy()
+            vars(self).update(vars(self.subset(kept)))
         self.notes = tuple(dict.fromkeys([*frame.attrs.get("notes", ()), *notes]))
         self.options: dict[str, Any] = {
             "weight": self.weight,
@@ -178,7 +226,14 @@ class Survey:
         With ``area``, the message says which areas the incomplete rows lie in.
         """
         names = [find_column(self.data.columns, name, SOURCE) for name in as_list(list(columns))]
-        keep = self._usable({name: _blank(self.data[name]) for name in names}, "no value", area)
+        guessed = self.data.attrs.get("crosswalk_for")
+        if guessed in names and not has_column([area], guessed):
+            raise SaekitError(
+                f"The crosswalk was taken to be for '{guessed}', the column that has its old "
+                f"codes, but that is not the area here. Name its column, as in "
+                f"crosswalk={{'{area or guessed}': table}}."
+            )
+        keep = self._usable({name: blank_rows(self.data[name]) for name in names}, "no value", area)
         return self if keep.all() else self.subset(keep)
 
     def subset(self, rows: Any) -> "Survey":
@@ -282,12 +337,19 @@ class Survey:
             )
 
     def _drop_rows_without_design(self, columns: list[str | None]) -> None:
-        gaps = {name: _blank(self.data[name]) for name in columns if name}
-        self.data = self.data[self._usable(gaps, "no value")]
-        if self.weight:
-            zero = numbers(self.data, self.weight, SOURCE, sign="non-negative") == 0
-            self.data = self.data[self._usable({self.weight: zero}, "a weight of 0")]
+        self._drop({name: blank_rows(self.data[name]) for name in columns if name}, "no value")
+        for name, fault in ((self.weight, "a weight of 0"), (self.size, "a size of 0")):
+            if name:
+                zero = numbers(self.data, name, SOURCE, sign="non-negative") == 0
+                self._drop({name: zero}, fault)
         self.data = self.data.reset_index(drop=True)
+
+    def _drop(self, gaps: dict[str, Any], fault: str) -> None:
+        if KEPT in self.data and gaps:
+            # Rows that where leaves out, such as refusals, need no weight.
+            wanted = self.data[KEPT].to_numpy() | ~np.logical_or.reduce(list(gaps.values()))
+            self.data, gaps = self.data[wanted], {name: rows[wanted] for name, rows in gaps.items()}
+        self.data = self.data[self._usable(gaps, fault)]
 
     def _usable(self, gaps: dict[str, Any], fault: str, area: str | None = None) -> Any:
         """Which rows to keep, given those at fault in each column."""
@@ -309,7 +371,12 @@ class Survey:
             raise SaekitError(
                 f"{text}. Correct the data, or give the Survey missing='drop' to leave them out."
             )
-        warn(f"{text}. They were left out, so totals and counts cover the other rows only.")
+        warn(
+            f"{text}. They were left out, so totals and counts cover the other rows only.",
+            code="survey_rows_dropped",
+            count=int(bad.sum()),
+            columns=list(gaps),
+        )
         return ~bad
 
     def _positive(self, column: str | None) -> Floats:
@@ -366,14 +433,6 @@ class Survey:
         return replace(design, lonely_strata=()) if self.scheme.columns else design
 
 
-def _blank(column: pd.Series) -> Any:
-    blank = column.isna().to_numpy()
-    if pd.api.types.is_numeric_dtype(column):
-        return blank
-    spaces = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
-    return blank | column.isin(spaces).to_numpy() if spaces else blank
-
-
 def as_survey(survey: Any) -> Survey:
     """A Survey as it is; a DataFrame or a path as a simple random sample, with a warning."""
     if isinstance(survey, Survey):
@@ -385,6 +444,7 @@ def as_survey(survey: Any) -> Survey:
         )
     warn(
         "The survey came with no design, so it is treated as a simple random sample with weights "
-        "of 1. To use weights, strata and clusters, pass sae.Survey(data, weight=..., ...)."
+        "of 1. To use weights, strata and clusters, pass sae.Survey(data, weight=..., ...).",
+        code="no_design",
     )
     return Survey(survey)

@@ -109,7 +109,7 @@ class _CodeList:
         if isinstance(source, Census):
             wanted = [find_column(source.columns, area, f"'{self.name}'")]
             wanted += [c for c in source.columns if within and fold(c) == fold(within)]
-            return source._reader.frames(wanted)  # chunks() would stop at a blank code
+            return source.blocks(wanted)  # chunks() would stop at a blank code
         if isinstance(source, Estimates):
             level = find_column(source.levels, area, f"'{self.name}'")
             return [pd.DataFrame({area: source.select(level=level).index})]

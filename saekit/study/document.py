@@ -39,7 +39,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_PATH_KEYS = "file|boundaries|names|pseudo_census|logo|phrases|font_folder"
+_PATH_KEYS = "file|crosswalk|boundaries|names|pseudo_census|logo|phrases|font_folder"
 _NOTEBOOK_KEYS = "bulletin|update|annex|profiles"
 _QUOTED_PATH = re.compile(rf'(\b(?:{_PATH_KEYS}|{_NOTEBOOK_KEYS})"?[ \t]*=[ \t]*)"([^"\n]*)"')
 _DELIBERATE_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")

@@ -1,6 +1,8 @@
 """Reading the files that a study names, as far as each of them can be read."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,22 @@ import pandas as pd
 
 import saekit
 from saekit.core.columns import as_list, find_column, fold, has_column
-from saekit.core.messages import SaekitError, listing
+from saekit.core.messages import SaekitError, collect_notes, listing
+from saekit.data.areas import AREAS
 from saekit.data.census import Census
+from saekit.data.preparation.crosswalk import Crosswalk
+from saekit.data.preparation.plan import Preparation, PreparationError, prepared_frame
+from saekit.data.preparation.rows import KEPT, SHARE, Missing
 from saekit.data.survey import Survey
 from saekit.data.tables import read_table
 from saekit.study.document import Study
 from saekit.study.keys import is_file_table, method_of, reading_keys
+
+_STEPS = tuple(field.name for field in fields(Preparation))
+# What the keys of [estimate] say about the columns of a table of areas. Populations come first.
+_COUNTS = ("population", "class_counts", "measure", "area_totals", "births", "deaths")
+_ROW_KEYS = ("classes", "time")
+_SAMPLING = ("variance", "se", "n", "n_effective", "df", "clusters")
 
 
 @dataclass
@@ -31,14 +43,14 @@ def read_inputs(study: Study) -> Inputs:
     """Open every file, recording the problems in the study."""
     inputs, method = Inputs(), method_of(study)
     if "file" in study["survey"]:
-        with study.noting("survey"):
+        with _listing_faults(study, "survey"):
             inputs.survey = _read_survey(study)
     if "file" in study["census"]:
-        with study.noting("census"):
+        with _listing_faults(study, "census"):
             if method is None or method.takes("census"):
                 inputs.census = _read_census(study)
             else:
-                inputs.table = read_table(study["census"]["file"], **_reading(study, "census"))
+                inputs.table = _read_areas(study)
     for name, reader in (("boundaries", "read_boundaries"), ("names", "read_table")):
         if name in study["areas"]:
             with study.noting("areas", name):
@@ -71,8 +83,33 @@ def _reading(study: Study, section: str) -> dict[str, Any]:
     return shared | {name: v for name, v in study[section].items() if name in reading_keys()}
 
 
+@contextmanager
+def _listing_faults(study: Study, section: str) -> Iterator[None]:
+    """As `Study.noting`, with each fault of a preparation under its own key."""
+    with study.noting(section):
+        try:
+            yield
+        except PreparationError as error:
+            for fault in error.faults:
+                key = fault.option if fault.option in study[section] else ""
+                study.fault(section, key or "", str(fault))
+
+
+def _preparation(study: Study, section: str) -> Preparation:
+    """A section's preparation. A crosswalk that names no column is for the study's area."""
+    if any((section, name) in study.faulty for name in _STEPS):
+        raise PreparationError()  # its fault is known, and later steps would only repeat it
+    steps = {name: value for name, value in study[section].items() if name in _STEPS}
+    if is_file_table(crosswalk := steps.get("crosswalk")):
+        steps["crosswalk"] = _with_tables(crosswalk)
+    elif crosswalk:
+        steps["crosswalk"] = {column: _with_tables(table) for column, table in crosswalk.items()}
+    plan, area = Preparation(**steps), study["areas"].get("area")
+    return plan.for_area(area) if area else plan
+
+
 def _design(study: Study, section: str) -> dict[str, Any]:
-    reading = {"file", *reading_keys()}
+    reading = {"file", *reading_keys(), *_STEPS}
     return {name: value for name, value in study[section].items() if name not in reading}
 
 
@@ -88,25 +125,83 @@ def _keep_known_columns(
 
 
 def _read_survey(study: Study) -> Survey:
-    frame = read_table(study["survey"]["file"], **_reading(study, "survey"))
-    roles = ["weight", "strata", "cluster", "size", "fpc"]
+    given, roles = study["survey"], ["weight", "strata", "cluster", "size", "fpc"]
+    missing: Missing = "drop" if given.get("missing") == "drop" else "error"
+    frame = prepared_frame(
+        given["file"],
+        "the survey",
+        _preparation(study, "survey"),
+        _reading(study, "survey"),
+        missing=missing,
+        roles=[name for role in roles for name in as_list(given.get(role))],
+    )
     _keep_known_columns(study, "survey", roles, frame.columns, "the survey")
     with study.noting("survey"):
         return Survey(frame, **_design(study, "survey"))
     # The design is at fault, but the other columns can still be examined.
-    return Survey(frame, missing="drop" if study["survey"].get("missing") == "drop" else "error")
+    return Survey(frame, missing=missing)
 
 
 def _read_census(study: Study) -> Census:
     path, options = study["census"]["file"], _reading(study, "census")
+    options |= vars(_preparation(study, "census"))
     try:
         return Census(path, **_design(study, "census"), **options)
     except SaekitError:
         plain = Census(path, **options)
-    _keep_known_columns(study, "census", ["cluster", "size"], plain.columns, "the census")
+    roles = ["cluster", "size", "weight", "strata"]
+    _keep_known_columns(study, "census", roles, plain.columns, "the census")
     with study.noting("census"):
         return Census(path, **_design(study, "census"), **options)
     return plain
+
+
+def _read_areas(study: Study) -> pd.DataFrame:
+    """The [census] of a method that takes a table of areas."""
+    plan, reading = _preparation(study, "census"), _reading(study, "census")
+    if not plan:
+        return read_table(study["census"]["file"], **reading)
+    table = prepared_frame(study["census"]["file"], AREAS, plan, reading, share_out=True)
+    if KEPT in table:
+        table = table[table.pop(KEPT)].reset_index(drop=True)
+    crosswalks = plan.crosswalk if isinstance(plan.crosswalk, Mapping) else {}
+    for column, changes in crosswalks.items():
+        with collect_notes() as notes:
+            table = _on_new_areas(study, table, column, Crosswalk.read(changes))
+        table.attrs["notes"] = [*table.attrs["notes"], *notes]
+    return table
+
+
+def _on_new_areas(study: Study, table: pd.DataFrame, area: str, changes: Crosswalk) -> pd.DataFrame:
+    """Share out and add up the columns that the study names as counts."""
+
+    method = method_of(study)
+    defaults = {name: each.default for name, each in method.own.items()} if method else {}
+    options = defaults | study["benchmark"] | study["estimate"]
+
+    def named(keys: Sequence[str]) -> list[str]:
+        given = [options.get(key) for key in keys]
+        lists = [list(each.values()) if isinstance(each, dict) else each for each in given]
+        names = [name for each in lists if isinstance(each, str | list) for name in as_list(each)]
+        known = [name for name in names if has_column(table.columns, name)]
+        return list(dict.fromkeys(find_column(table.columns, name, AREAS) for name in known))
+
+    counts = named([*_COUNTS, *["controls"] * (options.get("control_values") == "totals")])
+    keys = [find_column(table.columns, area, AREAS), *named(_ROW_KEYS)]
+    keys += named(["outcome"]) if "scores" in options else []  # a row for each category
+    rows, is_split = len(table), SHARE in table and (table[SHARE] < 1).any()
+    if SHARE in table:
+        share = table.pop(SHARE)
+        table = table.assign(**{name: table[name] * share for name in counts})
+    table = changes.one_row_each(table, keys, counts, AREAS)
+    if named(_SAMPLING) and (is_split or len(table) < rows):
+        raise SaekitError(
+            f"The crosswalk merges or splits rows of {AREAS}, but their direct estimates and "
+            f"{listing(named(_SAMPLING))} cannot be. Work those out again for the new areas, or "
+            "give the study a [survey] with the same crosswalk.",
+            option="crosswalk",
+        )
+    return table
 
 
 def _read_area_file(study: Study, key: str, reader: Any) -> pd.DataFrame:

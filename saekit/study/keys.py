@@ -13,6 +13,7 @@ import pandas as pd
 
 import saekit
 from saekit.core.messages import SaekitError, listing, suggest
+from saekit.data.preparation.plan import Preparation
 from saekit.study.document import Study, key_lines, parse, read_text, require_file
 from saekit.study.methods import ESTIMATORS, TABLE_PARAMETERS, Keys, Method, key, parameters
 
@@ -122,7 +123,7 @@ def _section_keys(study: Study, method: Method | None, section: str) -> Keys:
         case "census" if method is None or method.takes("census"):
             return _FILE | parameters(saekit.Census, "source") | reading_keys()
         case "census":
-            return _FILE | reading_keys()
+            return _FILE | parameters(Preparation) | reading_keys()
         case "areas":
             needed = method is not None and method.takes("area", "model")
             files = key("boundaries", str | pd.DataFrame) | key("names", str | pd.DataFrame)
@@ -227,6 +228,8 @@ def _checked_value(study: Study, place: tuple[str, str], parameter: Parameter, v
     """The value, with each path in it found."""
     if fault := type_fault(parameter.annotation, value):
         raise SaekitError(fault)
+    if place[0] in ("survey", "census") and place[1] in ("join", "crosswalk"):
+        return _with_files_found(study, place[1], value)
     if names_files(parameter.annotation):
         if isinstance(value, dict):
             return {name: study.locate(path) for name, path in value.items()}
@@ -243,6 +246,22 @@ def _checked_value(study: Study, place: tuple[str, str], parameter: Parameter, v
         for item in (value if isinstance(value, list) else [value])
     ]
     return items if isinstance(value, list) else items[0]
+
+
+def _with_files_found(study: Study, name: str, value: Any) -> Any:
+    """The joins or the crosswalks of a preparation, with each one's file found."""
+    if isinstance(value, list):
+        return [_with_files_found(study, name, item) for item in value]
+    if name == "join":
+        if not is_file_table(value):
+            raise SaekitError('Each join needs a file, as in { file = "...", on = "household" }.')
+        steps = parameters(Preparation, "summarise_by", "join", "crosswalk")
+        own = key("on", str | Sequence[str]) | key("unmatched", str)
+        return _checked_file_table(study, value, own | steps | reading_keys())
+    if isinstance(value, str) or is_file_table(value):
+        table = {"file": value} if isinstance(value, str) else value
+        return _checked_file_table(study, table, reading_keys())
+    return {column: _with_files_found(study, name, table) for column, table in value.items()}
 
 
 def _checked_file_table(study: Study, table: dict[str, Any], options: Keys) -> dict[str, Any]:

@@ -1,5 +1,7 @@
+import numpy as np
 import pandas as pd
 import pytest
+import small_country
 
 import saekit as sae
 from saekit.data.preparation.crosswalk import Crosswalk
@@ -56,3 +58,53 @@ def test_a_labelled_area_goes_by_its_number_or_its_label(held, change):
 def test_a_faulty_crosswalk_is_refused(columns, message):
     with pytest.raises(sae.SaekitError, match=message):
         crosswalk(**columns)
+
+
+@pytest.fixture(scope="module")
+def country():
+    frame = small_country.population()
+    frame["district"] += 700
+    return frame, small_country.model_and_census(frame)[0]
+
+
+def headcount(model, frame, n_bootstrap=0, **options):
+    census = sae.Census(frame, cluster="ea", size="members", **options)
+    choices = {"indicators": ["headcount", "poor"], "levels": "province", "progress": False}
+    return sae.census_eb(model, census, poverty_line=500, n_bootstrap=n_bootstrap, **choices)
+
+
+def test_a_census_on_old_boundaries_gives_the_estimates_of_the_new(country):
+    frame, model = country
+    old = frame.copy()
+    old.loc[(frame["district"] == 701) & (frame["ea"] > 3), "district"] = 799
+    old.loc[frame["district"] == 702, ["district", "province"]] = 798, 4
+    changes = pd.DataFrame({"old": [799, 798], "new": [701, 702], "province": [None, 1]})
+    got = headcount(model, old, crosswalk=changes)
+    pd.testing.assert_frame_equal(got.table, headcount(model, frame).table)
+    assert got.provenance["preparation"]["census"][0]["detail"] == "798 → 702; 799 → 701"
+    assert (
+        sae.Survey(old, cluster="ea", crosswalk=changes).data["district"].equals(frame["district"])
+    )
+
+
+def test_the_parts_of_a_split_share_its_people_and_are_flagged(country, tmp_path):
+    frame, model = country
+    changes = pd.DataFrame({"old": [708, 708], "new": [731, 732], "share": [0.3, 0.7]})
+    with pytest.warns(sae.SaekitWarning, match="came from splitting '708'"):
+        got = headcount(model, frame, n_bootstrap=20, crosswalk={"district": changes})
+    whole, parts = headcount(model, frame).select("poor").loc["708"], got.select("poor")
+    for column in ("estimate", "population"):
+        np.testing.assert_allclose(
+            parts.loc[["731", "732"], column], whole[column] * changes["share"], rtol=1e-5
+        )
+    lenient = sae.load(got.save(tmp_path / "e.saekit")).release(caution_cv=0.9, unreliable_cv=1)
+    quality = lenient.select("poor")["quality"]
+    assert list(quality.index[quality != "reliable"]) == ["731", "732"]
+
+
+def test_a_survey_is_not_split_and_a_column_is_not_guessed(country):
+    split = pd.DataFrame({"old": [701, 701], "new": [731, 732], "share": [0.3, 0.7]})
+    with pytest.raises(sae.SaekitError, match="in which part each row of the survey lies"):
+        sae.Survey(country[0], crosswalk={"district": split})
+    with pytest.raises(sae.SaekitError, match="Say which column"):
+        sae.Survey(country[0], crosswalk=pd.DataFrame({"old": [2], "new": [1]}))

@@ -10,7 +10,8 @@ import pandas as pd
 
 from saekit.core.codes import as_text, code_text, factorize, match_codes
 from saekit.core.columns import find_column, has_column, numbers, value_labels
-from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.data.preparation.table import held_codes, is_numeric
 from saekit.data.tables import as_frame
 
 SOURCE = "the crosswalk"
@@ -68,8 +69,7 @@ class Crosswalk:
 
     def find(self, frame: pd.DataFrame, column: str, source: str) -> np.ndarray:
         """Each row's position among the old codes, or -1."""
-        index, values = pd.factorize(frame[find_column(frame.columns, column, source)])
-        codes = [code_text(value) for value in values.tolist()]
+        index, codes = held_codes(frame, column, source)
         found = _among(codes, self.old, column, source, value_labels(frame, column))
         return np.append(found, -1)[index]
 
@@ -96,15 +96,66 @@ class Crosswalk:
             result[stored] = values * np.append(self.share, 1.0)[change]
         return result
 
-    def report(self, column: str, source: str) -> None:
-        """Flag the parts of a split."""
-        if parts := self.split_parts:
+    def one_row_each(
+        self, table: pd.DataFrame, keys: Sequence[str], counts: Sequence[str], source: str
+    ) -> pd.DataFrame:
+        """A table of areas with the rows that now share their ``keys`` made one.
+
+        ``counts`` are added up. Other numbers are averaged, weighted by the first of the counts,
+        and text is kept where it agrees. The area's column is the first of the keys.
+        """
+        redrawn = self.is_new(table, keys[0], source)
+        merges = redrawn & table.duplicated(list(keys), keep=False).to_numpy()
+        if not merges.any():
+            return table
+        if not counts:
+            raise SaekitError(
+                f"The crosswalk merges rows of {source}, and their populations are needed to "
+                "average them. Name the column of populations, or give a table of the new areas."
+            )
+        rows, group = table[merges], table[merges].groupby(list(keys), sort=False).ngroup()
+        merged = rows[~group.duplicated()].copy()
+        people = pd.Series(numbers(rows, counts[0], source, sign="non-negative"), rows.index)
+        for name in (name for name in table if name not in keys):
+            column, parts = rows[name], rows[name].groupby(group)
+            agreed = parts.first().where(parts.nunique(dropna=False) == 1)
+            if name in counts:
+                agreed = parts.sum(skipna=False)
+            elif is_numeric(column) and not value_labels(table, name):
+                totals = (column * people).groupby(group).sum(skipna=False)
+                agreed = agreed.fillna(totals / people.groupby(group).sum())
+            merged[name] = agreed.to_numpy()
+        note(
+            f"{counted(len(rows), 'row')} of {source} were merged into {len(merged):,}: "
+            f"{listing(counts)} added up, and other numbers averaged by '{counts[0]}'.",
+            code="rows_merged",
+            rows=len(rows),
+            count=len(merged),
+        )
+        result = pd.concat([table[~merges], merged]).sort_index().reset_index(drop=True)
+        result.attrs = table.attrs
+        return result
+
+    def is_new(self, frame: pd.DataFrame, column: str, source: str) -> np.ndarray:
+        """Which rows have one of the new codes."""
+        index, codes = held_codes(frame, column, source)
+        found = _among(codes, pd.unique(self.new), column, source, value_labels(frame, column))
+        return np.append(found >= 0, False)[index]
+
+    def report(self, column: str, source: str, met: np.ndarray | None = None) -> None:
+        """Flag the parts of a split. ``met`` marks the old codes that the data have."""
+        split = (self.parts > 1) if met is None else (self.parts > 1) & met
+        if parts := list(dict.fromkeys(self.new[np.repeat(split, self.parts)])):
             warn(
                 f"{counted(len(parts), 'area')} of '{column}' ({listing(parts, 10)}) came from "
-                f"splitting {listing(self.split_codes)}. Nothing in {source} says who lives in "
-                "which part, so each part is taken to be like the whole, and its standard error "
-                "leaves out how much they differ. A crosswalk of smaller units, such as "
-                "enumeration areas, would tell the parts apart."
+                f"splitting {listing(self.old[split])}. Nothing in {source} says who lives in "
+                "which part, so each part is taken to be like the whole. Its standard error leaves "
+                "out how much the parts differ, and it is never graded reliable. A crosswalk of "
+                "smaller units, such as enumeration areas, would tell the parts apart.",
+                code="split_parts",
+                column=column,
+                count=len(parts),
+                areas=parts,
             )
 
 
@@ -138,7 +189,7 @@ def _among(codes: Any, reference: Any, column: str, source: str, labels: Any) ->
         reference_source=SOURCE,
         allow_unmatched=True,
         labels=labels,
-        quiet=True,
+        any_spelling=True,
     )
 
 
