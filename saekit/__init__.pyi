@@ -28,6 +28,7 @@ from .methods.census.undernutrition import undernutrition as undernutrition
 from .methods.direct.calibrate import calibrate as calibrate
 from .methods.direct.direct import direct as direct
 from .methods.nested.eblup import eblup as eblup
+from .methods.nested.generalised import GeneralisedModel as GeneralisedModel
 from .methods.nested.model import NestedErrorModel as NestedErrorModel
 from .methods.nested.nested_error import nested_error as nested_error
 from .methods.synthetic.composite import composite as composite

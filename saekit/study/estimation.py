@@ -130,7 +130,7 @@ def _those_taken(taken: Mapping[str, Any], offered: Mapping[str, Any]) -> dict[s
 
 def _fit(method: Method, offered: dict[str, Any]) -> tuple[Any, str | None]:
     """The nested error model, and the ``fit_method`` if that is the estimator's and not its."""
-    from saekit.methods.nested.nested_error import METHOD_NAMES
+    from saekit.methods.nested.fit import METHOD_NAMES
 
     arguments, own_method = _those_taken(parameters(saekit.nested_error), offered), None
     if method.takes("method") and offered["method"] not in METHOD_NAMES:

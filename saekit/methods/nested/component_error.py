@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
+from saekit.core.linalg import summing_matrix
 from saekit.methods.nested.effects import Regression
-from saekit.methods.nested.sample import Components, Nesting, Ols, Sample, summing_matrix
+from saekit.methods.nested.sample import Components, Nesting, Ols, Sample
 
 # The shape of each precision's gamma prior, and its rate in units of the household variance.
 PRIOR = 0.001

@@ -13,7 +13,8 @@ from scipy.linalg import lapack
 
 from saekit.core.messages import SaekitError
 from saekit.methods.nested.effects import Regression
-from saekit.methods.nested.sample import Components, Nesting, Ols
+from saekit.methods.nested.sample import Components, NestedFit, Nesting, Ols
+from saekit.methods.nested.tree import Conditional, Tree, levels_present
 
 _STARTS = (0.0, 0.03, 0.3, 3.0, 100.0)
 _LARGEST_RATIO = 1e9
@@ -177,6 +178,50 @@ def maximise_likelihood(
     loglik = -(point.deviance + constant + restricted * nesting.log_determinant) / 2
     outer, inner = (point.ratios * household).tolist()
     return Components(outer, inner, household, converged, float(loglik))
+
+
+def maximise_with_broad_areas(
+    nesting: Nesting,
+    tree: Tree,
+    ols: Ols,
+    effects: str,
+    *,
+    restricted: bool,
+    start: NestedFit | None = None,
+) -> Components:
+    """The same with a level above the areas: a search on the deviance of the whole tree."""
+    from scipy.optimize import minimize
+
+    present, df = levels_present(effects, True), nesting.rows - nesting.rank * restricted
+    columns = np.column_stack([nesting.basis, ols.residuals / np.sqrt(ols.squares)])
+    sums = tree.sums(columns, np.ones(nesting.rows))
+    # As in `_minimise`, the search runs on log(ratio + 1 / mean group size).
+    offset = np.array([len(parent) for parent in tree.parents]) / nesting.rows
+
+    def solved(point: np.ndarray) -> Conditional:
+        return Conditional(tree, sums, offset * np.expm1(point))
+
+    def deviance(point: np.ndarray) -> tuple[float, np.ndarray]:
+        given = solved(point)
+        value = df * np.log(given.squares) + given.log_volume + restricted * given.log_information
+        pulls, traces = given.slopes(given.beta, restricted=restricted)
+        return value, (traces - df * pulls / given.squares) * offset * np.exp(point)
+
+    ratios = np.full(3, 0.05)
+    if start is not None:
+        ratios = np.r_[start.broad_variance, start.components[:2]] / start.household_variance
+    bounds = np.outer(present, [0, np.log(_LARGEST_RATIO)])
+    first = np.log1p(ratios / offset) * present
+    found = minimize(deviance, first, jac=True, bounds=bounds, options={"ftol": 1e-14})
+    given, mean_square = solved(found.x), ols.squares / df
+    household = mean_square * given.squares
+    constant = df * (1 + np.log(2 * np.pi * mean_square))
+    loglik = -(found.fun + constant + restricted * nesting.log_determinant) / 2
+    slopes = np.where(found.x > 0, found.jac, np.minimum(found.jac, 0))[present]
+    broad, area, cluster = (given.variances * household).tolist()
+    outer, inner = (0.0, area) if effects == "area" else (area, cluster)
+    converged = bool(np.abs(slopes).max() < 1e-2)
+    return Components(outer, inner, household, converged, float(loglik), broad)
 
 
 def loglik_without_effects(nesting: Nesting, ols: Ols) -> float:

@@ -1,19 +1,14 @@
-"""Given the variances: the coefficients, each area's and cluster's effect, and the residuals.
-
-How much of the area effect is common to the areas of a province or region.
-
-The nested error model takes areas to be independent. Neighbours seldom are, and their errors then
-fail to cancel when they are added up. The bootstrap uses these variances to allow for that.
-"""
+"""Given the variances: the coefficients, each area's and cluster's effect, and the residuals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
+from saekit.core.linalg import summing_matrix
 from saekit.methods.nested.sample import Components, NestedFit, Nesting, Ols, Sample, orthonormal
 
 _FEWEST_SLICES = 500
@@ -26,6 +21,8 @@ class Shrinkage(NamedTuple):
     cluster: np.ndarray  # gamma_ij
     share: np.ndarray  # of each cluster in its area's mean residual
     area: np.ndarray  # gamma_i
+    totals: np.ndarray  # of each area, as `shrinkage` takes them for the level above
+    noise: np.ndarray
 
 
 def shrinkage(
@@ -43,9 +40,11 @@ def shrinkage(
     """
     spread = cluster_variance + noise
     counts = totals * noise / spread
-    share = counts / np.bincount(cluster_area, counts)[cluster_area]
+    area_totals = np.bincount(cluster_area, counts)
+    share = counts / area_totals[cluster_area]
     area_noise = np.bincount(cluster_area, share**2 * spread)
-    return Shrinkage(cluster_variance / spread, share, area_variance / (area_variance + area_noise))
+    gamma = area_variance / (area_variance + area_noise)
+    return Shrinkage(cluster_variance / spread, share, gamma, area_totals, area_noise)
 
 
 class ClusterMeans(NamedTuple):
@@ -70,13 +69,15 @@ class Effects:
 
     Given its area's effect ``a``, a sampled cluster's effect has mean
     ``cluster_shrinkage * (cluster_residual - a)`` and variance
-    ``fit.cluster_variance * (1 - cluster_shrinkage)``.
+    ``fit.cluster_variance * (1 - cluster_shrinkage)``. An area's effect includes its broad area's.
     """
 
     area_mean: np.ndarray
     area_variance: np.ndarray
     cluster_shrinkage: np.ndarray
     cluster_residual: np.ndarray
+    broad_mean: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    broad_variance: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
     def cluster_mean(self, cluster_area: np.ndarray) -> np.ndarray:
         """The predicted effect of each sampled cluster, apart from its area's."""
@@ -92,12 +93,27 @@ def predict_effects(sample: Sample, fit: NestedFit, y: np.ndarray | None = None)
     gamma = shrinkage(
         means.totals, means.noise, sample.cluster_area, fit.area_variance, fit.cluster_variance
     )
+    area_residual = np.bincount(sample.cluster_area, gamma.share * cluster_residual)
+    broad = sample.area_broad
+    above = shrinkage(gamma.totals, gamma.noise, broad, fit.broad_variance, fit.area_variance)
+    broad_mean = above.area * np.bincount(broad, above.share * area_residual)
+    broad_variance, kept = fit.broad_variance * (1 - above.area), 1 - gamma.area
     return Effects(
-        area_mean=gamma.area * np.bincount(sample.cluster_area, gamma.share * cluster_residual),
-        area_variance=fit.area_variance * (1 - gamma.area),
+        area_mean=gamma.area * area_residual + kept * broad_mean[broad],
+        area_variance=kept * (fit.area_variance + kept * broad_variance[broad]),
         cluster_shrinkage=gamma.cluster,
         cluster_residual=cluster_residual,
+        broad_mean=broad_mean,
+        broad_variance=broad_variance,
     )
+
+
+def within_broad_areas(sample: Sample, fit: NestedFit) -> tuple[Sample, NestedFit]:
+    """The sample less its predicted broad-area effects, and the fit that describes the rest."""
+    if not fit.broad_variance:
+        return sample, fit
+    effects = predict_effects(sample, fit).broad_mean[sample.area_broad][sample.area]
+    return replace(sample, y=sample.y - effects), replace(fit, broad_variance=0.0)
 
 
 class Coefficients(NamedTuple):
@@ -149,9 +165,14 @@ class Regression:
         noise = components.household * self.noise
         gamma = shrinkage(self.totals, noise, parent, components.outer, components.inner)
         locations = gamma.cluster[:, None] * self.means
-        if components.outer:
-            shares = gamma.share * gamma.area[parent]
-            parents = self.nesting.by_parent @ (shares[:, None] * self.means)
+        if components.outer or components.broad:
+            means = self.nesting.by_parent @ (gamma.share[:, None] * self.means)
+            parents = gamma.area[:, None] * means
+            if (broad := self.nesting.broad) is not None:
+                variances = components.broad, components.outer
+                above = shrinkage(gamma.totals, gamma.noise, broad, *variances)
+                shares = summing_matrix(broad, weights=above.share * above.area[broad])
+                parents += (1 - gamma.area)[:, None] * (shares @ means)[broad]
             locations += (1 - gamma.cluster)[:, None] * parents[parent]
         return locations
 
@@ -168,6 +189,9 @@ class Regression:
         parents = self.nesting.by_parent @ groups
         meat = components.household * (self.error_gram - cross - cross.T)
         meat += components.inner * (groups.T @ groups) + components.outer * (parents.T @ parents)
+        if self.nesting.broad is not None:
+            broads = summing_matrix(self.nesting.broad) @ parents
+            meat += components.broad * (broads.T @ broads)
         values = ols.coefficients + bread @ (products - sums @ locations)
         return Coefficients(values, bread @ meat @ bread.T)
 
@@ -206,6 +230,7 @@ def residual_pools(
     ``effects`` is the model's setting. Raw means vary more than the effects they stand for, and
     raw deviations less; with ``scale``, a draw from each pool has exactly the fitted variance.
     """
+    sample, fit = within_broad_areas(sample, fit)
     index = sample.x @ fit.beta
     if source == "ols":
         roots = np.sqrt(sample.weights)
@@ -262,6 +287,9 @@ def shared_variances(
     effects: Effects, area_variance: float, groupings: Sequence[np.ndarray]
 ) -> np.ndarray:
     """For each grouping of the sampled areas, the part of the area variance that groups share.
+
+    A model without broad areas takes areas to be independent. Neighbours seldom are, and their
+    errors then fail to cancel when added up; the bootstrap uses these variances to allow for that.
 
     The products of pairs of areas' mean residuals are regressed on whether the pair shares a
     group, with each area weighted by its shrinkage factor. Group -1 leaves an area out.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -13,11 +14,16 @@ from saekit.methods.nested.components import (
     ell_components,
     iwee,
     maximise_likelihood,
+    maximise_with_broad_areas,
     moments,
 )
 from saekit.methods.nested.effects import Coefficients, Regression
 from saekit.methods.nested.sample import Components, NestedFit, Ols, Sample, VarianceModel
+from saekit.methods.nested.tree import Tree
 
+Method = Literal[
+    "reml", "ml", "henderson", "moments", "ell", "pseudo_eblup", "iwee", "survey_regression"
+]
 METHOD_NAMES = {
     "reml": "REML",
     "ml": "maximum likelihood",
@@ -67,6 +73,7 @@ class Fitter:
         self.design_covariance = design_covariance
         self.weights, self.z = sample.weights, sample.z
         self.regression = Regression(self.nesting, sample.weights)
+        self.tree = None if sample.broad_codes is None else Tree(sample)
         # A household alone in its group has no within-group residual.
         self.shared = self.nesting.counts[self.nesting.group] > 1
         if sample.z is not None:
@@ -91,7 +98,11 @@ class Fitter:
             ) from None
 
     def _estimate(self, ols: Ols, start: NestedFit | None) -> Components:
-        method = self.options.method
+        method, effects = self.options.method, self.options.effects
+        if self.tree is not None:
+            return maximise_with_broad_areas(
+                self.nesting, self.tree, ols, effects, restricted=method == "reml", start=start
+            )
         if method in ("reml", "ml"):
             maximise = partial(maximise_likelihood, self.nesting, ols, restricted=method == "reml")
             if start is None:
@@ -212,4 +223,5 @@ class Fitter:
             converged=components.converged,
             variance_model=model,
             loglik=components.loglik if model is None else None,
+            broad_variance=components.broad,
         )

@@ -1,7 +1,6 @@
 """A nested error model fitted to a survey: what the census methods start from."""
 
 import copy
-import html
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
@@ -12,9 +11,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from saekit.core.estimates import ModelSummary
-from saekit.core.fingerprints import fingerprint
-from saekit.core.formula import INTERCEPT, Design
-from saekit.core.messages import SaekitError, collect_notes, counted, note, warn
+from saekit.core.formula import Design
+from saekit.core.messages import SaekitError, collect_notes, note, warn
 from saekit.core.options import choose
 from saekit.core.runtime import showing
 from saekit.data.survey import Survey
@@ -22,13 +20,19 @@ from saekit.methods.direct.variance import total_covariance
 from saekit.methods.nested import checks
 from saekit.methods.nested.checks import obstacle
 from saekit.methods.nested.components import Henderson, loglik_without_effects, maximise_likelihood
-from saekit.methods.nested.effects import predict_effects
+from saekit.methods.nested.effects import predict_effects, within_broad_areas
 from saekit.methods.nested.fit import METHOD_NAMES, ONE_EFFECT_METHODS, FitOptions, Fitter
+from saekit.methods.nested.fitted import (
+    PUBLIC,
+    FittedModel,
+    coefficient_table,
+    covariates,
+    sample_counts,
+)
 from saekit.methods.nested.sample import NestedFit, Nesting, Sample
 from saekit.methods.nested.transforms import Transform
 from saekit.methods.nested.variance_models import AlphaModel, KernelVariances, StratifiedVariances
 
-_EFFECT_NAMES = {"area": "area", "cluster": "cluster", "area_cluster": "area and cluster"}
 # By these words `validate` finds the warning among a result's notes.
 WRONG_ON_AVERAGE = "the model's predictions are too"
 _CLEAR_BIAS = 3  # standard errors
@@ -49,7 +53,7 @@ def survey_fitter(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NestedErrorModel:
+class NestedErrorModel(FittedModel):
     """A fitted nested error model, made by `saekit.nested_error`.
 
     Pass it to `saekit.census_eb`, `saekit.ebp`, `saekit.ell` or `saekit.eblup`. It holds the
@@ -59,16 +63,14 @@ class NestedErrorModel:
     ----------
     coefficients, variances, converged, summary, details
         The fit.
-    formula, area, effects, method, weighted, options
+    formula, area, broad_area, family, effects, method, weighted, options
         The choices that made it.
     notes
         Every warning and remark. Any attribute not listed here is private and may change.
     """
 
-    __dir__ = showing(
-        *("coefficients", "variances", "converged", "summary", "details", "notes"),
-        *("formula", "area", "effects", "method", "weighted", "options"),
-    )
+    __dir__ = showing(*PUBLIC)
+    family = "gaussian"
 
     area: str
     survey: Survey
@@ -80,11 +82,7 @@ class NestedErrorModel:
     fitter: Fitter
     fit: NestedFit
     notes: tuple[str, ...] = ()
-
-    @property
-    def formula(self) -> str:
-        """The formula, as it was written."""
-        return self.design.formula.text
+    broad_area: str | None = None
 
     @property
     def effects(self) -> str:
@@ -99,15 +97,14 @@ class NestedErrorModel:
     @property
     def coefficients(self) -> pd.DataFrame:
         """Each term's ``estimate`` and ``se``, on the model's scale."""
-        se = np.sqrt(np.maximum(np.diag(self.fit.beta_cov), 0.0))
-        terms = pd.Index(self.design.names, name="term")
-        return pd.DataFrame({"estimate": self.fit.beta, "se": se}, index=terms)
+        return coefficient_table(self.design.names, self.fit.beta, self.fit.beta_cov)
 
     @property
     def variances(self) -> dict[str, float]:
         """The variance of each effect in the model, and of the household error."""
         levels = [*self.effects.split("_"), "household"]
-        return {level: getattr(self.fit, f"{level}_variance") for level in levels}
+        broad = {"broad_area": self.fit.broad_variance} if self.broad_area else {}
+        return broad | {level: getattr(self.fit, f"{level}_variance") for level in levels}
 
     @property
     def converged(self) -> bool:
@@ -146,6 +143,7 @@ class NestedErrorModel:
         return {
             "formula": self.formula,
             "area": self.area,
+            **({"broad_area": self.broad_area} if self.broad_area else {}),
             "transform": self.transform.kind,
             "shift": self.transform.shift,
             "power": self.transform.power,
@@ -153,11 +151,6 @@ class NestedErrorModel:
             **{name: value for name, value in options.items() if not unused.get(name)},
             "variance_formula": self.variance_design and self.variance_design.formula.text,
         }
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """A short text that changes when the survey or any option does."""
-        return fingerprint(pd.DataFrame({"part": [self.survey.fingerprint, repr(self.options)]}))
 
     def refit(self, y: np.ndarray) -> NestedFit:
         """The same fit to another response, given on the model's scale in the survey's order."""
@@ -177,7 +170,7 @@ class NestedErrorModel:
         It keeps the transformation and every design column; a column that the rows make redundant
         gets coefficient 0. Its ``notes`` hold only what is new.
         """
-        effects = choose("effects", effects or self.effects, checks.EFFECTS)
+        effects = choose("effects", effects or self.effects, checks.EffectsName)
         survey, sample, nesting = self.survey, self.sample, self.fitter.nesting
         if rows is not None:
             rows = np.asarray(rows)
@@ -222,41 +215,33 @@ class NestedErrorModel:
         }
 
     def _lines(self) -> list[str]:
-        sample = self.sample
-        sizes = [counted(len(sample.y), "row"), counted(len(sample.area_codes), "area")]
-        if sample.cluster_codes is not None:
-            sizes.insert(1, counted(len(sample.cluster_area), "cluster"))
-        variances = ", ".join(f"{name} {value:.4g}" for name, value in self.variances.items())
+        variances = self._variance_text()
         if self.fit.variance_model is not None:
             variances += f" on average ({self.fitter.options.variance_model} model)"
         return [
-            f"Nested error model with {_EFFECT_NAMES[self.effects]} effects: {self.formula}",
-            f"Transformation: {self.transform.describe()}. {' in '.join(sizes)} ({self.area}).",
+            f"Nested error model with {self._effect_text()} effects: {self.formula}",
+            f"Transformation: {self.transform.describe()}. {self._size_text()}.",
             f"Fitted by {self.summary.method}{'' if self.converged else '; it did not converge'}. "
             f"The covariates explain {self._statistics['r_squared']:.0%} of the variance.",
             f"Variances: {variances}.",
         ]
 
-    def __repr__(self) -> str:
-        table = self.coefficients.reset_index().to_string(index=False, float_format="{:.4g}".format)
-        return "\n".join([*self._lines(), table, *(f"Note: {text}" for text in self.notes)])
-
-    def _repr_html_(self) -> str:
-        text = "<br>".join(map(html.escape, self._lines()))
-        table = self.coefficients.reset_index().to_html(index=False, float_format="{:.4g}".format)
-        notes = "".join(f"<li>{html.escape(text)}</li>" for text in self.notes)
-        notes = f"<p>Notes:</p><ul>{notes}</ul>" if notes else ""
-        return f'<div class="mathjax_ignore"><p>{text}</p>{table}{notes}</div>'
-
 
 def require_model(model: object) -> NestedErrorModel:
-    """The model, or a refusal that says how to make one."""
-    if not isinstance(model, NestedErrorModel):
+    """The normal model, or a refusal that says how to make one."""
+    if isinstance(model, NestedErrorModel):
+        return model
+    if isinstance(model, FittedModel):
         raise SaekitError(
-            f"The model must be what nested_error returns, not a {type(model).__name__}. Fit one "
-            'with sae.nested_error("income ~ schooling", survey, area=...).'
+            f"This needs a normal model of a measurement, and the model of "
+            f"'{model.design.formula.response}' has family='{model.family}'. Predict from it with "
+            "census_eb, which also takes a table of cells with their counts, and check the result "
+            "with validate."
         )
-    return model
+    raise SaekitError(
+        f"The model must be what nested_error returns, not a {type(model).__name__}. Fit one "
+        'with sae.nested_error("income ~ schooling", survey, area=...).'
+    )
 
 
 def statistics(sample: Sample, fit: NestedFit, fitter: Fitter) -> dict[str, Any]:
@@ -264,19 +249,16 @@ def statistics(sample: Sample, fit: NestedFit, fitter: Fitter) -> dict[str, Any]
     index = sample.x @ fit.beta
     residuals = sample.y - index
     centred = sample.y - np.average(sample.y, weights=sample.weights)
-    clustered = sample.cluster_codes is not None
     found = {
-        "n": len(sample.y),
-        "areas": len(sample.area_codes),
-        "clusters": len(sample.cluster_area) if clustered else None,
-        "areas_with_several_clusters": int((sample.clusters_per_area > 1).sum()),
+        **sample_counts(sample),
         "r_squared": float(1 - (sample.weights @ residuals**2) / (sample.weights @ centred**2)),
         "loglik": fit.loglik,
         "area_effect_p_value": area_effect_p_value(sample, fitter),
     }
+    sample, fit = within_broad_areas(sample, fit)
     effects = predict_effects(sample, fit)
     cluster_effects = effects.cluster_mean(sample.cluster_area)
-    errors = residuals - effects.area_mean[sample.area] - cluster_effects[sample.cluster]
+    errors = sample.y - index - effects.area_mean[sample.area] - cluster_effects[sample.cluster]
     variances = fit.household_variances(index, sample.z)
     # Predicted effects are shrunk by different amounts, which would pass for heavy tails.
     unexplained = (1 - effects.cluster_shrinkage) * fit.cluster_variance
@@ -315,6 +297,8 @@ def area_effect_p_value(sample: Sample, fitter: Fitter) -> float | None:
 
     The chi-square p-value is halved, because a variance of zero is at the edge of its range.
     """
+    if sample.broad_codes is not None:
+        return None  # the test would count the broad areas' effects as the areas'
     basis = fitter.nesting.basis, fitter.nesting.back
     clustered = sample.cluster_codes is not None and len(sample.cluster_area) < len(sample.y)
     effects = "area_cluster" if clustered else "area"
@@ -335,28 +319,10 @@ def area_effect_p_value(sample: Sample, fitter: Fitter) -> float | None:
     return float(chdtrc(1, ratio if ratio > 1e-8 else 0.0) / 2)
 
 
-def covariates(survey: Survey, sample: Sample, design: Design) -> pd.DataFrame:
-    """The person-weighted mean of each design column, to set beside the census's."""
-    varying = [name != INTERCEPT for name in design.names]
-    x, people = sample.x[:, varying], survey.weights * survey.sizes
-    mean = people @ x / people.sum()
-    se = np.full(len(mean), np.nan)
-    if len(mean):
-        try:
-            with collect_notes(isolated=True):
-                influence = (x - mean) * (survey.sizes / people.sum())[:, None]
-                se = np.sqrt(np.diag(total_covariance(survey, influence)))
-        except SaekitError:
-            pass  # a design with no variance, as with a lonely PSU, does not stop a model
-    sd = np.sqrt(people @ (x - mean) ** 2 / people.sum())
-    terms = [name for name in design.names if name != INTERCEPT]
-    return pd.DataFrame({"term": terms, "mean": mean, "se": se, "sd": sd})
-
-
 def area_effects(sample: Sample, fit: NestedFit, area: str) -> pd.DataFrame:
     """Each sampled area's predicted effect, its standard deviation and its shrinkage factor."""
-    effects = predict_effects(sample, fit)
-    gamma = 1 - effects.area_variance / fit.area_variance if fit.area_variance else 0.0
+    effects, own = predict_effects(sample, fit), predict_effects(*within_broad_areas(sample, fit))
+    gamma = 1 - own.area_variance / fit.area_variance if fit.area_variance else 0.0
     return pd.DataFrame(
         {
             "level": area,
@@ -408,5 +374,7 @@ def warn_of_bias(model: NestedErrorModel, *, counts_people: bool) -> None:
         warn(
             f"Over the population that the survey stands for, {WRONG_ON_AVERAGE} "
             f"{'high' if bias > 0 else 'low'} by {size} on average{scale}. The estimates "
-            f"share that bias, and their errors leave it out. {remedy}"
+            f"share that bias, and their errors leave it out. {remedy}",
+            code="wrong_on_average",
+            bias=float(bias),
         )

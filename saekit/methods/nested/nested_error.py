@@ -1,22 +1,26 @@
 """The nested error regression model of Battese, Harter and Fuller, and its relatives."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
-from saekit.core.codes import factorize, warn_of_restarts
+from saekit.core.codes import warn_of_restarts
 from saekit.core.columns import numbers
 from saekit.core.formula import Design, Formula, check_rank, parse_formula
-from saekit.core.messages import SaekitError, collect_notes, counted, note
+from saekit.core.messages import SaekitError, collect_notes, note
 from saekit.core.options import checks_its_call, choose, is_number, whole_number
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.methods.nested import checks
-from saekit.methods.nested.fit import METHOD_NAMES, ONE_EFFECT_METHODS, FitOptions
+from saekit.methods.nested.checks import EffectsName
+from saekit.methods.nested.families import FAMILIES, FamilyName
+from saekit.methods.nested.fit import ONE_EFFECT_METHODS, FitOptions, Method
+from saekit.methods.nested.generalised import GeneralisedModel, fit_generalised
 from saekit.methods.nested.model import NestedErrorModel, survey_fitter
 from saekit.methods.nested.sample import Sample, orthonormal
-from saekit.methods.nested.transforms import choose_transform
-from saekit.methods.nested.variance_models import SMOOTHERS
+from saekit.methods.nested.transforms import TransformName, choose_transform
+from saekit.methods.nested.variance_models import Smoother, VarianceKind
 
 # These methods follow their sources in leaving the level of the household variances as fitted.
 _UNSCALED_METHODS = ("moments", "ell", "survey_regression")
@@ -28,24 +32,29 @@ def nested_error(
     survey: Survey,
     *,
     area: str,
-    transform: str | None = None,
+    broad_area: str | None = None,
+    family: FamilyName = "gaussian",
+    exposure: str | None = None,
+    transform: TransformName | None = None,
     shift: float | None = None,
     power: float | None = None,
-    method: str = "reml",
-    effects: str | Sequence[str] | None = None,
+    method: Method = "reml",
+    effects: EffectsName | Sequence[Literal["area", "cluster"]] | None = None,
     weighted: bool | None = None,
-    variance_model: str | None = None,
+    variance_model: VarianceKind | None = None,
     variance_formula: str | None = None,
     n_variance_strata: int | None = None,
-    smoother: str | None = None,
+    smoother: Smoother | None = None,
     bandwidth: float | None = None,
     rescale_variances: bool | None = None,
     povmap_covariance: bool = False,
-) -> NestedErrorModel:
+) -> NestedErrorModel | GeneralisedModel:
     """Fit a regression with random effects for areas and clusters to a household survey.
 
     The model is ``y = x'beta + area effect + cluster effect + household error``. Pass the result to
-    `census_eb`, `ebp` or `ell` with a census, or to `eblup` with area means.
+    `census_eb`, `ebp` or `ell` with a census, or to `eblup` with area means. For a yes/no outcome
+    or a count, the same sum without the household error gives the logit or the log of the mean;
+    pass that model to `census_eb`.
 
     Parameters
     ----------
@@ -55,6 +64,14 @@ def nested_error(
     survey : Survey
     area : str
         The column of small area codes.
+    broad_area : str, optional
+        A column of larger areas, such as provinces, that get an effect of their own. An area then
+        borrows from the others in its broad area. The census must have the column too.
+    family : {"gaussian", "binomial", "poisson"}
+        For a measurement (the default), an outcome coded 1 for yes and 0 for no, or a count.
+    exposure : str, optional
+        For "poisson": the column that each count is in proportion to, such as years at risk. The
+        estimates are then rates for one unit of it.
     transform : {"none", "log", "log_shift", "box_cox"}, optional
         The scale on which the response is modelled. Estimates come back on the original scale.
     shift : float, optional
@@ -63,7 +80,9 @@ def nested_error(
         The Box-Cox power. It is estimated, between -1 and 2, unless given.
     method : str
         "reml" (the default), "ml" or "henderson"; or, to follow the literature, "moments", "ell",
-        "pseudo_eblup", "iwee" or "survey_regression".
+        "pseudo_eblup", "iwee" or "survey_regression". A binomial or Poisson model takes the first
+        two. Its "reml" has a weak prior that keeps each variance away from zero, and lets counts
+        vary more than a Poisson law does; its "ml" is plain maximum likelihood.
     effects : {"area_cluster", "area", "cluster"}, optional
         The default is both effects where some areas have several sampled clusters, and otherwise
         "area". "ell", "iwee" and "survey_regression" have one effect, by default the cluster's.
@@ -92,7 +111,7 @@ def nested_error(
 
     Returns
     -------
-    NestedErrorModel
+    NestedErrorModel, or GeneralisedModel for "binomial" and "poisson"
         With ``coefficients``, ``variances``, ``summary``, ``details`` and ``notes``.
 
     Examples
@@ -100,22 +119,29 @@ def nested_error(
     >>> model = sae.nested_error(
     ...     "income ~ schooling + roof", survey, area="municipality", transform="log"
     ... )
+    >>> jobs = sae.nested_error("jobless ~ age", survey, area="municipality", family="binomial")
     """
-    choose("method", method, METHOD_NAMES)
+    choose("method", method, Method)
     if choose("povmap_covariance", povmap_covariance, (True, False)) and method != "ell":
         raise SaekitError("povmap_covariance applies to method='ell' only.")
     transform = None if transform == "none" else transform
+    variance_choices = {
+        "variance_formula": variance_formula,
+        "n_variance_strata": n_variance_strata,
+        "smoother": smoother,
+        "bandwidth": bandwidth,
+        "rescale_variances": rescale_variances,
+    }
+    for_normal = {
+        "transform": transform,
+        "shift": shift,
+        "power": power,
+        "variance_model": variance_model,
+    }
+    _check_family(family, method, broad_area, exposure, for_normal | variance_choices)
     _check_transform(transform, shift, power)
-    effects = _read_effects(effects, method)
-    variance_options = _read_variance_options(
-        method,
-        variance_model,
-        variance_formula=variance_formula,
-        n_variance_strata=n_variance_strata,
-        smoother=smoother,
-        bandwidth=bandwidth,
-        rescale_variances=rescale_variances,
-    )
+    chosen = _read_effects(effects, method)
+    variance_options = _read_variance_options(method, variance_model, **variance_choices)
     parsed = parse_formula(formula)
     alpha = _alpha_formula(parsed, variance_options["variance_model"], variance_formula)
 
@@ -124,35 +150,91 @@ def nested_error(
         for text in survey.notes:
             note(text)
         columns = [parsed.response, area, *parsed.columns, *(alpha.columns if alpha else [])]
-        survey = survey.complete(columns, area=area)
+        survey = survey.complete([*columns, *filter(None, [broad_area, exposure])], area=area)
         warn_of_restarts(survey.data, area)
         weighted = _use_weights(survey, weighted)
         design, x = _encode(parsed, survey, SOURCE)
         variance_design, z = _encode(alpha, survey, "the alpha model") if alpha else (None, None)
-        welfare = numbers(survey.data, parsed.response, SOURCE)
-        layout = _layout(survey, area, weighted)
+        y = numbers(survey.data, parsed.response, SOURCE, as_codes=family == "binomial")
+        sample = Sample.of(survey, x, y, area=area, broad_area=broad_area, weighted=weighted)
 
-        untransformed, basis = Sample(x=x, y=welfare, z=z, **layout), orthonormal(x)
-        if effects is None:
-            effects, henderson = checks.default_effects(untransformed, method, area, basis)
+        basis = orthonormal(x)
+        if broad_area is not None:
+            checks.identify_broad_areas(sample, area, broad_area, basis)
+        if chosen is None:
+            chosen, henderson = checks.default_effects(sample, method, area, basis)
         else:
-            henderson = checks.identify(untransformed, effects, area, basis)
-        scale = choose_transform(
-            transform, shift, power, welfare, parsed.response, henderson, restricted=method != "ml"
-        )
-        sample = Sample(x=x, y=scale.forward(welfare), z=z, **layout)
-        options = FitOptions(
-            method, effects, **variance_options, povmap_covariance=povmap_covariance
-        )
-        fitter = survey_fitter(survey, sample, options, henderson)
-        fit = fitter(sample.y)
+            henderson = checks.identify(sample, chosen, area, basis)
+        checks.remark_on_effects(sample, chosen, henderson, area)
 
-        checks.remark_on_effects(sample, effects, henderson, area)
-        checks.remark_on_covariates(sample, design.names)
-        checks.remark_on_fit(sample, fit, options)
-    return NestedErrorModel(
-        area, survey, design, variance_design, scale, weighted, sample, fitter, fit, tuple(notes)
-    )
+        model: NestedErrorModel | GeneralisedModel
+        if family != "gaussian":
+            posterior = fit_generalised(
+                FAMILIES[family], survey, design, sample, basis, chosen, method, exposure
+            )
+            model = GeneralisedModel(
+                area,
+                broad_area,
+                survey,
+                design,
+                sample,
+                posterior,
+                chosen,
+                method,
+                weighted,
+                exposure,
+            )
+        else:
+            checks.remark_on_outcome(y, parsed.response)
+            scale = choose_transform(
+                transform, shift, power, y, parsed.response, henderson, restricted=method != "ml"
+            )
+            sample = replace(sample, y=scale.forward(y), z=z)
+            options = FitOptions(
+                method, chosen, **variance_options, povmap_covariance=povmap_covariance
+            )
+            fitter = survey_fitter(survey, sample, options, henderson)
+            fit = fitter(sample.y)
+            checks.remark_on_covariates(sample, design.names)
+            checks.remark_on_fit(sample, fit, options)
+            model = NestedErrorModel(
+                area,
+                survey,
+                design,
+                variance_design,
+                scale,
+                weighted,
+                sample,
+                fitter,
+                fit,
+                (),
+                broad_area,
+            )
+    return replace(model, notes=tuple(notes))
+
+
+def _check_family(
+    family: str,
+    method: str,
+    broad_area: str | None,
+    exposure: str | None,
+    for_normal: dict[str, Any],
+) -> None:
+    choose("family", family, FamilyName)
+    if exposure is not None and family != "poisson":
+        raise SaekitError("exposure applies to family='poisson' only.", option="exposure")
+    if method not in ("reml", "ml") and (family != "gaussian" or broad_area is not None):
+        cause = "broad_area" if family == "gaussian" else f"family='{family}'"
+        raise SaekitError(
+            f"With {cause} the method must be 'reml' or 'ml', not '{method}'.", option="method"
+        )
+    given = [name for name, value in for_normal.items() if value is not None]
+    if given and family != "gaussian":
+        raise SaekitError(
+            f"{given[0]} is for the normal model. With family='{family}' the link takes the place "
+            "of a transformation, and the variance follows from the mean. Leave it out.",
+            option=given[0],
+        )
 
 
 def _check_number(option: str, value: object) -> None:
@@ -161,7 +243,7 @@ def _check_number(option: str, value: object) -> None:
 
 
 def _check_transform(transform: str | None, shift: float | None, power: float | None) -> None:
-    choose("transform", transform, (None, "log", "log_shift", "box_cox"))
+    choose("transform", "none" if transform is None else transform, TransformName)
     _check_number("shift", shift)
     _check_number("power", power)
     if shift is not None and transform is None:
@@ -177,7 +259,7 @@ def _read_effects(effects: str | Sequence[str] | None, method: str) -> str | Non
         return None
     if isinstance(effects, list | tuple):
         effects = "_".join(sorted(map(str, effects)))
-    chosen = str(choose("effects", effects, checks.EFFECTS))
+    chosen = str(choose("effects", effects, EffectsName))
     if chosen == "area_cluster" and method in ONE_EFFECT_METHODS:
         raise SaekitError(
             f"method='{method}' is defined for one effect. Use effects='cluster' or 'area'; or, "
@@ -191,7 +273,7 @@ def _read_variance_options(method: str, kind: str | None, **given: Any) -> dict[
     given = {name: value for name, value in given.items() if value is not None}
     if kind is None:
         kind = "alpha" if "variance_formula" in given else "constant"
-    choose("variance_model", kind, ("constant", "alpha", "stratified", "kernel"))
+    choose("variance_model", kind, VarianceKind)
     owners = {
         "variance_formula": ["alpha"],
         "n_variance_strata": ["stratified"],
@@ -206,7 +288,7 @@ def _read_variance_options(method: str, kind: str | None, **given: Any) -> dict[
     given.pop("variance_formula", None)
     given.setdefault("rescale_variances", method not in _UNSCALED_METHODS)
     choose("rescale_variances", given["rescale_variances"], (True, False))
-    choose("smoother", given.get("smoother", SMOOTHERS[0]), SMOOTHERS)
+    choose("smoother", given.get("smoother", FitOptions.smoother), Smoother)
     whole_number("n_variance_strata", given.get("n_variance_strata", 1), minimum=1)
     _check_number("bandwidth", bandwidth := given.get("bandwidth", 1.0))
     if bandwidth <= 0 or (bandwidth > 1 and given.get("smoother") == "nearest_neighbours"):
@@ -239,7 +321,8 @@ def _use_weights(survey: Survey, weighted: bool | None) -> bool:
     if weighted is False and has_weights:
         note(
             "The model was fitted without the survey's weights, as asked. That is sound only if "
-            "selection is unrelated to the response, given the covariates."
+            "selection is unrelated to the response, given the covariates.",
+            code="unweighted_fit",
         )
     return has_weights if weighted is None else weighted
 
@@ -249,28 +332,3 @@ def _encode(formula: Formula, survey: Survey, purpose: str) -> tuple[Design, np.
     matrix = design.matrix(survey.data, SOURCE)
     check_rank(matrix, design.names, purpose)
     return design, matrix
-
-
-def _layout(survey: Survey, area: str, weighted: bool) -> dict[str, Any]:
-    """The parts of a `Sample` that say where each row lies and what it weighs."""
-    area_index, area_codes = factorize(survey.data, area, SOURCE)
-    cluster, cluster_area, cluster_codes = area_index, np.arange(len(area_codes)), None
-    if survey.cluster is not None:
-        keys = area_index.astype(np.int64) * len(area_index) + survey.cluster_index
-        _, first, cluster = np.unique(keys, return_index=True, return_inverse=True)
-        code_index, codes = factorize(survey.data, survey.cluster, SOURCE)
-        cluster_area, cluster_codes = area_index[first], codes[code_index[first]]
-        if shared := int((np.bincount(survey.cluster_index[first]) > 1).sum()):
-            note(
-                f"{counted(shared, 'code')} of '{survey.cluster}' can be found in more than one "
-                f"'{area}'. The model takes each area's part as a cluster of its own."
-            )
-    return {
-        "weights": survey.weights if weighted else np.ones(len(area_index)),
-        "sizes": survey.sizes,
-        "area": area_index,
-        "area_codes": area_codes,
-        "cluster": cluster,
-        "cluster_area": cluster_area,
-        "cluster_codes": cluster_codes,
-    }

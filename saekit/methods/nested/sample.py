@@ -1,12 +1,14 @@
 """A survey as the arrays that a nested error model is fitted to, and the fit's parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
-from saekit.core.messages import SaekitError
+from saekit.core.codes import factorize
+from saekit.core.linalg import summing_matrix
+from saekit.core.messages import SaekitError, counted, listing, note
+from saekit.data.survey import SOURCE, Survey
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +29,52 @@ class Sample:
     cluster_area: np.ndarray
     cluster_codes: np.ndarray | None = None
     z: np.ndarray | None = None  # covariates of the alpha model
+    broad_codes: np.ndarray | None = None
+    broad_positions: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        survey: Survey,
+        x: np.ndarray,
+        y: np.ndarray,
+        *,
+        area: str,
+        broad_area: str | None = None,
+        weighted: bool = True,
+    ) -> "Sample":
+        """Find where each row of the survey lies."""
+        area_index, area_codes = factorize(survey.data, area, SOURCE)
+        sample = cls(
+            x,
+            y,
+            survey.weights if weighted else np.ones(len(y)),
+            survey.sizes,
+            area_index,
+            area_codes,
+            *_clusters(survey, area, area_index),
+        )
+        if broad_area is None:
+            return sample
+        index, codes = factorize(survey.data, broad_area, SOURCE)
+        positions = np.zeros(len(area_codes), dtype=int)
+        positions[area_index] = index
+        if len(split := np.unique(area_index[positions[area_index] != index])):
+            raise SaekitError(
+                f"broad_area must hold whole areas, but the survey has "
+                f"{counted(len(split), 'code')} of '{area}' in more than one '{broad_area}': "
+                f"{listing(area_codes[split])}. "
+                "Correct the codes. A grouping that cuts across areas, such as urban and rural, "
+                "belongs in the formula.",
+                option="broad_area",
+            )
+        return replace(sample, broad_codes=codes, broad_positions=positions)
+
+    @property
+    def area_broad(self) -> np.ndarray:
+        """Each area's position in ``broad_codes``. Without those, all share position 0."""
+        known = self.broad_positions
+        return np.zeros(len(self.area_codes), dtype=int) if known is None else known
 
     @property
     def clusters_per_area(self) -> np.ndarray:
@@ -44,6 +92,7 @@ class Sample:
         """The rows marked True, with areas and clusters numbered afresh."""
         areas, area = np.unique(self.area[rows], return_inverse=True)
         clusters, cluster = np.unique(self.cluster[rows], return_inverse=True)
+        broads, broad = np.unique(self.area_broad[areas], return_inverse=True)
         return Sample(
             x=self.x[rows],
             y=self.y[rows],
@@ -55,7 +104,30 @@ class Sample:
             cluster_area=np.searchsorted(areas, self.cluster_area[clusters]),
             cluster_codes=None if self.cluster_codes is None else self.cluster_codes[clusters],
             z=None if self.z is None else self.z[rows],
+            broad_codes=None if self.broad_codes is None else self.broad_codes[broads],
+            broad_positions=broad,
         )
+
+
+def _clusters(
+    survey: Survey, area: str, area_index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Each row's cluster, and each cluster's area and code."""
+    if survey.cluster is None:
+        return area_index, np.arange(area_index.max() + 1), None
+    keys = area_index.astype(np.int64) * len(area_index) + survey.cluster_index
+    _, first, cluster = np.unique(keys, return_index=True, return_inverse=True)
+    code_index, codes = factorize(survey.data, survey.cluster, SOURCE)
+    if shared := int((np.bincount(survey.cluster_index[first]) > 1).sum()):
+        note(
+            f"{counted(shared, 'code')} of '{survey.cluster}' can be found in more than one "
+            f"'{area}'. The model takes each area's part as a cluster of its own.",
+            code="clusters_span_areas",
+            count=shared,
+            column=survey.cluster,
+            area=area,
+        )
+    return cluster, area_index[first], codes[code_index[first]]
 
 
 class Components(NamedTuple):
@@ -66,6 +138,7 @@ class Components(NamedTuple):
     household: float
     converged: bool = True
     loglik: float | None = None
+    broad: float = 0.0
 
 
 class Ols(NamedTuple):
@@ -75,13 +148,6 @@ class Ols(NamedTuple):
     residuals: np.ndarray
     sums: np.ndarray  # of the residuals, by group
     squares: float
-
-
-def summing_matrix(index: np.ndarray, count: int | None = None) -> sparse.csr_array:
-    """The matrix that adds up rows with the same ``index``."""
-    rows = len(index)
-    shape = (int(index.max()) + 1 if count is None else count, rows)
-    return sparse.csr_array((np.ones(rows), (index, np.arange(rows))), shape=shape)
 
 
 def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +179,7 @@ class Nesting:
 
     With area and cluster effects the groups are clusters and the parents are areas. With one
     effect all groups share one parent, whose variance is held at 0, so the same algebra serves.
+    Where there are broad areas the parents are always the areas, which lie in them.
     Fits work on an orthonormal basis of the covariates, which makes their units irrelevant.
     """
 
@@ -125,6 +192,10 @@ class Nesting:
         self.group = sample.groups(effects)
         self.counts = np.bincount(self.group).astype(float)
         self.parent = sample.cluster_area if self.two_fold else np.zeros(len(self.counts), int)
+        self.broad = None  # each parent's broad area
+        if sample.broad_codes is not None:
+            self.parent = np.arange(len(self.counts)) if effects == "area" else sample.cluster_area
+            self.broad = sample.area_broad
         self.parent_counts = np.bincount(self.parent, self.counts)
         self.by_group = summing_matrix(self.group)
         self.by_parent = summing_matrix(self.parent)
@@ -163,7 +234,7 @@ class VarianceModel(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class NestedFit:
-    """``y = x'beta + area effect + cluster effect + household error``.
+    """``y = x'beta + broad-area effect + area effect + cluster effect + household error``.
 
     An effect that the model does not have has variance 0.
     """
@@ -176,6 +247,7 @@ class NestedFit:
     converged: bool = True
     variance_model: VarianceModel | None = None
     loglik: float | None = None
+    broad_variance: float = 0.0
 
     @property
     def components(self) -> np.ndarray:

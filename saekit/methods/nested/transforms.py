@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.methods.nested.components import Henderson, maximise_likelihood
 from saekit.methods.nested.sample import Components
 
+TransformName = Literal["none", "log", "log_shift", "box_cox"]
 # Large enough to be no one's welfare, small enough that sums of it fit in float32.
 _LARGEST = 1e30
 _POWERS = np.linspace(-1.0, 2.0, 7)
@@ -86,19 +88,29 @@ def choose_transform(
     typical = float(np.exp(np.log(welfare + shift).mean()))
     if power is None:
         power = _best(lambda value: loglik(_box_cox(shift, value, typical)), _POWERS)
-        note(f"The Box-Cox power of '{column}' was estimated as {power:.4g}.")
+        note(
+            f"The Box-Cox power of '{column}' was estimated as {power:.4g}.",
+            code="power_estimated",
+            column=column,
+            power=power,
+        )
         if power in (_POWERS[0], _POWERS[-1]):
             warn(
                 f"The Box-Cox power ran to the end of its range, {power:g}, so no power makes "
-                f"'{column}' look normal. Look for outliers, or try transform='log_shift'."
+                f"'{column}' look normal. Look for outliers, or try transform='log_shift'.",
+                code="power_at_limit",
+                column=column,
+                power=power,
             )
     if power >= 0:
         return _box_cox(shift, float(power))
     ceiling = float(10 * (welfare.max() + shift) - shift)
     note(
         f"With a negative Box-Cox power the model allows infinite values of '{column}', so "
-        f"predictions stop at {ceiling:,.6g}. Poverty rates and medians do not depend on that "
-        "limit; means and Gini indices can."
+        "predictions stop at about ten times the survey's largest. Poverty rates and medians do "
+        "not depend on that limit; means and Gini indices can.",
+        code="predictions_capped",
+        column=column,
     )
     return Transform("box_cox", shift, float(power), typical, ceiling)
 
@@ -163,16 +175,27 @@ def _best_shift(welfare: np.ndarray, column: str, loglik: _Loglik) -> Transform:
     if welfare.min() > 0:
         chosen = max(plain, chosen, key=loglik)
     elif best == grid[0]:
+        lowest = int((welfare == welfare.min()).sum())
         warn(
             f"The shift ran to the smallest value that keeps '{column}' positive, as happens when "
-            f"many rows share the lowest value ({counted((welfare == welfare.min()).sum(), 'row')}"
-            f" at {welfare.min():g}). The model will fit those rows badly: choose a shift yourself "
-            "and compare the residuals."
+            f"many rows share the lowest value ({counted(lowest, 'row')}). "
+            "The model will fit those rows badly: choose a shift yourself "
+            "and compare the residuals.",
+            code="shift_at_smallest",
+            column=column,
+            count=lowest,
         )
     if best == grid[-1]:
         warn(
             f"The shift ran to the largest value tried, so '{column}' is not skewed to the right "
-            "and needs no log. Use transform=None."
+            "and needs no log. Use transform=None.",
+            code="shift_at_largest",
+            column=column,
         )
-    note(f"The shift in log({column} + shift) was estimated as {chosen.shift:,.6g}.")
+    note(
+        f"The shift in log({column} + shift) was estimated as {chosen.shift:,.6g}.",
+        code="shift_estimated",
+        column=column,
+        shift=chosen.shift,
+    )
     return chosen

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.special import expit
@@ -14,7 +14,8 @@ from saekit.methods.nested.sample import orthonormal
 _FLOOR = 0.01
 _SMALLEST_STRATUM = 30
 _GRID_POINTS = 512
-SMOOTHERS = ("nadaraya_watson", "local_linear", "nearest_neighbours")
+VarianceKind = Literal["constant", "alpha", "stratified", "kernel"]
+Smoother = Literal["nadaraya_watson", "local_linear", "nearest_neighbours"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,16 @@ def households(seed=0, *, areas=12, clusters=(1, 4), rows=(2, 7), variances=(0.3
     )
 
 
+def with_regions(data, seed=0, areas_each=3, sd=0.7):
+    """The same households in regions that have effects, with a yes/no outcome and a count."""
+    rng = np.random.default_rng(seed)
+    region = data["area"] // areas_each
+    y = data["y"] + rng.normal(0, sd, region.max() + 1)[region]
+    return data.assign(
+        region=region, y=y, yes=(y < 9.5) * 1, count=rng.poisson(np.exp((y - 10) / 2))
+    )
+
+
 def fit(data, formula=FORMULA, *, weight=None, cluster="cluster", **options):
     survey = sae.Survey(data, weight=weight, cluster=cluster)
     return sae.nested_error(formula, survey, area="area", **options)
@@ -45,9 +55,9 @@ def dense_covariance(model, fit=None):
     sample, fit = model.sample, fit or model.fit
     areas, clusters = dummies(sample.area), dummies(sample.cluster)
     errors = np.diag(fit.household_variances(sample.x @ fit.beta, sample.z))
-    return (
-        fit.area_variance * areas @ areas.T + fit.cluster_variance * clusters @ clusters.T + errors
-    )
+    broad = dummies(sample.area_broad[sample.area])
+    effects = fit.broad_variance * broad @ broad.T + fit.area_variance * areas @ areas.T
+    return effects + fit.cluster_variance * clusters @ clusters.T + errors
 
 
 def parameters(fit):

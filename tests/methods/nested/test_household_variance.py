@@ -1,17 +1,19 @@
 """Models of the household variance, and transformations of the response."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 from methods.nested.nested_cases import fit, households
 
 import saekit as sae
 from saekit.methods.nested.transforms import Transform
-from saekit.methods.nested.variance_models import SMOOTHERS, kernel_variances, stratified_variances
+from saekit.methods.nested.variance_models import Smoother, kernel_variances, stratified_variances
 
 VARIANCE_MODELS = [
     {"variance_formula": "x"},
     {"variance_model": "stratified"},
-    *({"variance_model": "kernel", "smoother": smoother} for smoother in SMOOTHERS),
+    *({"variance_model": "kernel", "smoother": smoother} for smoother in get_args(Smoother)),
 ]
 
 
@@ -77,7 +79,7 @@ def test_tied_and_small_strata_are_merged():
     assert found.levels == pytest.approx([1, 2.04])
 
 
-@pytest.mark.parametrize("smoother", SMOOTHERS)
+@pytest.mark.parametrize("smoother", get_args(Smoother))
 def test_binned_smoothers_agree_with_their_definitions(smoother):
     rng = np.random.default_rng(0)
     index = rng.uniform(0, 1, 6000)
