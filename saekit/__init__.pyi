@@ -21,7 +21,7 @@ from .methods.area_level.fay_herriot import fay_herriot as fay_herriot
 from .methods.area_level.regression import regression_synthetic as regression_synthetic
 from .methods.area_level.smooth_variances import smooth_variances as smooth_variances
 from .methods.census.census_eb import census_eb as census_eb
-from .methods.census.census_eb import ebp as ebp
+from .methods.census.ebp import ebp as ebp
 from .methods.census.ell import ell as ell
 from .methods.census.m_quantile import m_quantile as m_quantile
 from .methods.census.undernutrition import undernutrition as undernutrition

@@ -1,46 +1,33 @@
-"""The empirical best predictor (Molina and Rao 2010) and Census EB (Corral and others 2021)."""
+"""Census EB (Corral and others 2021): the empirical best predictor for every census household."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
-
-from saekit.core.codes import distinct_codes, factorize, match_codes
-from saekit.core.columns import find_column, has_column, value_labels
 from saekit.core.estimates import Estimates
-from saekit.core.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
-from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicators
+from saekit.core.messages import SaekitError, warn
 from saekit.core.options import choose
 from saekit.core.origin import recorded
-from saekit.data.census import Census, as_census
-from saekit.methods.census.engine.grouping import SOURCE, Block, Reading
-from saekit.methods.census.engine.households import Measures, Records
-from saekit.methods.census.engine.matching import SURVEY_ROW, AreaMatch, check_links, household_keys
-from saekit.methods.census.engine.matching import match_clusters as find_clusters
-from saekit.methods.census.engine.prediction import Worlds, predict
-from saekit.methods.census.engine.run import Prediction, Run, ScenarioOf
-from saekit.methods.census.engine.simulation import random_stream, simulated_sums
-from saekit.methods.census.scenario import Scenario, Scenarios, draw_coefficients
-from saekit.methods.census.steps import (
-    Mapped,
-    cluster_reading,
+from saekit.core.resampling import bootstrap
+from saekit.data.census import Census
+from saekit.methods.census.country import Country, Values
+from saekit.methods.census.reading import (
+    Clusters,
+    Run,
+    SurveyOnlyAreas,
+    bootstrap_count,
+    check_welfare_model,
     counted_indicator,
-    mapping,
-    replicate_count,
+    read_census,
     simulation_count,
 )
-from saekit.methods.census.worlds import (
-    Bootstrap,
-    draw_shared_effects,
-    draw_worlds,
-    variances_of_levels,
-)
-from saekit.methods.nested.effects import predict_effects
+from saekit.methods.census.results import as_estimates, welfare_check
+from saekit.methods.census.scenario import Scenario
+from saekit.methods.census.worlds import World, plausible_populations
 from saekit.methods.nested.model import NestedErrorModel, require_model
-from saekit.methods.nested.sample import NestedFit
+
+Draws = Literal["semi_parametric", "parametric"]
 
 
 @recorded
@@ -52,12 +39,12 @@ def census_eb(
     indicators: IndicatorNames = None,
     levels: str | Sequence[str] | None = None,
     n_bootstrap: int = 200,
-    draws: str | None = None,
+    draws: Draws | None = None,
     n_simulations: int | None = None,
     pseudo_census: str | Sequence[str] | None = None,
     match_clusters: bool | None = None,
     households_per_cluster: int | None = None,
-    survey_only_areas: str = "error",
+    survey_only_areas: SurveyOnlyAreas = "error",
     seed: int = 0,
     executor: Any = None,
     progress: bool = True,
@@ -109,258 +96,88 @@ def census_eb(
     --------
     >>> poverty = sae.census_eb(model, census, poverty_line=12_000, levels=["province"], seed=1)
     """
-    model, census = require_model(model), as_census(census)
-    wanted = resolve_indicators(indicators, poverty_line)
+    run = Run(levels, survey_only_areas, seed, executor, progress)
+    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line)
     count_poor = counted_indicator(pseudo_census, wanted)
-    n_bootstrap = replicate_count("n_bootstrap", n_bootstrap, may_be_zero=True)
-    simulations = simulation_count(n_simulations, wanted, count_poor)
-    simulates = bool(n_bootstrap or simulations)
-    with mapping(
-        model,
-        census,
-        wanted,
-        levels=levels,
-        pseudo_census=pseudo_census,
-        survey_only_areas=survey_only_areas,
-        seed=seed,
-        executor=executor,
-        progress=progress,
-        **cluster_reading(census, model.effects != "area", simulates, households_per_cluster),
-    ) as mapped:
-        return best_estimates(
-            mapped, "census_eb", match_clusters, n_bootstrap, draws, simulations, count_poor
-        )
-
-
-@recorded
-def ebp(
-    model: NestedErrorModel,
-    census: Census,
-    *,
-    link: str | None = None,
-    add_survey: bool = False,
-    poverty_line: PovertyLines = None,
-    indicators: IndicatorNames = None,
-    levels: str | Sequence[str] | None = None,
-    n_bootstrap: int = 200,
-    draws: str | None = None,
-    n_simulations: int | None = None,
-    match_clusters: bool | None = None,
-    households_per_cluster: int | None = None,
-    survey_only_areas: str = "error",
-    seed: int = 0,
-    executor: Any = None,
-    progress: bool = True,
-) -> Estimates:
-    """Molina and Rao's (2010) empirical best predictor, for a survey linked to the census.
-
-    It is `census_eb`, except that surveyed households count with their observed welfare. That
-    matters only where a large share of an area was surveyed.
-
-    Parameters
-    ----------
-    model : NestedErrorModel
-    census : Census
-    link : str
-        The column that identifies a household in both files.
-    add_survey : bool
-        Instead of ``link``: the census lists only households outside the survey, so add the
-        survey's to it.
-    poverty_line, indicators, levels, n_bootstrap, draws, n_simulations, match_clusters, \
-households_per_cluster, survey_only_areas, seed, executor, progress
-        As in `census_eb`.
-    """
-    model, census = require_model(model), as_census(census)
-    if (link is None) != choose("add_survey", add_survey, (True, False)):
-        raise SaekitError(
-            "ebp needs one of link (the column that identifies a household in both files) and "
-            "add_survey=True (the census leaves out the surveyed households). If the files cannot "
-            "be linked, use census_eb."
-        )
-    wanted = resolve_indicators(indicators, poverty_line)
-    n_bootstrap = replicate_count("n_bootstrap", n_bootstrap, may_be_zero=True)
-    simulations = simulation_count(n_simulations, wanted)
-    simulates = bool(n_bootstrap or simulations)
-    survey = model.survey.data
-    if link is None:
-        link, survey = SURVEY_ROW, survey.assign(**{SURVEY_ROW: np.arange(len(survey))})
-    with mapping(
-        model,
-        census,
-        wanted,
-        levels=levels,
-        survey_only_areas=survey_only_areas,
-        seed=seed,
-        executor=executor,
-        progress=progress,
-        link=link,
-        link_keys=household_keys(survey, link),
-        more_rows=partial(_with_survey_rows, survey) if add_survey else None,
-        **cluster_reading(census, model.effects != "area", simulates, households_per_cluster),
-    ) as mapped:
-        check_links(model.sample, mapped.run.census, mapped.areas, survey)
-        exact = _fully_surveyed(mapped)
-        return best_estimates(
-            mapped, "ebp", match_clusters, n_bootstrap, draws, simulations, exact=exact
-        )
-
-
-def best_estimates(
-    mapped: Mapped,
-    method: str,
-    match_clusters: bool | None,
-    n_bootstrap: int,
-    draws: str | None,
-    n_simulations: int,
-    count_poor: Indicator | None = None,
-    exact: np.ndarray | None = None,
-) -> Estimates:
-    """The empirical best estimates for a census that has been read."""
-    model, clusters = mapped.model, None
-    choose("match_clusters", match_clusters, (None, True, False))
-    resample = choose("draws", draws, (None, "semi_parametric", "parametric")) != "parametric"
-    if draws and not n_bootstrap:
-        raise SaekitError(
-            "draws is for the bootstrap, which n_bootstrap=0 turns off. Leave it out."
-        )
-    if model.effects != "area":
-        clusters = find_clusters(model.sample, mapped.run.census, mapped.areas, match_clusters)
-    elif match_clusters is not None:
-        raise SaekitError("match_clusters is for a model with cluster effects. Leave it out.")
-    includes = (
-        f"Unknown {model.effects.replace('_', ' and ')} effects, household errors, and the "
-        "estimation of coefficients and variances, by bootstrap."
+    plan = Plan(
+        bootstrap_count(n_bootstrap), simulation_count(n_simulations, wanted, count_poor), draws
     )
-    omits = (
-        "A wrong form of the model, and any difference in date or definitions between survey and "
-        "census."
-    )
-    skew = " Bias from household errors that are skewed or unequal."
-    includes, omits = (includes + skew, omits) if resample else (includes, omits + skew)
-    if model.effects == "cluster":
-        omits += " Differences between areas that the covariates do not explain."
-        warn(
-            "The model has no area effect, so these errors assume that areas differ only through "
-            "their covariates, and are too small otherwise. Refit with the default effects."
-        )
-    run, locate, boot = mapped.run, partial(mapped.locate, clusters=clusters), None
-    if n_bootstrap:
-        boot = draw_worlds(run, model, mapped.areas, locate, n_bootstrap, resample)
-    prediction = empirical_best(
-        run,
-        model,
-        mapped.areas,
-        locate,
-        boot,
-        n_simulations=n_simulations,
-        count_poor=count_poor,
-    )
-    return mapped.estimates(
-        prediction, method=method, se_includes=includes, se_omits=omits, exact=exact
-    )
+    clusters = plan.clusters(model, match_clusters, households_per_cluster)
+    with read_census(model, census, wanted, run, clusters=clusters, keep=pseudo_census) as country:
+        check_welfare_model(country, model)
+        estimate, errors = empirical_best(country, model, plan)
+        poor = None
+        if count_poor:
+            plausible = plausible_populations(country, model, plan.n_simulations)
+            poor = country.count_poor(plausible, count_poor)
+        facts = plan.describe(country, model)
+        return as_estimates(country, estimate, errors, method="census_eb", poor=poor, **facts)
 
 
 def empirical_best(
-    run: Run,
-    model: NestedErrorModel,
-    areas: AreaMatch,
-    locate: Callable[[Scenarios], ScenarioOf],
-    boot: Bootstrap | None,
-    *,
-    n_simulations: int,
-    count_poor: Indicator | None,
-) -> Prediction:
-    """Predict every indicator. ``locate`` finds a block's place in the country's scenarios."""
-    sample, linked = model.sample, run.census.reading.link is not None
+    country: Country, model: NestedErrorModel, plan: "Plan"
+) -> tuple[Values, Values | None]:
+    """The best prediction given the survey, and its errors in the bootstrap's replicates."""
+    # Each sampled area's and cluster's effect is gamma times its mean residual.
+    believed = Scenario.given(country, model, [model.fit], [model.sample.y])
+    estimate = country.expect(believed, plan.n_simulations)
+    if not plan.n_bootstrap:
+        return estimate, None
 
-    def given(fits: list[NestedFit], responses: list[np.ndarray]) -> ScenarioOf:
-        effects = [predict_effects(sample, fit, y) for fit, y in zip(fits, responses, strict=True)]
-        observed = np.column_stack(responses) if linked else None
-        return locate(Scenarios.from_fits(fits, effects, observed))
+    # Where the fitted model is true: draw effects and a survey, refit, and predict again.
+    world = World(country, model, plan.n_bootstrap, resample=plan.draws != "parametric")
+    replicates = bootstrap(world.draw, world.refit, plan.n_bootstrap, progress=country.progress)
+    surveys, refits = zip(*replicates, strict=True)
+    refitted = Scenario.given(country, model, refits, [survey.y for survey in surveys])
+    errors = country.expect(refitted, plan.n_simulations) - country.simulate(world.truth(surveys))
+    return estimate, errors
 
-    worlds = Worlds(boot.truth, given(boot.fits, boot.responses), len(boot.fits)) if boot else None
-    prediction = predict(run, given([model.fit], [sample.y]), worlds, n_simulations)
-    if count_poor is None:
-        return prediction
-    # Pseudo-censuses carry the doubt about beta too, as ELL's do.
-    betas = draw_coefficients(model.fit, n_simulations, random_stream(run.seed, "coefficients"))
-    posterior = given([replace(model.fit, beta=b) for b in betas.T], [sample.y] * n_simulations)
-    shared = variances_of_levels(run, model, areas)
-    common = draw_shared_effects(run, shared, n_simulations, "pseudo-census")
 
-    def with_shared_effects(block: Block) -> Scenario:
-        """Of what the sample leaves unknown about an area, some is common to its province."""
-        scenario = posterior(block)
-        unknown = scenario.area_variance / (model.fit.area_variance or 1)
-        return replace(
-            scenario,
-            area_mean=scenario.area_mean + unknown * common[block.area],
-            area_variance=scenario.area_variance - unknown**2 * sum(shared.values()),
+@dataclass(frozen=True)
+class Plan:
+    """How much to simulate, and from which laws."""
+
+    n_bootstrap: int
+    n_simulations: int
+    draws: Draws | None = None
+
+    def __post_init__(self) -> None:
+        if self.draws is not None and choose("draws", self.draws, Draws) and not self.n_bootstrap:
+            raise SaekitError(
+                "draws is for the bootstrap, which n_bootstrap=0 turns off. Leave it out."
+            )
+
+    def clusters(self, model: NestedErrorModel, match: bool | None, size: int | None) -> Clusters:
+        simulates = bool(self.n_bootstrap or self.n_simulations)
+        return Clusters(model.effects != "area", simulates, match, size)
+
+    def describe(self, country: Country, model: NestedErrorModel) -> dict[str, Any]:
+        """What a result says of its model and of its errors."""
+        includes = (
+            f"Unknown {model.effects.replace('_', ' and ')} effects, household errors, and the "
+            "estimation of coefficients and variances, by bootstrap."
         )
-
-    poor = _pseudo_censuses(run, with_shared_effects, count_poor, n_simulations)
-    return replace(prediction, poor=poor)
-
-
-def _pseudo_censuses(
-    run: Run, scenario_of: ScenarioOf, count_poor: Indicator, count: int
-) -> np.ndarray:
-    measures = Measures.needed_for([count_poor], run.measures.transform)
-
-    def task(block: Block, records: Records) -> Callable[[], np.ndarray | None]:
-        rng = run.stream("pseudo-census", block)
-        return partial(_count_poor, records, scenario_of(block), measures, rng, count_poor)
-
-    poor = np.zeros((len(run.census.class_people), count), dtype=np.float32)
-    for block, counts in run.each_block(task, "Simulating pseudo-censuses"):
-        poor[block.classes] = counts
-    return poor.T
-
-
-def _count_poor(
-    records: Records,
-    scenario: Scenario,
-    measures: Measures,
-    rng: np.random.Generator,
-    indicator: Indicator,
-) -> np.ndarray | None:
-    return simulated_sums(records.households(), scenario, measures, rng, count_poor=indicator).poor
-
-
-def _with_survey_rows(
-    survey: pd.DataFrame, chunks: Iterable[pd.DataFrame], reading: Reading
-) -> Iterator[pd.DataFrame]:
-    """The census's chunks, then the survey's rows in its areas, coded as the census is."""
-    seen: dict[str, set[str]] = {name: set() for name in reading.cell_columns}
-    for chunk in chunks:
-        for name, codes in seen.items():
-            codes.update(distinct_codes(chunk, name, SOURCE)[1])
-        yield chunk.assign(**{SURVEY_ROW: -1})
-    if absent := [name for name in reading.columns if not has_column(survey.columns, name)]:
-        raise SaekitError(
-            f"With add_survey=True the survey's rows join the census, so the survey also needs "
-            f"{listing(absent)}. Add those columns to it."
+        omits = (
+            "A wrong form of the model, and any difference in date or definitions between survey "
+            "and census."
         )
-    rows = survey.copy(deep=False)
-    for name, codes in seen.items():
-        index, own = factorize(survey, name, "the survey")
-        known = np.array(sorted(codes), dtype=object)
-        where = {"column": name, "source": "the survey", "reference_source": SOURCE}
-        labels = value_labels(survey, name)
-        position = match_codes(own, known, allow_unmatched=True, labels=labels, **where)
-        rows[find_column(rows.columns, name, "the survey")] = np.where(
-            position >= 0, known[position], own
-        )[index]
-    rows = rows[
-        rows[find_column(rows.columns, reading.area, "the survey")].isin(seen[reading.area])
-    ]
-    note(f"{counted(len(rows), 'surveyed household')} joined the census's.")
-    yield rows
-
-
-def _fully_surveyed(mapped: Mapped) -> np.ndarray:
-    """The groups with no household left to predict, whose error is truly zero."""
-    census, predicted = mapped.run.census, np.zeros(len(mapped.run.census.cell_people))
-    for block in census.blocks:
-        predicted[block.cells] = block.rows - len(block.survey_rows)
-    return mapped.run.levels.membership @ predicted == 0
+        skew = " Bias from household errors that are skewed or unequal."
+        if self.draws == "parametric":
+            omits += skew
+        else:
+            includes += skew
+        if model.effects == "cluster":
+            omits += " Differences between areas that the covariates do not explain."
+            warn(
+                "The model has no area effect, so these errors assume that areas differ only "
+                "through their covariates, and are too small otherwise. Refit with the default "
+                "effects.",
+                code="no_area_effect",
+            )
+        believed = Scenario.given(country, model, [model.fit], [model.sample.y])
+        return {
+            "se_includes": includes,
+            "se_omits": omits,
+            "summary": model.summary,
+            "details": model.details | welfare_check(country, model, believed),
+        }

@@ -1,45 +1,39 @@
 """ELL (Elbers, Lanjouw and Lanjouw 2003) and the variants that Das (2016) studies."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import Any, Literal
 
 from saekit.core.estimates import Estimates
 from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicators
-from saekit.core.messages import SaekitError, note, warn
-from saekit.core.options import choose, whole_number
+from saekit.core.messages import note, warn
+from saekit.core.options import choose
 from saekit.core.origin import recorded
-from saekit.data.census import Census, as_census
-from saekit.methods.census.ell_variants import (
-    ADJUSTMENTS,
+from saekit.core.resampling import replicate_count
+from saekit.data.census import Census
+from saekit.methods.census.ell_errors import (
+    Adjustment,
+    ChambersDunstan,
+    Draws,
     ErrorSource,
-    adjusted_variances,
-    clusters_by_area,
-    describe_parts,
-    match_parts,
-    split_model,
+    Resample,
+    check_adjustment,
     variance_budget,
-    with_shared_effects,
+    widened,
+    with_effects,
 )
-from saekit.methods.census.engine.grouping import Block
-from saekit.methods.census.engine.run import Prediction, ScenarioOf
-from saekit.methods.census.engine.simulation import random_stream
-from saekit.methods.census.populations import mean_and_errors, simulate_populations
-from saekit.methods.census.scenario import Scenario
-from saekit.methods.census.steps import (
-    Mapped,
-    cluster_reading,
+from saekit.methods.census.ell_mixed import describe_parts, mixed_scenario, split_model
+from saekit.methods.census.reading import (
+    Clusters,
+    Run,
+    SurveyOnlyAreas,
+    check_welfare_model,
     counted_indicator,
-    mapping,
-    replicate_count,
+    read_census,
 )
+from saekit.methods.census.results import as_estimates
 from saekit.methods.nested.model import NestedErrorModel, require_model
 
-SIZE_STRATA = 5
+Interval = Literal["normal", "percentile"]
 
 
 @recorded
@@ -51,20 +45,20 @@ def ell(
     indicators: IndicatorNames = None,
     levels: str | Sequence[str] | None = None,
     n_simulations: int = 200,
-    draws: str | None = None,
+    draws: Draws | None = None,
     degrees_of_freedom: float | None = None,
-    resample: str = "pooled",
+    resample: Resample = "pooled",
     scale_residuals: bool = True,
-    chambers_dunstan: str | None = None,
+    chambers_dunstan: ChambersDunstan | None = None,
     redraw_variances: bool = False,
-    adjustment: str | None = None,
+    adjustment: Adjustment | None = None,
     n_size_strata: int | None = None,
     by: str | None = None,
     effects_by: Mapping[Any, str] | None = None,
-    interval: str = "normal",
+    interval: Interval = "normal",
     pseudo_census: str | Sequence[str] | None = None,
     households_per_cluster: int | None = None,
-    survey_only_areas: str = "error",
+    survey_only_areas: SurveyOnlyAreas = "error",
     seed: int = 0,
     executor: Any = None,
     progress: bool = True,
@@ -110,125 +104,57 @@ def ell(
 seed, executor, progress
         As in `census_eb`.
     """
-    model, census = require_model(model), as_census(census)
-    wanted = resolve_indicators(indicators, poverty_line)
+    run = Run(levels, survey_only_areas, seed, executor, progress)
+    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line)
     count_poor = counted_indicator(pseudo_census, wanted)
     count = replicate_count("n_simulations", n_simulations)
-    errors = ErrorSource(
+    source = ErrorSource(
         draws, degrees_of_freedom, resample, scale_residuals, chambers_dunstan, redraw_variances
     )
-    errors.check(model, wanted)
-    choose("interval", interval, ("normal", "percentile"))
-    _check_adjustment(adjustment, n_size_strata, by, interval, pseudo_census)
-    if adjustment and redraw_variances:
-        raise SaekitError("An adjustment sets the variances, so leave redraw_variances out.")
+    source.check(model, wanted)
+    percentile = choose("interval", interval, Interval) == "percentile"
+    check_adjustment(adjustment, n_size_strata, source, bool(by or percentile or count_poor))
     # An adjustment takes its estimates from two levels and its variances from three.
-    three_level = _with_effects(model, "area_cluster") if adjustment else None
-    model = _with_effects(model, "cluster") if adjustment else model
+    given, model = model, with_effects(model, "cluster") if adjustment else model
     parts = split_model(model, by, effects_by)
     has_clusters = any(part.effects != "area" for part in parts.values())
-    with mapping(
-        model,
-        census,
-        wanted,
-        levels=levels,
-        pseudo_census=pseudo_census,
-        survey_only_areas=survey_only_areas,
-        seed=seed,
-        executor=executor,
-        progress=progress,
-        part=by,
-        **cluster_reading(census, has_clusters, True, households_per_cluster),
-    ) as mapped:
-        parts = match_parts(parts, mapped, by)
-        by_part = {
-            name: mapped.locate(errors.scenarios(part, count, random_stream(seed, "fit", name)))
-            for name, part in parts.items()
-        }
+    clusters = Clusters(has_clusters, households=households_per_cluster, predicted=False)
 
-        def scenario_of(block: Block) -> Scenario:
-            own = by_part[block.part](block)
-            return with_shared_effects(own, block, mapped.run) if by else own
-
+    with read_census(
+        model, census, wanted, run, clusters=clusters, keep=pseudo_census, part=by
+    ) as country:
+        check_welfare_model(country, model)
+        # Draw beta from its sampling law, then every effect and error, whatever the survey saw.
+        usual = source.scenario(country, model, count)
+        scenario = mixed_scenario(country, parts, source, count) if by else usual
         smear = chambers_dunstan == "smearing"
-        first = simulate_populations(
-            mapped.run, scenario_of, count, smear=smear, count_poor=count_poor
+        censuses = country.simulate(scenario, "population", smear=smear, count_poor=count_poor)
+        estimate, poor, details = (
+            (censuses.smeared or censuses).mean(),
+            censuses.poor,
+            model.details,
         )
-        estimates = mean_and_errors(first.values | first.smeared)[0]
-        spread, details = first.values, describe_parts(parts) if by else {}
-        if adjustment and three_level:
-            widened, table = _widen(mapped, scenario_of, three_level, adjustment, n_size_strata)
-            spread = simulate_populations(mapped.run, widened, count).values
-            details["adjustment"] = table
-        elif not by and scale_residuals and model.fit.variance_model is None:
-            details["variance_budget"] = variance_budget(mapped, first.covariate_sums)
-        limits = None
-        if interval == "percentile":
-            # Weibull's positions leave 2.5% of a further draw on each side, however few there are.
-            ends = partial(np.quantile, q=[0.025, 0.975], axis=1, method="weibull")
-            limits = {name: ends(rows).T for name, rows in spread.items()}
+        if adjustment:
+            wider, details["adjustment"] = widened(country, usual, given, adjustment, n_size_strata)
+            censuses = country.simulate(wider, "population")
+        elif by:
+            details |= describe_parts(parts)
+        elif scale_residuals and model.fit.variance_model is None:
+            details["variance_budget"] = variance_budget(country, model.fit)
         includes, omits = _describe_errors(list(parts.values()), adjustment, redraw_variances)
-        return mapped.estimates(
-            Prediction(estimates, mean_and_errors(spread)[1], first.covariate_sums, first.poor),
+        return as_estimates(
+            country,
+            estimate,
+            censuses.departures(),
             method="ell",
             se_includes=includes,
             se_omits=omits,
-            details=model.details | details,
-            limits=limits,
+            summary=model.summary,
+            details=details,
+            scale="percentile" if percentile else "plain",
+            replicates=censuses if percentile else None,
+            poor=poor,
         )
-
-
-def _check_adjustment(
-    adjustment: str | None, n_size_strata: int | None, by: str | None, interval: str, kept: object
-) -> None:
-    choose("adjustment", adjustment, (None, *ADJUSTMENTS))
-    if n_size_strata is not None:
-        whole_number("n_size_strata", n_size_strata, 1)
-        if adjustment != "mell3":
-            raise SaekitError("n_size_strata applies to adjustment='mell3' only.")
-    if adjustment and (by or interval == "percentile" or kept is not None):
-        raise SaekitError(
-            "An adjustment gives a variance, not plausible populations, so it cannot go with by, "
-            "pseudo_census or interval='percentile'. Use a model with area and cluster effects "
-            "and no adjustment."
-        )
-
-
-def _with_effects(model: NestedErrorModel, effects: str) -> NestedErrorModel:
-    return model if model.effects == effects else model.variant(effects)
-
-
-def _widen(
-    mapped: Mapped,
-    scenario_of: ScenarioOf,
-    three_level: NestedErrorModel,
-    adjustment: str,
-    n_size_strata: int | None,
-) -> tuple[ScenarioOf, pd.DataFrame]:
-    """Scenarios with the adjusted variances, and a table of them."""
-    census = mapped.run.census
-    clusters = clusters_by_area(census)
-    people = mapped.run.levels.people[: len(clusters)]
-    area_variance, cluster_variance = adjusted_variances(
-        adjustment,
-        three_level.fit,
-        three_level.sample,
-        clusters,
-        people,
-        n_size_strata or SIZE_STRATA,
-    )
-
-    def widened(block: Block) -> Scenario:
-        usual = scenario_of(block)
-        return replace(
-            usual,
-            area_variance=np.full(usual.count, area_variance[block.area]),
-            cluster_variance=np.full(usual.count, cluster_variance[block.area]),
-            area_law=usual.cluster_law,
-        )
-
-    columns = {"area_variance": area_variance, "cluster_variance": cluster_variance}
-    return widened, pd.DataFrame({"area": census.areas, "effective_clusters": clusters, **columns})
 
 
 def _describe_errors(
@@ -245,21 +171,26 @@ def _describe_errors(
         warn(
             f"adjustment='{adjustment}' restores little of the area effect, so these errors are "
             "too small wherever areas differ. Prefer 'mell3', or no adjustment with a model that "
-            "has area and cluster effects."
+            "has area and cluster effects.",
+            code="weak_adjustment",
+            adjustment=adjustment,
         )
         return includes, f"Most of the area effect. {omits}"
     if adjustment:
         note(
             f"The estimates are two-level ELL's, and adjustment='{adjustment}' widens their "
             "errors for the area effect. That is approximate for poverty measures, and too small "
-            "or large at the levels above the areas."
+            "or large at the levels above the areas.",
+            code="adjusted_errors",
+            adjustment=adjustment,
         )
         return f"{includes} The area effect, approximately.", omits
     if any(model.effects == "cluster" for model in models):
         warn(
             "Two-level ELL assumes that there is no area effect. Where areas differ by more than "
             "their covariates explain, its errors are far too small. Fit the model with its "
-            "default effects, or use census_eb."
+            "default effects, or use census_eb.",
+            code="no_area_effect",
         )
         return includes, f"Any area effect. {omits}"
     return includes, omits

@@ -4,30 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
-from saekit.core.estimates import Estimates, ModelSummary
+from saekit.core.estimates import Detail, Estimates, ModelSummary
 from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicators
 from saekit.core.messages import SaekitError, note, warn
 from saekit.core.options import choose, is_number
 from saekit.core.origin import recorded
+from saekit.core.resampling import bootstrap, random_stream
 from saekit.data.census import Census
+from saekit.methods.census.country import Country
 from saekit.methods.census.engine.grouping import Block
 from saekit.methods.census.engine.matching import check_links, household_keys
-from saekit.methods.census.engine.prediction import Worlds, predict
-from saekit.methods.census.engine.run import ScenarioOf, refit_all
-from saekit.methods.census.engine.simulation import random_stream
 from saekit.methods.census.laws import Pool
-from saekit.methods.census.scenario import HouseholdSpread, Scenario, Scenarios
-from saekit.methods.census.steps import Mapped, mapping, replicate_count, simulation_count
+from saekit.methods.census.reading import (
+    Run,
+    SurveyOnlyAreas,
+    bootstrap_count,
+    check_welfare_model,
+    read_census,
+    simulation_count,
+)
+from saekit.methods.census.results import as_estimates
+from saekit.methods.census.scenario import Scenario
 from saekit.methods.nested.effects import weighted_pool
 from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.sample import Sample, orthonormal
+
+Residuals = Literal["pooled", "area"]
 
 HUBER = 1.345
 # Evenly spaced in logits, in which the coefficients are nearly linear.
@@ -43,13 +51,13 @@ def m_quantile(
     poverty_line: PovertyLines = None,
     indicators: IndicatorNames = None,
     levels: str | Sequence[str] | None = None,
-    residuals: str = "pooled",
+    residuals: Residuals = "pooled",
     huber: float = HUBER,
     link: str | None = None,
     n_bootstrap: int = 200,
     smooth_residuals: bool = False,
     n_simulations: int | None = None,
-    survey_only_areas: str = "error",
+    survey_only_areas: SurveyOnlyAreas = "error",
     seed: int = 0,
     executor: Any = None,
     progress: bool = True,
@@ -77,41 +85,37 @@ def m_quantile(
 executor, progress
         As in `census_eb`.
     """
-    model = require_model(model)
-    wanted = resolve_indicators(indicators, poverty_line)
-    by_area = choose("residuals", residuals, ("pooled", "area")) == "area"
-    n_bootstrap = replicate_count("n_bootstrap", n_bootstrap, may_be_zero=True)
-    simulations = simulation_count(n_simulations, wanted)
-    _check_options(model, huber, smooth_residuals, n_bootstrap)
-    sample = model.sample
+    run = Run(levels, survey_only_areas, seed, executor, progress)
+    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line)
+    by_area = choose("residuals", residuals, Residuals) == "area"
+    count, simulations = bootstrap_count(n_bootstrap), simulation_count(n_simulations, wanted)
+    _check_options(model, huber, smooth_residuals, count)
+    sample, keys = model.sample, household_keys(model.survey.data, link) if link else None
     fit = fit_m_quantiles(sample, sample.y, huber)
-    with mapping(
-        model,
-        census,
-        wanted,
-        levels=levels,
-        survey_only_areas=survey_only_areas,
-        seed=seed,
-        executor=executor,
-        progress=progress,
-        link=link,
-        link_keys=household_keys(model.survey.data, link) if link else None,
-    ) as mapped:
+    with read_census(model, census, wanted, run, link=link, link_keys=keys) as country:
         if link:
-            check_links(sample, mapped.run.census, mapped.areas, model.survey.data)
-        point, worlds = _predictor(mapped, [fit], [sample.y], by_area), None
-        if n_bootstrap:
-            worlds = _bootstrap(mapped, fit, n_bootstrap, huber, by_area, smooth_residuals)
+            check_links(sample, country.census, country.areas, model.survey.data)
+        check_welfare_model(country, model)
+        believed = Believed(country, model, [fit], [sample.y], by_area)
+        estimate, errors = country.expect(believed, simulations), None
+        if count:
+            world = World(country, model, fit, huber, by_area, smooth_residuals)
+            replicates = bootstrap(world.draw, world.refit, count, progress=progress)
+            surveys, refits = zip(*replicates, strict=True)
+            refitted = Believed(country, model, refits, surveys, by_area)
+            errors = country.expect(refitted, simulations) - country.simulate(Truth(world, surveys))
         orders = {"level": model.area, "area": sample.area_codes, "order": fit.area_orders}
-        return mapped.estimates(
-            predict(mapped.run, point, worlds, simulations),
+        return as_estimates(
+            country,
+            estimate,
+            errors,
             method="m_quantile",
             se_includes="Household errors and the estimation of each area's line, by bootstrap.",
             se_omits="The clustering of households, and differences between areas that the "
             "M-quantile lines do not capture.",
             summary=_summary(model, fit, huber),
             details={
-                "survey_covariates": model.details["survey_covariates"],
+                Detail.SURVEY_COVARIATES: model.details[Detail.SURVEY_COVARIATES],
                 "area_orders": pd.DataFrame(orders),
             },
         )
@@ -127,86 +131,117 @@ def _check_options(model: NestedErrorModel, huber: float, smooth: bool, n_bootst
             "m_quantile takes no Box-Cox transform and no variance_model: its lines and residuals "
             "do that work. Fit the model with transform='log' or none."
         )
-    note("The M-quantile method uses the model's formula and transform, not its random effects.")
+    note(
+        "The M-quantile method uses the model's formula and transform, not its random effects.",
+        code="m_quantile_model",
+    )
     if n_bootstrap:
         warn(
             "The M-quantile bootstrap takes households to be independent, and each sampled area "
             "to lie on its estimated line. Its errors are too small in a clustered survey, and "
-            "rough for areas with no sample. Compare them with census_eb's."
+            "rough for areas with no sample. Compare them with census_eb's.",
+            code="errors_omit_clustering",
         )
 
 
-def _on_lines(mapped: Mapped, count: int, responses: list[np.ndarray]) -> ScenarioOf:
-    """Scenarios with no effects, awaiting each area's lines and errors."""
-    nothing = np.zeros(count)
-    observed = np.column_stack(responses) if mapped.run.census.reading.link else None
-    betas = np.zeros((len(mapped.model.design.names), count))
-    spread = HouseholdSpread(constant=np.sqrt([[mapped.model.fit.household_variance]]))
-    return mapped.locate(Scenarios(betas, spread, nothing, nothing, observed=observed))
+class OnLines:
+    """Scenarios with no effects, in which each area has a line and a pool of errors."""
+
+    def __init__(
+        self, country: Country, model: NestedErrorModel, responses: Sequence[np.ndarray]
+    ) -> None:
+        self.country, self.sample, self.sd = country, model.sample, _unit(model)
+        self.count, self.transform = len(responses), model.transform
+        blank = Scenario.of(country, model, [model.fit] * self.count).with_variances(0.0, 0.0)
+        self.blank = blank.observing(country, responses)
 
 
-def _predictor(
-    mapped: Mapped, fits: list[MQuantileFit], responses: list[np.ndarray], by_area: bool
-) -> ScenarioOf:
+class Believed(OnLines):
     """What an analyst with each of these fits would take every area to be."""
-    blank = _on_lines(mapped, len(fits), responses)
-    lines = np.stack([fit.area_lines for fit in fits], axis=-1)
-    errors = np.array([fit.residuals for fit in fits])
-    errors /= np.sqrt(mapped.model.fit.household_variance)
-    sample = mapped.model.sample
 
-    def pool(rows: np.ndarray | slice) -> Pool:
-        pools = [weighted_pool(own[rows], sample.weights[rows]) for own in errors]
-        return Pool(np.array(pools), np.arange(len(fits)))
+    def __init__(
+        self,
+        country: Country,
+        model: NestedErrorModel,
+        fits: Sequence[MQuantileFit],
+        responses: Sequence[np.ndarray],
+        by_area: bool,
+    ) -> None:
+        super().__init__(country, model, responses)
+        self.lines = np.stack([fit.area_lines for fit in fits], axis=-1)
+        self.errors = np.array([fit.residuals for fit in fits]) / self.sd
+        self.by_area, self.pooled = by_area, self._pool(slice(None))
 
-    pooled = pool(slice(None))
+    def _pool(self, rows: np.ndarray | slice) -> Pool:
+        pools = [weighted_pool(own[rows], self.sample.weights[rows]) for own in self.errors]
+        return Pool(np.array(pools), np.arange(self.count))
 
-    def scenario_of(block: Block) -> Scenario:
-        area, law = mapped.areas.in_survey[block.area], pooled
-        if by_area and area >= 0:
-            law = pool(np.flatnonzero(sample.area == area))
-        return replace(blank(block), betas=lines[area], household_law=law)
-
-    return scenario_of
+    def at(self, block: Block) -> Scenario:
+        area, law = self.country.areas.in_survey[block.area], self.pooled
+        if self.by_area and area >= 0:
+            law = self._pool(np.flatnonzero(self.sample.area == area))
+        return replace(self.blank.at(block), betas=self.lines[area], household_law=law)
 
 
-def _bootstrap(
-    mapped: Mapped, fit: MQuantileFit, count: int, huber: float, by_area: bool, smooth: bool
-) -> Worlds:
-    """Populations and surveys on the fitted lines (Marchetti, Tzavidis and Pratesi 2012)."""
-    sample, run = mapped.model.sample, mapped.run
-    lines, sd = fit.area_lines, np.sqrt(mapped.model.fit.household_variance)
-    order = sample.canonical_order()
-    members = np.split(order, np.cumsum(np.bincount(sample.area))[:-1])
+class World:
+    """Surveys drawn on the fitted lines (Marchetti, Tzavidis and Pratesi 2012)."""
 
-    @cache
-    def law_of(area: int) -> Pool:
-        if area >= 0 and not (by_area and len(members[area]) > 1):
-            return law_of(-1)
-        rows = order if area < 0 else members[area]
-        errors = weighted_pool(fit.residuals[rows] / sd, sample.weights[rows])
-        return Pool(np.sort(_smoothed(errors, len(rows)) if smooth else errors - errors.mean()))
+    def __init__(
+        self,
+        country: Country,
+        model: NestedErrorModel,
+        fit: MQuantileFit,
+        huber: float,
+        by_area: bool,
+        smooth: bool,
+    ) -> None:
+        self.country, self.model, self.fit, self.huber = country, model, fit, huber
+        sample, order = model.sample, model.sample.canonical_order()
+        members = np.split(order, np.cumsum(np.bincount(sample.area))[:-1])
 
-    on_line = np.vecdot(sample.x, lines[sample.area])
+        def law_of(rows: np.ndarray) -> Pool:
+            pool = weighted_pool(fit.residuals[rows] / _unit(model), sample.weights[rows])
+            return Pool(np.sort(_smoothed(pool, len(rows)) if smooth else pool - pool.mean()))
 
-    def replicate(number: int) -> tuple[MQuantileFit, np.ndarray]:
-        rng, y = random_stream(run.seed, "bootstrap survey", number), on_line.copy()
-        for area, rows in enumerate(members) if by_area else [(-1, order)]:
-            y[rows] += sd * law_of(area).draw(rng, rows.shape)
-        return fit_m_quantiles(sample, y, huber, start=fit), y
+        pooled = law_of(order)
+        # A law for each sampled area, and a last one for all the others.
+        self.laws = [law_of(rows) if by_area and len(rows) > 1 else pooled for rows in members]
+        self.groups = list(zip(members, self.laws, strict=True)) if by_area else [(order, pooled)]
+        self.laws.append(pooled)
+        self.lines = fit.area_lines
+        self.on_line = np.vecdot(sample.x, self.lines[sample.area])
 
-    fits, responses = map(list, zip(*refit_all(replicate, count, run.progress), strict=True))
-    blank = _on_lines(mapped, len(fits), responses)
+    def draw(self, number: int) -> np.ndarray:
+        rng, y = random_stream(self.country.seed, "bootstrap survey", number), self.on_line.copy()
+        for rows, law in self.groups:
+            y[rows] += _unit(self.model) * law.draw(rng, rows.shape)
+        return y
 
-    def truth(block: Block) -> Scenario:
-        area = int(mapped.areas.in_survey[block.area])
-        like = np.full(len(fits), area)
+    def refit(self, y: np.ndarray) -> MQuantileFit:
+        return fit_m_quantiles(self.model.sample, y, self.huber, start=self.fit)
+
+
+class Truth(OnLines):
+    """The populations that a world's surveys came from."""
+
+    def __init__(self, world: World, responses: Sequence[np.ndarray]) -> None:
+        super().__init__(world.country, world.model, responses)
+        self.world = world
+
+    def at(self, block: Block) -> Scenario:
+        area, lines = int(self.country.areas.in_survey[block.area]), self.world.lines
+        like = np.full(self.count, area)
         if area < 0:
             # An unsampled area could lie on any sampled area's line, not only the middle one.
-            like = run.stream("line", block).integers(len(members), size=len(fits))
-        return replace(blank(block), betas=lines[like].T, household_law=law_of(area))
+            rng = random_stream(self.country.seed, "line", block.code, block.part)
+            like = rng.integers(len(lines) - 1, size=self.count)
+        law = self.world.laws[area]
+        return replace(self.blank.at(block), betas=lines[like].T, household_law=law)
 
-    return Worlds(truth, _predictor(mapped, fits, responses, by_area), len(fits))
+
+def _unit(model: NestedErrorModel) -> float:
+    """The standard deviation in which a scenario measures household errors."""
+    return np.sqrt(model.fit.household_variance)
 
 
 def _smoothed(errors: np.ndarray, sample_size: int) -> np.ndarray:

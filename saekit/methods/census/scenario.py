@@ -4,17 +4,173 @@ Every method is a choice of these. ELL draws coefficients and leaves all effects
 conditions the effects on the sample. A bootstrap's truth fixes the effects that the sample saw.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
 from saekit.methods.census.laws import NORMAL, Donors, Law, Pool
-from saekit.methods.nested.effects import Effects
+from saekit.methods.nested.effects import Effects, predict_effects
+from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.sample import NestedFit
+from saekit.methods.nested.transforms import Transform
 from saekit.methods.nested.variance_models import AlphaModel
+
+if TYPE_CHECKING:
+    from saekit.methods.census.country import Country
+    from saekit.methods.census.engine.grouping import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The law of every household's welfare. Replicates run along the last axis of each array.
+
+    ``y = x'beta + area effect + cluster effect + household error``. Given the area's effect ``a``,
+    a cluster's effect has mean ``shrinkage * (residual - a)`` and variance
+    ``cluster_variance * (1 - shrinkage)``. Unsampled clusters have shrinkage 0.
+    """
+
+    transform: Transform
+    betas: np.ndarray
+    spread: HouseholdSpread
+    # A row for each area of the census.
+    area_mean: np.ndarray
+    area_variance: np.ndarray
+    cluster_variance: np.ndarray
+    # A row for each cluster of the survey, and a last one for all the others.
+    shrinkage: np.ndarray
+    residual: np.ndarray
+    observed: np.ndarray | None = None  # y of the survey's households, if they are linked
+    group_variance: float = 0.0  # of an effect below the cluster, such as a child's household
+    area_law: Law = NORMAL
+    cluster_law: Law = NORMAL
+    household_law: Law = NORMAL
+    donors: Donors | None = None
+    bin_by: np.ndarray | None = None  # coefficients that tell which households may be merged
+
+    @classmethod
+    def of(
+        cls,
+        country: Country,
+        model: NestedErrorModel,
+        fits: Sequence[NestedFit],
+        effects: Sequence[Effects] = (),
+    ) -> Self:
+        """A replicate for each fit, knowing these ``effects`` of the sampled places, or none."""
+
+        def by_replicate(items: Sequence[Any], name: str) -> np.ndarray:
+            return np.column_stack([getattr(item, name) for item in items])
+
+        area, nothing = country.areas.in_survey, np.zeros((1, len(fits)))
+        shape = (len(area), len(fits))
+        mean = np.broadcast_to(nothing, shape)
+        variance = np.broadcast_to(by_replicate(fits, "area_variance"), shape)
+        shrinkage = residual = np.broadcast_to(0.0, (len(model.sample.cluster_area) + 1, len(fits)))
+        if effects:
+            sampled = area[:, None] >= 0
+            mean = np.where(sampled, by_replicate(effects, "area_mean")[area], mean)
+            variance = np.where(sampled, by_replicate(effects, "area_variance")[area], variance)
+            shrinkage = np.vstack([by_replicate(effects, "cluster_shrinkage"), nothing])
+            residual = np.vstack([by_replicate(effects, "cluster_residual"), nothing])
+        return cls(
+            model.transform,
+            by_replicate(fits, "beta"),
+            HouseholdSpread.of(fits[:1] if all(fit is fits[0] for fit in fits) else fits),
+            mean,
+            variance,
+            np.broadcast_to(by_replicate(fits, "cluster_variance"), shape),
+            shrinkage,
+            residual,
+        )
+
+    @classmethod
+    def given(
+        cls,
+        country: Country,
+        model: NestedErrorModel,
+        fits: Sequence[NestedFit],
+        responses: Sequence[np.ndarray],
+    ) -> Self:
+        """What an analyst believes, having each of these surveys and the fit to it."""
+        pairs = zip(fits, responses, strict=True)
+        effects = [predict_effects(model.sample, fit, y) for fit, y in pairs]
+        scenario = cls.of(country, model, fits, effects).observing(country, responses)
+        # A refitted variance model would part a bin.
+        if len(fits) == 1 or model.fit.variance_model is not None:
+            return scenario
+        return replace(scenario, bin_by=model.fit.beta / np.sqrt(model.fit.household_variance))
+
+    def observing(self, country: Country, responses: Sequence[np.ndarray]) -> Self:
+        """The same with the survey's households at these values, if the census can find them."""
+        linked = country.census.reading.link is not None
+        return replace(self, observed=np.column_stack(responses)) if linked else self
+
+    def with_variances(self, area: Any, cluster: Any) -> Self:
+        """The same with other variances, which broadcast to areas by replicates."""
+        area, cluster = (np.broadcast_to(own, self.area_mean.shape) for own in (area, cluster))
+        return replace(self, area_variance=area, cluster_variance=cluster)
+
+    @property
+    def count(self) -> int:
+        return self.betas.shape[1]
+
+    def at(self, block: Block) -> Scenario:
+        """The rows of one block: its area, each of its clusters, and its linked households."""
+        return replace(
+            self,
+            area_mean=self.area_mean[block.area],
+            area_variance=self.area_variance[block.area],
+            cluster_variance=self.cluster_variance[block.area],
+            shrinkage=self.shrinkage[block.survey_clusters],
+            residual=self.residual[block.survey_clusters],
+            observed=None if self.observed is None else self.observed[block.survey_rows],
+        )
+
+    def location(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance of the area and cluster effects together, in a block's clusters."""
+        kept = 1 - self.shrinkage
+        mean = kept * self.area_mean + (1 - kept) * self.residual
+        return mean, kept * (kept * self.area_variance + self.cluster_variance)
+
+    def draw_location(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
+        """Draw those effects, and name each cluster's donor if it has one."""
+        area = self.area_mean + np.sqrt(self.area_variance) * self.area_law.draw(rng, (self.count,))
+        donor = None
+        if self.donors is None:
+            noise = self.cluster_law.draw(rng, self.shrinkage.shape)
+        else:
+            donor = rng.integers(len(self.donors.effects), size=self.shrinkage.shape)
+            noise = self.donors.effects[donor]
+        own = np.sqrt(self.cluster_variance * (1 - self.shrinkage)) * noise
+        return area + self.shrinkage * (self.residual - area) + own, donor
+
+    def replicates(self, chosen: np.ndarray) -> Self:
+        """The same for the chosen replicates, which may repeat."""
+        arrays: dict[str, Any] = {
+            name: value[..., chosen]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and value is not self.bin_by
+        }
+        law = self.household_law
+        if isinstance(law, Pool) and law.rows is not None:
+            law = Pool(law.values, law.rows[chosen])
+        return replace(self, spread=self.spread.replicates(chosen), household_law=law, **arrays)
+
+
+class ByBlock(Protocol):
+    """A `Scenario`, or anything else that has one for each block, as when blocks have own fits."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def transform(self) -> Transform: ...
+
+    def at(self, block: Block) -> Scenario: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,120 +217,3 @@ def draw_coefficients(fit: NestedFit, count: int, rng: np.random.Generator) -> n
     values, vectors = np.linalg.eigh(fit.beta_cov / np.outer(unit, unit))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return fit.beta[:, None] + sd[:, None] * (root @ rng.standard_normal((count, len(sd))).T)
-
-
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """One area's population in each replicate. Replicates run along the last axis.
-
-    Given the area's effect ``a``, a cluster's effect has mean ``shrinkage * (residual - a)`` and
-    variance ``cluster_variance * (1 - shrinkage)``. Unsampled clusters have shrinkage 0.
-    """
-
-    betas: np.ndarray
-    spread: HouseholdSpread
-    area_mean: np.ndarray
-    area_variance: np.ndarray
-    cluster_variance: np.ndarray
-    shrinkage: np.ndarray  # a row for each census cluster
-    residual: np.ndarray
-    observed: np.ndarray | None = None  # y of the linked households
-    group_variance: float = 0.0
-    area_law: Law = NORMAL
-    cluster_law: Law = NORMAL
-    household_law: Law = NORMAL
-    donors: Donors | None = None
-
-    @property
-    def count(self) -> int:
-        return self.betas.shape[1]
-
-    def location(self) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance of the area and cluster effects together, in each cluster."""
-        kept = 1 - self.shrinkage
-        mean = kept * self.area_mean + (1 - kept) * self.residual
-        return mean, kept * (kept * self.area_variance + self.cluster_variance)
-
-    def draw_location(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
-        """The area and cluster effects together in every cluster, and each one's donor if any."""
-        area = self.area_mean + np.sqrt(self.area_variance) * self.area_law.draw(rng, (self.count,))
-        donor = None
-        if self.donors is None:
-            noise = self.cluster_law.draw(rng, self.shrinkage.shape)
-        else:
-            donor = rng.integers(len(self.donors.effects), size=self.shrinkage.shape)
-            noise = self.donors.effects[donor]
-        own = np.sqrt(self.cluster_variance * (1 - self.shrinkage)) * noise
-        return area + self.shrinkage * (self.residual - area) + own, donor
-
-    def repeated(self, times: int) -> Self:
-        """The same with each replicate several times over."""
-        return self if times == 1 else self.replicates(np.arange(self.count).repeat(times))
-
-    def replicates(self, chosen: np.ndarray) -> Self:
-        """The same for the chosen replicates."""
-        arrays: dict[str, Any] = {
-            name: value[..., chosen]
-            for name, value in vars(self).items()
-            if isinstance(value, np.ndarray)
-        }
-        law = self.household_law
-        if isinstance(law, Pool) and law.rows is not None:
-            law = Pool(law.values, law.rows[chosen])
-        return replace(self, spread=self.spread.replicates(chosen), household_law=law, **arrays)
-
-
-@dataclass(frozen=True, eq=False)
-class Scenarios:
-    """The whole country in each replicate. Rows are the survey's areas, clusters and households."""
-
-    betas: np.ndarray
-    spread: HouseholdSpread
-    area_variance: np.ndarray  # of an unsampled area
-    cluster_variance: np.ndarray
-    sampled: Effects | None = None
-    observed: np.ndarray | None = None
-    errors: dict[str, Any] = field(default_factory=dict)  # further fields of `Scenario`
-
-    @classmethod
-    def from_fits(
-        cls,
-        fits: Sequence[NestedFit],
-        effects: Sequence[Effects] | None = None,
-        observed: np.ndarray | None = None,
-    ) -> Self:
-        """A replicate for each fit, knowing ``effects`` about the sampled places."""
-        sampled = None
-        if effects is not None:
-            columns = {name: [vars(one)[name] for one in effects] for name in vars(effects[0])}
-            sampled = Effects(**{name: np.column_stack(each) for name, each in columns.items()})
-        return cls(
-            betas=np.column_stack([fit.beta for fit in fits]),
-            spread=HouseholdSpread.of(fits[:1] if all(f is fits[0] for f in fits) else fits),
-            area_variance=np.array([fit.area_variance for fit in fits]),
-            cluster_variance=np.array([fit.cluster_variance for fit in fits]),
-            sampled=sampled,
-            observed=observed,
-        )
-
-    def for_area(self, area: int, clusters: np.ndarray, rows: np.ndarray) -> Scenario:
-        """One census area, given its number and its clusters' in the survey (-1 if unsampled)."""
-        count = self.betas.shape[1]
-        mean, variance = np.zeros(count), self.area_variance
-        shrinkage, residual = np.zeros((2, len(clusters), count))
-        if self.sampled is not None and area >= 0:
-            mean, variance = self.sampled.area_mean[area], self.sampled.area_variance[area]
-            known = clusters >= 0
-            shrinkage[known] = self.sampled.cluster_shrinkage[clusters[known]]
-            residual[known] = self.sampled.cluster_residual[clusters[known]]
-        return Scenario(
-            self.betas,
-            self.spread,
-            mean,
-            variance,
-            self.cluster_variance,
-            shrinkage,
-            residual,
-            None if self.observed is None else self.observed[rows],
-            **self.errors,
-        )

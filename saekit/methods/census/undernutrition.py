@@ -2,31 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from saekit.core.codes import factorize
 from saekit.core.columns import fold, numbers
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates
 from saekit.core.formula import Design, parse_formula
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, note, silently, warn
 from saekit.core.options import choose
 from saekit.core.origin import recorded
+from saekit.core.resampling import random_stream, replicate_count
 from saekit.data.census import Census, as_census
 from saekit.data.survey import Survey, as_survey
-from saekit.methods.census.engine.run import Prediction
-from saekit.methods.census.engine.simulation import random_stream
-from saekit.methods.census.populations import (
-    mean_and_errors,
-    parametric_scenarios,
-    simulate_populations,
+from saekit.methods.census.ell_errors import drawn_parameters
+from saekit.methods.census.reading import (
+    Clusters,
+    Run,
+    SurveyOnlyAreas,
+    check_welfare_model,
+    read_census,
 )
-from saekit.methods.census.steps import mapping, replicate_count
+from saekit.methods.census.results import as_estimates
 from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.nested_error import nested_error
+
+Condition = Literal["stunting", "wasting", "underweight"]
+Effects = Literal["area_cluster", "cluster"]
+Implausible = Literal["error", "drop"]
 
 SCORES = {"haz": "stunting", "whz": "wasting", "waz": "underweight"}
 # The World Health Organization flags scores outside these ranges as implausible.
@@ -41,12 +47,12 @@ def undernutrition(
     *,
     area: str,
     household: str,
-    indicator: str | None = None,
+    indicator: Condition | None = None,
     levels: str | Sequence[str] | None = None,
-    effects: str = "area_cluster",
-    implausible: str = "error",
+    effects: Effects = "area_cluster",
+    implausible: Implausible = "error",
     n_simulations: int = 200,
-    survey_only_areas: str = "error",
+    survey_only_areas: SurveyOnlyAreas = "error",
     seed: int = 0,
     executor: Any = None,
     progress: bool = True,
@@ -75,8 +81,9 @@ def undernutrition(
         As in `ell`.
     """
     survey, census, parsed = as_survey(survey), as_census(census), parse_formula(formula)
-    indicator = _name_indicator(indicator, parsed.response)
-    choose("effects", effects, ("area_cluster", "cluster"))
+    run, rng = Run(levels, survey_only_areas, seed, executor, progress), random_stream(seed, "fit")
+    condition = _name_indicator(indicator, parsed.response)
+    choose("effects", effects, Effects)
     count = replicate_count("n_simulations", n_simulations)
     if survey.size or census.size or not (survey.cluster and census.cluster):
         raise SaekitError(
@@ -84,7 +91,7 @@ def undernutrition(
             "Survey and Census their cluster column, and neither a size."
         )
     survey = survey.complete([parsed.response, area, household, *parsed.columns], area=area)
-    survey = _plausible(survey, parsed.response, indicator, implausible)
+    survey = _plausible(survey, parsed.response, condition, implausible)
     Design.learn(parsed, survey.data, "the survey")  # for its remarks on the categories
     with silently():
         model = nested_error(formula, survey, area=area, method="survey_regression")
@@ -95,33 +102,29 @@ def undernutrition(
         cluster_variance=variances["cluster"],
         household_variance=variances["child"],
     )
-    scenarios = parametric_scenarios(fit, count, random_stream(seed, "fit"))
-    scenarios = replace(scenarios, errors={"group_variance": variances["household"]})
-    cutoffs = {indicator: -2.0, f"severe_{indicator}": -3.0}
-    with mapping(
-        model,
-        census,
-        [Indicator(name, "headcount", cutoff) for name, cutoff in cutoffs.items()],
-        levels=levels,
-        survey_only_areas=survey_only_areas,
-        seed=seed,
-        executor=executor,
-        progress=progress,
-        cluster=census.cluster,
-        group=household,
-    ) as mapped:
-        populations = simulate_populations(mapped.run, mapped.locate(scenarios), count)
+    wanted = [
+        Indicator(name, "prevalence", cutoff, variant=name)
+        for name, cutoff in {condition: -2.0, f"severe_{condition}": -3.0}.items()
+    ]
+    clusters = Clusters(has_effects=True, predicted=False)
+    with read_census(model, census, wanted, run, clusters=clusters, group=household) as country:
+        check_welfare_model(country, model)
+        scenario = drawn_parameters(country, model, fit, count, rng)
+        scenario = replace(scenario, group_variance=variances["household"])
+        censuses = country.simulate(scenario, "population")
         kept = ("n", "areas", "clusters", "r_squared", "weighted", "area_effect_p_value")
         statistics = {k: v for k, v in model.summary.statistics.items() if k in kept}
         statistics["effects"] = "area_cluster" if "area" in variances else "cluster"
-        return mapped.estimates(
-            Prediction(*mean_and_errors(populations.values), populations.covariate_sums),
+        return as_estimates(
+            country,
+            censuses.mean(),
+            censuses.departures(),
             method="undernutrition",
             se_includes=f"Errors of the {', '.join(variances)}; the estimation of coefficients.",
             se_omits=("" if "area" in variances else "Any area effect. ")
             + "The estimation of the variances, and a wrong form of the model.",
             summary=replace(model.summary, variances=variances, statistics=statistics),
-            details={"survey_covariates": model.details["survey_covariates"]},
+            details={Detail.SURVEY_COVARIATES: model.details[Detail.SURVEY_COVARIATES]},
         )
 
 
@@ -136,7 +139,7 @@ def _name_indicator(indicator: str | None, response: str) -> str:
 
 
 def _plausible(survey: Survey, score: str, indicator: str, implausible: str) -> Survey:
-    choose("implausible", implausible, ("error", "drop"))
+    choose("implausible", implausible, Implausible)
     values, (low, high) = numbers(survey.data, score, "the survey"), PLAUSIBLE[indicator]
     outside = (values < low) | (values > high)
     if not outside.any():
@@ -153,7 +156,7 @@ def _plausible(survey: Survey, score: str, indicator: str, implausible: str) -> 
     )
     if implausible == "error":
         raise SaekitError(f"{fact} Correct them, or leave them out with implausible='drop'.")
-    warn(f"{fact} They were left out.")
+    warn(f"{fact} They were left out.", code="implausible_scores", count=int(outside.sum()))
     return survey.subset(~outside)
 
 
@@ -184,7 +187,10 @@ def _error_variances(model: NestedErrorModel, household: str, by_area: bool) -> 
     siblings = children["household"].duplicated().any()
     within = components("cluster", "household" if siblings else None)
     if not siblings:
-        note("Every household has one child, so the household's error is part of the child's.")
+        note(
+            "Every household has one child, so the household's error is part of the child's.",
+            code="no_siblings",
+        )
     variances = {
         "cluster": within["area"],
         "household": within.get("cluster", 0.0),
@@ -199,7 +205,8 @@ def _error_variances(model: NestedErrorModel, household: str, by_area: bool) -> 
         warn(
             "The model has no area effect, so the errors are too small wherever areas differ by "
             "more than their covariates explain."
-            + (" No area has the two sampled clusters needed to measure one." if by_area else "")
+            + (" No area has the two sampled clusters needed to measure one." if by_area else ""),
+            code="no_area_effect",
         )
         return variances
     area = min(components("area", "cluster")["area"], variances["cluster"])

@@ -1,18 +1,17 @@
-"""Bootstrap worlds for the nested error model: a truth and a refitted survey in each."""
+"""The bootstrap's world: where the fitted model is true, and surveys can be drawn again."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from saekit.core.messages import note
-from saekit.methods.census.engine.grouping import Block
-from saekit.methods.census.engine.matching import AreaMatch
-from saekit.methods.census.engine.run import Run, ScenarioOf, refit_all
-from saekit.methods.census.engine.simulation import random_stream
+from saekit.core.resampling import random_stream
+from saekit.methods.census.country import Country
 from saekit.methods.census.laws import NORMAL, Law, Pool
-from saekit.methods.census.scenario import Scenario, Scenarios
+from saekit.methods.census.scenario import Scenario, draw_coefficients
 from saekit.methods.nested.effects import Effects, predict_effects, residual_pools, shared_variances
 from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.sample import NestedFit
@@ -23,68 +22,81 @@ _BAND_ROWS = 500
 _MOST_BANDS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Bootstrap:
-    """For each replicate that could be refitted: its survey, the fit to it, and its truth."""
+class Drawn(NamedTuple):
+    """One replicate's survey, and the true effects of the places that it visited."""
 
-    fits: list[NestedFit]
-    responses: list[np.ndarray]
-    truth: ScenarioOf
+    number: int
+    y: np.ndarray
+    effects: Effects
 
 
-def draw_worlds(
-    run: Run,
-    model: NestedErrorModel,
-    areas: AreaMatch,
-    locate: Callable[[Scenarios], ScenarioOf],
-    count: int,
-    resample: bool,
-) -> Bootstrap:
-    """Draw the effects and the survey again from the fitted model, and refit it each time.
+class World:
+    """Draws the effects and the survey again from the fitted model, ``count`` times.
 
     With ``resample`` the household errors follow the survey's residuals in shape and spread, so
     the MSE includes the bias of taking them to be normal and alike.
     """
-    sample, fit = model.sample, model.fit
-    household_law: Law = NORMAL
-    if resample:
-        fit = fit if fit.variance_model else _with_banded_variances(model)
-        pools = residual_pools(sample, fit, model.effects, source="gls")
-        household_law = Pool(np.sort(pools.household))
-    shared = variances_of_levels(run, model, areas)
-    index = sample.x @ fit.beta
-    sd = np.sqrt(fit.household_variances(index, sample.z))
-    rank = np.argsort(sample.canonical_order())
-    own_variance = fit.area_variance - sum(shared.values())
-    in_census = areas.in_census >= 0
-    area_sd = np.sqrt(np.where(in_census, own_variance, fit.area_variance))
-    common = draw_shared_effects(run, shared, count, "bootstrap")
 
-    def replicate(number: int) -> tuple[int, NestedFit, np.ndarray, Effects]:
-        rng = random_stream(run.seed, "bootstrap survey", number)
+    def __init__(
+        self, country: Country, model: NestedErrorModel, count: int, *, resample: bool
+    ) -> None:
+        sample, fit = model.sample, model.fit
+        self.law: Law = NORMAL
+        if resample:
+            fit = fit if fit.variance_model else _with_banded_variances(model)
+            pools = residual_pools(sample, fit, model.effects, source="gls")
+            self.law = Pool(np.sort(pools.household))
+        self.country, self.model, self.fit = country, model, fit
+        self.index = sample.x @ fit.beta
+        self.sd = np.sqrt(fit.household_variances(self.index, sample.z))
+        self.rank = np.argsort(sample.canonical_order())
+        shared = variances_of_levels(country, model)
+        self.own_variance = fit.area_variance - sum(shared.values())
+        self.common = draw_shared_effects(country, shared, count, "bootstrap")
+
+    def draw(self, number: int) -> Drawn:
+        """One replicate's survey."""
+        sample, fit, in_census = self.model.sample, self.fit, self.country.areas.in_census
+        rng = random_stream(self.country.seed, "bootstrap survey", number)
+        area_sd = np.sqrt(np.where(in_census >= 0, self.own_variance, fit.area_variance))
         area = area_sd * rng.standard_normal(len(area_sd))
-        area += in_census * common[areas.in_census, number]
+        area += (in_census >= 0) * self.common[in_census, number]
         location = np.sqrt(fit.cluster_variance) * rng.standard_normal(len(sample.cluster_area))
         location += area[sample.cluster_area]
-        y = index + location[sample.cluster] + sd * household_law.draw(rng, index.shape)[rank]
+        errors = self.sd * self.law.draw(rng, self.index.shape)[self.rank]
         known = Effects(area, np.zeros_like(area), np.ones_like(location), location)
-        return number, model.refit(y), y, known
+        return Drawn(number, self.index + location[sample.cluster] + errors, known)
 
-    numbers, fits, responses, effects = map(
-        list, zip(*refit_all(replicate, count, run.progress), strict=True)
+    def refit(self, survey: Drawn) -> NestedFit:
+        return self.model.refit(survey.y)
+
+    def truth(self, surveys: Sequence[Drawn]) -> Scenario:
+        """The populations that these surveys came from. What they did not visit is yet to draw."""
+        numbers, responses, effects = zip(*surveys, strict=True)
+        known = Scenario.of(self.country, self.model, [self.fit] * len(surveys), effects)
+        sampled = self.country.areas.in_survey[:, None] >= 0
+        return replace(
+            known.observing(self.country, responses),
+            area_mean=np.where(sampled, known.area_mean, self.common[:, numbers]),
+            area_variance=np.where(sampled, known.area_variance, self.own_variance),
+            household_law=self.law,
+        )
+
+
+def plausible_populations(country: Country, model: NestedErrorModel, count: int) -> Scenario:
+    """What may be true given the survey, for a pseudo-census. It carries the doubt about beta."""
+    betas = draw_coefficients(model.fit, count, random_stream(country.seed, "coefficients"))
+    fits = [replace(model.fit, beta=beta) for beta in betas.T]
+    given = Scenario.given(country, model, fits, [model.sample.y] * count)
+    # Of what the sample leaves unknown about an area, some is common to its province.
+    shared = variances_of_levels(country, model)
+    common = draw_shared_effects(country, shared, count, "pseudo-census")
+    unknown = given.area_variance / (model.fit.area_variance or 1)
+    return replace(
+        given,
+        area_mean=given.area_mean + unknown * common,
+        area_variance=given.area_variance - unknown**2 * sum(shared.values()),
     )
-    observed = np.column_stack(responses) if run.census.reading.link else None
-    worlds = Scenarios.from_fits([fit] * len(fits), effects, observed)
-    scenario_of = locate(replace(worlds, errors={"household_law": household_law}))
-
-    def truth(block: Block) -> Scenario:
-        scenario = scenario_of(block)
-        if areas.in_survey[block.area] >= 0:
-            return scenario
-        own = np.full(len(fits), own_variance)
-        return replace(scenario, area_mean=common[block.area, numbers], area_variance=own)
-
-    return Bootstrap(fits, responses, truth)
 
 
 def _with_banded_variances(model: NestedErrorModel) -> NestedFit:
@@ -101,27 +113,33 @@ def _with_banded_variances(model: NestedErrorModel) -> NestedFit:
     return replace(fit, variance_model=variances)
 
 
-def variances_of_levels(run: Run, model: NestedErrorModel, areas: AreaMatch) -> dict[str, float]:
+def variances_of_levels(country: Country, model: NestedErrorModel) -> dict[str, float]:
     """The part of the area variance that each level above the area accounts for, where any."""
-    hierarchy, found = run.levels.hierarchy, areas.in_census >= 0
+    hierarchy, area = country.hierarchy, country.areas.in_census
     names = sorted(hierarchy.columns[1:])
-    groupings = [np.where(found, pd.factorize(hierarchy[n])[0][areas.in_census], -1) for n in names]
+    groupings = [np.where(area >= 0, pd.factorize(hierarchy[n])[0][area], -1) for n in names]
     total = model.fit.area_variance
     variances = shared_variances(predict_effects(model.sample, model.fit), total, groupings)
     shared = {name: float(v) for name, v in zip(names, variances, strict=True) if v > 0}
     if sum(shared.values()) > 0.005 * total:
+        share = sum(shared.values()) / total
         note(
-            f"About {sum(shared.values()) / total:.0%} of the variance between areas is common to "
-            f"those of the same {' or '.join(shared)}. The errors allow for it."
+            f"About {share:.0%} of the variance between areas is common to "
+            f"those of the same {' or '.join(shared)}. The errors allow for it.",
+            code="shared_area_variance",
+            share=round(share, 2),
+            levels=list(shared),
         )
     return shared
 
 
-def draw_shared_effects(run: Run, shared: dict[str, float], count: int, purpose: str) -> np.ndarray:
+def draw_shared_effects(
+    country: Country, shared: dict[str, float], count: int, purpose: str
+) -> np.ndarray:
     """Census areas by replicates: the part of each area's effect that it shares with others."""
-    common = np.zeros((len(run.census.areas), count))
+    common = np.zeros((len(country.census.areas), count))
     for level, variance in shared.items():
-        group, codes = pd.factorize(run.levels.hierarchy[level])
-        draws = random_stream(run.seed, purpose, level).standard_normal((count, len(codes)))
+        group, codes = pd.factorize(country.hierarchy[level])
+        draws = random_stream(country.seed, purpose, level).standard_normal((count, len(codes)))
         common += np.sqrt(variance) * draws.T[group]
     return common

@@ -13,7 +13,7 @@ import small_country
 from small_country import LINE, model_and_census
 
 import saekit as sae
-from saekit.methods.census.engine import grouping
+from saekit.methods.census.engine import grouping, store
 from saekit.methods.census.engine.executors import workers_for
 
 OPTIONS = {"poverty_line": "line", "levels": ["province", "urban"], "seed": 7}
@@ -76,8 +76,8 @@ def test_files_and_a_census_held_on_disk_give_the_same(people, fitted, kind, tmp
             rows.to_parquet(path / f"{name}.parquet")
     else:
         getattr(people, f"to_{path.suffix[1:].replace('dta', 'stata')}")(path)
-    monkeypatch.setattr(grouping, "MEMORY_BYTES", 30_000)
-    monkeypatch.setattr(grouping, "BUCKETS", 5)
+    monkeypatch.setattr(store, "MEMORY_BYTES", 30_000)
+    monkeypatch.setattr(store, "BUCKETS", 5)
     found = METHODS["ell"](fitted[0], census_of(path, chunk_size=500))
     pd.testing.assert_frame_equal(found.table, expected)
     assert set(found.provenance["inputs"]) == {"model", "census"}
@@ -87,8 +87,8 @@ def test_a_full_temporary_disk_is_explained(fitted, monkeypatch):
     def full(**options):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(grouping, "MEMORY_BYTES", 0)
-    monkeypatch.setattr(grouping.tempfile, "TemporaryFile", full)
+    monkeypatch.setattr(store, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(store.tempfile, "TemporaryFile", full)
     with pytest.raises(sae.SaekitError, match="No space left.*TMPDIR"):
         sae.ell(*fitted)
 

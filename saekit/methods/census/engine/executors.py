@@ -27,6 +27,7 @@ class Workers:
 
     executor: Executor
     window: int
+    threads: int | None = None  # if they are threads of our own
 
     def map(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
         """Results in order. Tasks are made only as room appears, which keeps memory flat."""
@@ -70,7 +71,7 @@ def workers_for(executor: Any) -> Iterator[Workers]:
             threads = _cores() if executor is None else whole_number("executor", executor, 1)
             pool = ThreadPoolExecutor(threads, thread_name_prefix="saekit")
             try:
-                yield Workers(pool, 4 * threads)
+                yield Workers(pool, 4 * threads, threads)
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
         else:

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from saekit.core.indicators import Line
-from saekit.methods.census.engine.households import CLUSTER, Households, Measures
-from saekit.methods.census.laws import Parametric
+from saekit.core.linalg import by_group
+from saekit.methods.census.engine.households import Households, Measures
 from saekit.methods.census.scenario import Scenario
 
 # Bin widths: x'beta in household standard deviations, and the log of the poverty line.
@@ -18,14 +18,9 @@ LINE_WIDTH = 0.01
 _TILE = 2**16
 
 
-def summing_matrix(group: np.ndarray, weights: np.ndarray, groups: int) -> sparse.csc_array:
-    """The matrix that adds weighted rows by group."""
-    return sparse.csc_array((weights, group, np.arange(len(group) + 1)), (groups, len(group)))
-
-
-def by_cell(cell: np.ndarray, size: np.ndarray, cells: int) -> sparse.csc_array | np.ndarray:
-    """`summing_matrix`; or for one cell a plain row, which is quicker to make and to use."""
-    return summing_matrix(cell, size, cells) if cells > 1 else size[None]
+def adding(group: np.ndarray, weights: np.ndarray, groups: int) -> sparse.sparray | np.ndarray:
+    """The matrix that adds weighted rows by group; for one group a plain row, which is quicker."""
+    return by_group(weights, group, groups).T if groups > 1 else weights[None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +39,21 @@ class Units:
     def each(cls, households: Households) -> "Units":
         size = households.size.astype(np.float64)
         size[households.linked] = 0
-        cluster = households.integers(CLUSTER)
-        return cls(households.x, households.z, size, households.lines, households.cell, cluster)
+        places = (households.cell, households.cluster)
+        return cls(households.x, households.z, size, households.lines, *places)
 
-    def binned(self, scenario: Scenario, refitted: Scenario) -> "Units":
-        """Merge households that ``scenario`` treats alike, for use with its refits.
+    def binned(self, scenario: Scenario) -> "Units":
+        """Merge households that all the replicates treat nearly alike, if the scenario allows.
 
         A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
         variance, which leaves an error of the third order in the width.
         """
-        # A refitted variance model would part a bin, and residuals cannot take on its variance.
-        if scenario.spread.constant is None or not isinstance(scenario.household_law, Parametric):
+        if scenario.bin_by is None:
             return self
-        sampled = refitted.shrinkage.max(axis=1)[self.cluster] > 0
+        sampled = scenario.shrinkage.max(axis=1)[self.cluster] > 0
         keys = [
             np.where(sampled, self.cluster, -1),
-            self.x @ scenario.betas[:, 0] / (INDEX_WIDTH * scenario.spread.constant.item()),
+            self.x @ scenario.bin_by / INDEX_WIDTH,
             *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
         ]
         key = self.cell
@@ -72,20 +66,20 @@ class Units:
         shares = self.size / np.where(size > 0, size, 1)[key]
         # A bin of linked households has no size, but must still stand somewhere sensible.
         shares = np.where(size[key] > 0, shares, 1 / np.bincount(key)[key])
-        average = summing_matrix(key, shares, len(size))
+        average = by_group(shares, key, len(size)).T
         member = np.empty(len(size), dtype=np.intp)
         member[key] = np.arange(len(key))
         # One copy with each household's values together serves both steps, which go row by row.
         deviations = np.array(self.x, order="C")
         x = average @ deviations
         deviations -= x.take(key, axis=0)
-        deviations, betas = deviations.astype(np.float32), refitted.betas.astype(np.float32)
+        deviations, betas = deviations.astype(np.float32), scenario.betas.astype(np.float32)
         within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
         step = max(8 * _TILE // betas.shape[1], 1)
         for start in range(0, len(key), step):
             rows = slice(start, start + step)
             spread = deviations[rows] @ betas
-            add = summing_matrix(key[rows], shares[rows].astype(np.float32), len(size))
+            add = by_group(shares[rows].astype(np.float32), key[rows], len(size)).T
             within += add @ np.square(spread, out=spread)
         return Units(
             x=x,
@@ -98,13 +92,10 @@ class Units:
         )
 
 
-def expected_sums(
-    households: Households, units: Units, scenario: Scenario, measures: Measures
-) -> np.ndarray:
+def expected_sums(households: Households, scenario: Scenario, measures: Measures) -> np.ndarray:
     """Measures by cells by replicates. Linked households count with their observed welfare."""
     sums = np.zeros((len(measures), households.cells, scenario.count))
-    if not len(measures):
-        return sums
+    units = Units.each(households).binned(scenario)
     location, location_variance = scenario.location()
     if (location_variance == location_variance[0]).all():
         location_variance = location_variance[:1]
@@ -115,25 +106,38 @@ def expected_sums(
     for start in range(0, len(units.size), step):
         rows = slice(start, start + step)
         x, cluster = units.x[rows], units.cluster[rows]
-        sd = scenario.spread.sd(x, None if units.z is None else units.z[rows])
+        z = None if units.z is None else units.z[rows]
         unknown = location_variance if len(location_variance) == 1 else location_variance[cluster]
+        if units.within is not None:
+            unknown = unknown + units.within[rows]
         index = np.einsum("ij,jk", x, scenario.betas) if lone else x @ scenario.betas
-        values = measures.expected(
-            scenario.household_law,
-            index + location[cluster],
-            np.sqrt(sd**2 + unknown + (0 if units.within is None else units.within[rows])),
-            {name: line[rows] for name, line in units.lines.items()},
-        )
+        lines = {name: line[rows] for name, line in units.lines.items()}
+        mu = index + location[cluster]
+        values = household_means(scenario, measures, x, z, mu, unknown, lines)
         cell, size = units.cell[rows], units.size[rows]
         if lone:
             sums[:, :, 0] += [np.bincount(cell, size * v[:, 0], households.cells) for v in values]
         else:
-            add = by_cell(cell, size, households.cells)
+            add = adding(cell, size, households.cells)
             sums += [add @ value for value in values]
     if len(linked := households.linked):
         assert scenario.observed is not None
         size = households.size[linked].astype(np.float64)
-        add = summing_matrix(households.cell[linked], size, households.cells)
+        add = by_group(size, households.cell[linked], households.cells).T
         lines = {name: line[linked] for name, line in households.lines.items()}
         sums += measures.sums(scenario.observed, add, lines, reported=True)
     return sums
+
+
+def household_means(
+    scenario: Scenario,
+    measures: Measures,
+    x: np.ndarray,
+    z: np.ndarray | None,
+    mu: np.ndarray,
+    unknown: np.ndarray,
+    lines: Mapping[Line, np.ndarray],
+) -> list[np.ndarray]:
+    """Each measure's expectation, given the mean of ``y`` and the variance of unknown effects."""
+    sd = np.sqrt(scenario.spread.sd(x, z) ** 2 + unknown + scenario.group_variance)
+    return measures.expected(scenario.household_law, mu, sd, lines)

@@ -1,12 +1,10 @@
 """The one reading of the census: encode each chunk, file it by area, and list what it holds."""
 
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -15,6 +13,7 @@ from saekit.core.codes import code_keys, distinct_codes, natural_order, one_spel
 from saekit.core.columns import fold, numbers, value_labels
 from saekit.core.formula import Design
 from saekit.core.limits import MAX_TABLE_CELLS
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, counted
 from saekit.methods.census.engine.executors import Workers
 from saekit.methods.census.engine.households import (
@@ -25,14 +24,15 @@ from saekit.methods.census.engine.households import (
     LINK,
     SIZE,
     Encoding,
-    Records,
+    Households,
+    in_fixed_order,
+    invent_clusters,
 )
+from saekit.methods.census.engine.store import Store
 
 SOURCE = "the census"
 # Enough households that the time goes on them, and not on starting each operation.
 BATCH_ROWS = 16_000
-BUCKETS = 256
-MEMORY_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class Reading:
     area: str
     part: str | None = None  # splits areas between separate models
     levels: tuple[str, ...] = ()
+    broad_area: str | None = None
     class_columns: tuple[str, ...] = ()
     size: str | None = None
     cluster: str | None = None
@@ -59,7 +60,9 @@ class Reading:
 
     @property
     def cell_columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.block_columns, *self.levels]))
+        return list(
+            dict.fromkeys([*self.block_columns, *self.levels, *filter(None, [self.broad_area])])
+        )
 
     @property
     def code_columns(self) -> list[str]:
@@ -147,15 +150,18 @@ class _Combinations:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """An area, or the part of it under one model, and its place in the census's tables."""
+    """An area, or the part of it under one model, and its place in the census's tables.
 
-    area: int
+    The whole country is a block too. Its ``area`` is then that of each cluster.
+    """
+
+    area: int | np.ndarray
     code: str
     part: str | None
     cells: slice
     classes: slice
     clusters: slice
-    cluster_count: int
+    survey_clusters: np.ndarray  # each cluster's position among the survey's, or -1
     survey_rows: np.ndarray  # of its linked households, ascending
     rows: int
 
@@ -168,7 +174,7 @@ class GroupedCensus:
 
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
-        self.area_labels: dict[object, str] = {}
+        self.labels: dict[str, dict[object, str]] = {name: {} for name in reading.code_columns}
         self._store = Store()
         self._codes = {name: _Register(object) for name in reading.code_columns}
         self._spellings: dict[str, set[str]] = {name: set() for name in self._codes}
@@ -208,14 +214,37 @@ class GroupedCensus:
             raise SaekitError("The census has no rows. Check the file, and any filter on it.")
         self._tabulate()
 
+    def sort(self, workers: Workers) -> Iterator[int]:
+        """Put the households in an order that owes nothing to the file's, yielding rows done.
+
+        Covariates are added up on the way, since in that order their sums have fixed digits.
+        """
+        encoding = self.reading.encoding
+        self.covariate_sums = np.outer(self.cell_people, encoding.centre)
+
+        def in_order(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            integers = words.view(np.int32)
+            integers[CLASS] = self._class_rank[integers[CLASS]]
+            integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
+            words = in_fixed_order(words, encoding, self.cell_of_class)
+            cell = self.cell_of_class[words[CLASS].view(np.int32)]
+            add = by_group(words[SIZE].astype(np.float64), cell, len(self.cell_people)).T
+            return words, add @ words[encoding.x_rows].T
+
+        tasks = (partial(in_order, words) for words in self._store.gather(BATCH_ROWS))
+        for number, (words, sums) in enumerate(workers.map(tasks)):
+            self._store.overwrite(number, words)
+            self.covariate_sums += sums
+            yield words.shape[1]
+
     def _file(self, chunk: pd.DataFrame, words: np.ndarray) -> None:
         reading = self.reading
-        self.area_labels |= value_labels(chunk, reading.area)
         integers = words.view(np.int32)
         codes = []
         for name, register in self._codes.items():
             index, texts = distinct_codes(chunk, name, SOURCE)
             self._spellings[name].update(texts)
+            self.labels[name] |= value_labels(chunk, name)
             codes.append(register.numbers(np.array([fold(t) for t in texts], dtype=object))[index])
         integers[CLASS] = self._classes.numbers(codes, words[SIZE])
         if len(self._classes.rows) > MAX_TABLE_CELLS:
@@ -259,11 +288,11 @@ class GroupedCensus:
             changes = np.any([np.diff(ranked[name], prepend=-1) for name in columns], axis=0)
             return np.cumsum(changes) - 1
 
-        self._cell_of_class = run_number(reading.cell_columns)
+        self.cell_of_class = run_number(reading.cell_columns)
         self._block_of_class = run_number(reading.block_columns)
-        firsts = np.unique(self._cell_of_class, return_index=True)[1]
+        firsts = np.unique(self.cell_of_class, return_index=True)[1]
         self.cell_codes = self.class_codes[reading.cell_columns].iloc[firsts].reset_index(drop=True)
-        self.cell_people = np.bincount(self._cell_of_class, self.class_people)
+        self.cell_people = np.bincount(self.cell_of_class, self.class_people)
         self.area_rows = np.bincount(ranked[reading.area], self._classes.rows[order]).astype(int)
 
         area, key = self._clusters.parts()
@@ -280,6 +309,7 @@ class GroupedCensus:
         self._class_area = ranked[reading.area]
         self._block_rows = np.bincount(self._block_of_class, self._classes.rows[order])
         self.blocks = self._list_blocks()
+        self.survey_clusters = np.full(len(self.cluster_keys), -1)
 
     def _list_blocks(self) -> list[Block]:
         edges = np.searchsorted(self._block_of_class, np.arange(len(self._block_rows) + 1))
@@ -294,114 +324,51 @@ class GroupedCensus:
         for first, end, rows in zip(edges, edges[1:], self._block_rows, strict=False):
             area = int(self._class_area[first])
             clusters = slice(cluster_edges[area], cluster_edges[area + 1])
-            count = max(round(rows / per_cluster), 1) if per_cluster else None
+            count = max(round(rows / per_cluster), 1) if per_cluster else 0
             blocks.append(
                 Block(
                     area=area,
                     code=self.areas[area],
                     part=self.class_codes[part].iat[first] if part else None,
-                    cells=slice(self._cell_of_class[first], self._cell_of_class[end - 1] + 1),
+                    cells=slice(self.cell_of_class[first], self.cell_of_class[end - 1] + 1),
                     classes=slice(first, end),
                     clusters=clusters,
-                    cluster_count=count or int(clusters.stop - clusters.start),
+                    survey_clusters=np.full(count or clusters.stop - clusters.start, -1),
                     survey_rows=links[area],
                     rows=int(rows),
                 )
             )
         return blocks
 
-    def records(self) -> Iterator[tuple[Block, Records]]:
+    def mark_sampled(self, survey_clusters: np.ndarray) -> None:
+        """Record each cluster's position among the survey's, or -1."""
+        self.survey_clusters = survey_clusters
+        self.blocks = [replace(b, survey_clusters=survey_clusters[b.clusters]) for b in self.blocks]
+
+    def each_block(self) -> Iterator[tuple[Block, Households]]:
         """Every block with its households, in no particular order."""
-        for words in map(self._renumbered, self._store.buckets()):
-            block_of_row = self._block_of_class[words[CLASS].view(np.int32)]
-            present = np.flatnonzero(np.bincount(block_of_row))
-            for number in present:
-                block = self.blocks[number]
-                own = words if len(present) == 1 else words.compress(block_of_row == number, axis=1)
-                own.view(np.int32)[CLASS] -= block.classes.start
-                own.view(np.int32)[CLUSTER] -= block.clusters.start
-                cell_of_class = self._cell_of_class[block.classes] - block.cells.start
-                invented = self.reading.households_per_cluster is not None
-                encoding = self.reading.encoding
-                yield block, Records(own, encoding, cell_of_class, block.cluster_count, invented)
+        for words in self._store.batches():
+            classes, clusters = words[[CLASS, CLUSTER]].view(np.int32)
+            numbers = self._block_of_class[classes]
+            for start in np.flatnonzero(np.diff(numbers, prepend=-1)):
+                block = self.blocks[numbers[start]]
+                rows = slice(start, start + block.rows)
+                cell_of_class = self.cell_of_class[block.classes] - block.cells.start
+                class_ = classes[rows] - block.classes.start
+                cluster = clusters[rows] - block.clusters.start
+                if self.reading.households_per_cluster:
+                    cluster = invent_clusters(cell_of_class[class_], len(block.survey_clusters))
+                own = words[:, rows]
+                yield block, Households(own, self.reading.encoding, cell_of_class, class_, cluster)
 
-    def batches(self) -> Iterator[Records]:
+    def each_batch(self) -> Iterator[tuple[Block, Households]]:
         """Whole areas, several at a time if small, numbered as if the country were one area."""
-        encoding, clusters = self.reading.encoding, len(self.cluster_keys)
-        for words in map(self._renumbered, self._store.buckets(BATCH_ROWS)):
-            yield Records(words, encoding, self._cell_of_class, clusters, invented_clusters=False)
-
-    def _renumbered(self, words: np.ndarray) -> np.ndarray:
-        """From the order in which classes and clusters appeared to that of the tables."""
-        integers = words.view(np.int32)
-        integers[CLASS] = self._class_rank[integers[CLASS]]
-        integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
-        return words
+        every, encoding = slice(None), self.reading.encoding
+        places = (every, every, every, self.survey_clusters, self.linked_rows, 0)
+        country = Block(self.cluster_area, "", None, *places)
+        for words in self._store.batches():
+            numbers = words[[CLASS, CLUSTER]].view(np.int32)
+            yield country, Households(words, encoding, self.cell_of_class, *numbers)
 
     def close(self) -> None:
         self._store.close()
-
-
-class Store:
-    """Columns of 4-byte words, filed by bucket: in memory at first, then in a temporary file.
-
-    The file has no name where the system allows, and vanishes when closed or if Python stops.
-    """
-
-    def __init__(self) -> None:
-        self._pieces: list[list[np.ndarray | tuple[int, tuple[int, ...]]]] = [
-            [] for _ in range(BUCKETS)
-        ]
-        self._held = 0
-        self._file: IO[bytes] | None = None
-
-    def add(self, words: np.ndarray, group: np.ndarray) -> None:
-        """File each column of ``words`` (a household) so that a group stays in one bucket."""
-        bucket = (group % BUCKETS).astype(np.uint8)
-        order = np.argsort(bucket, kind="stable")
-        counts = np.bincount(bucket, minlength=BUCKETS)
-        for pieces, end, count in zip(self._pieces, np.cumsum(counts), counts, strict=True):
-            if count:
-                pieces.append(self._keep(words.take(order[end - count : end], axis=1)))
-
-    def _keep(self, piece: np.ndarray) -> np.ndarray | tuple[int, tuple[int, ...]]:
-        self._held += piece.nbytes
-        if self._held <= MEMORY_BYTES:
-            return piece
-        try:
-            self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            offset = self._file.tell()
-            unwritten = piece.data.cast("B")
-            while unwritten:
-                unwritten = unwritten[self._file.write(unwritten) :]
-        except OSError as error:
-            raise SaekitError(
-                f"The census could not be held in the temporary folder {tempfile.gettempdir()} "
-                f"({error.strerror or error}). It needs 4 bytes for each household and covariate. "
-                "Free some room, or set the environment variable TMPDIR to a larger disk."
-            ) from error
-        return offset, piece.shape
-
-    def buckets(self, at_least: int = 1) -> Iterator[np.ndarray]:
-        """The households of each bucket in turn, or of as many buckets as hold ``at_least``."""
-        taken: list[np.ndarray] = []
-        for pieces in self._pieces:
-            taken += map(self._fetch, pieces)
-            if sum(piece.shape[1] for piece in taken) >= at_least:
-                together, taken = np.concatenate(taken, axis=1), []
-                yield together
-        if taken:
-            yield np.concatenate(taken, axis=1)
-
-    def _fetch(self, piece: np.ndarray | tuple[int, tuple[int, ...]]) -> np.ndarray:
-        if isinstance(piece, np.ndarray):
-            return piece
-        assert self._file is not None
-        offset, shape = piece
-        self._file.seek(offset)
-        return np.fromfile(self._file, np.float32, shape[0] * shape[1]).reshape(shape)
-
-    def close(self) -> None:
-        self._pieces.clear()
-        if self._file is not None:
-            self._file.close()

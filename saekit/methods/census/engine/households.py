@@ -12,6 +12,7 @@ from saekit.methods.census.laws import Law
 from saekit.methods.nested.transforms import Transform
 
 # The first rows of a stored household are integers; the rest are float32.
+# `LINK` is a row of the survey, or -1.
 CLASS, CLUSTER, GROUP, LINK, SIZE = range(5)
 FIRST_COVARIATE = 5
 # Above the relative error of a line stored in float32, and of the trip to the model's scale.
@@ -39,34 +40,20 @@ class Encoding:
         return self.z_rows.stop + len(self.line_columns)
 
 
-@dataclass(frozen=True, eq=False)
-class Records:
-    """One area's stored words, as they travel to a worker."""
-
-    words: np.ndarray
-    encoding: Encoding
-    cell_of_class: np.ndarray
-    clusters: int
-    invented_clusters: bool
-
-    def households(self) -> "Households":
-        """Sort by cell, cluster and content. Rows that still tie are interchangeable."""
-        integers = self.words.view(np.int32)
-        # Lines only break ties, so that asking for another line leaves the draws as they were.
-        content = _digest(self.words[SIZE : self.encoding.z_rows.stop]) >> 24 << 24
-        content += _digest(self.words[self.encoding.z_rows.stop :]) >> 40
-        cell = self.cell_of_class[integers[CLASS]]
-        place = cell * self.clusters + integers[CLUSTER]
-        ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
-        keys = (ties, content, integers[GROUP], place)
-        order = np.lexsort([digit for key in keys for digit in _digits(key)] or [place])
-        words = self.words.take(order, axis=1)
-        if self.invented_clusters:
-            words.view(np.int32)[CLUSTER] = _invent_clusters(cell[order], self.clusters)
-        return Households(words, self.encoding, cell[order], len(self.cell_of_class))
+def in_fixed_order(words: np.ndarray, encoding: Encoding, cell_of_class: np.ndarray) -> np.ndarray:
+    """Sort by cell, cluster and content. Rows that still tie are interchangeable."""
+    integers = words.view(np.int32)
+    # Lines only break ties, so that asking for another line leaves the draws as they were.
+    content = _digest(words[SIZE : encoding.z_rows.stop]) >> 24 << 24
+    content += _digest(words[encoding.z_rows.stop :]) >> 40
+    place = cell_of_class[integers[CLASS]] * (int(integers[CLUSTER].max()) + 1) + integers[CLUSTER]
+    ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
+    keys = (ties, content, integers[GROUP], place)
+    order = np.lexsort([digit for key in keys for digit in _digits(key)] or [place])
+    return words.take(order, axis=1)
 
 
-def _invent_clusters(cell: np.ndarray, count: int) -> np.ndarray:
+def invent_clusters(cell: np.ndarray, count: int) -> np.ndarray:
     """Deal each cell's rows into its own share of the clusters, since a cell may be a place."""
     rows = np.bincount(cell)
     edges = np.rint(np.cumulative_sum(rows, include_initial=True) * count / len(cell)).astype(int)
@@ -92,7 +79,7 @@ def _odd_multipliers(count: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Households:
-    """One area's households.
+    """One area's households, with their cells, classes and clusters counted from 0.
 
     A *cell* is the part of an area that lies in one group of every level, and the rows of a cell
     are together. A *class* is the part of a cell with one value of each pseudo-census column.
@@ -100,19 +87,24 @@ class Households:
 
     words: np.ndarray
     encoding: Encoding
-    cell: np.ndarray
-    classes: int
+    cell_of_class: np.ndarray
+    class_: np.ndarray
+    cluster: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.cell)
+        return len(self.cluster)
 
-    def integers(self, row: int) -> np.ndarray:
-        """`CLASS` and `CLUSTER` count from 0 in the area; `LINK` is a survey row or -1."""
-        return self.words[row].view(np.int32)
+    @cached_property
+    def cell(self) -> np.ndarray:
+        return self.cell_of_class[self.class_]
 
     @property
     def cells(self) -> int:
-        return int(self.cell[-1]) + 1
+        return int(self.cell_of_class[-1]) + 1
+
+    @property
+    def classes(self) -> int:
+        return len(self.cell_of_class)
 
     @property
     def size(self) -> np.ndarray:
@@ -134,20 +126,20 @@ class Households:
 
     @cached_property
     def lines(self) -> Mapping[Line, np.ndarray]:
-        """Each household's value of the poverty lines that are columns."""
+        """Each household's value of the poverty lines that are columns, and of any exposure."""
         rows = self.words[self.encoding.z_rows.stop :]
         return dict(zip(self.encoding.line_columns, rows, strict=True))
 
     @cached_property
     def linked(self) -> np.ndarray:
         """The positions of the households that are in the survey, in the survey's order."""
-        link = self.integers(LINK)
+        link = self.words[LINK].view(np.int32)
         positions = np.flatnonzero(link >= 0)
         return positions[np.argsort(link[positions])]
 
     def groups(self) -> np.ndarray:
         """Number the groups of rows inside clusters, such as the children of one household."""
-        pairs = (self.integers(CLUSTER).astype(np.int64) << 32) + self.integers(GROUP)
+        pairs = (self.cluster.astype(np.int64) << 32) + self.words[GROUP].view(np.int32)
         return np.unique(pairs, return_inverse=True)[1]
 
 
@@ -164,7 +156,7 @@ class Measures:
         welfare, orders = False, dict[Line, int]()
         for indicator in indicators:
             if indicator.line is not None:
-                order = FGT_ORDER[indicator.base]
+                order = FGT_ORDER.get(indicator.base, 0)  # a prevalence is a headcount
                 orders[indicator.line] = max(order, orders.get(indicator.line, 0))
             elif indicator.additive:
                 welfare = True
@@ -179,7 +171,7 @@ class Measures:
             return 0
         earlier = list(self.orders)[: list(self.orders).index(indicator.line)]
         before = sum(self.orders[line] + 1 for line in earlier)
-        return self.welfare + before + FGT_ORDER[indicator.base]
+        return self.welfare + before + FGT_ORDER.get(indicator.base, 0)
 
     def expected(
         self, law: Law, mu: np.ndarray, sd: np.ndarray, lines: Mapping[Line, np.ndarray]

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.codes import code_keys, match_codes
-from saekit.core.columns import find_column
+from saekit.core.columns import find_column, value_labels
 from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.data.survey import Survey
 from saekit.methods.census.engine.grouping import SOURCE, GroupedCensus
 from saekit.methods.nested.sample import Sample
 
@@ -26,7 +27,7 @@ class AreaMatch:
 
 
 def match_areas(
-    sample: Sample, census: GroupedCensus, labels: dict[object, str], allow_survey_only: bool
+    survey: Survey, sample: Sample, census: GroupedCensus, allow_survey_only: bool
 ) -> AreaMatch:
     """Match the areas by code, and check that the census is the larger file."""
     column = census.reading.area
@@ -38,7 +39,8 @@ def match_areas(
             source="the survey",
             reference_source=SOURCE,
             allow_unmatched=allow_survey_only,
-            labels=labels | census.area_labels,
+            labels=value_labels(survey.data, column),
+            reference_labels=census.labels[column],
         )
     except SaekitError as error:
         raise SaekitError(
@@ -55,7 +57,9 @@ def match_areas(
         warn(
             f"{counted((~found).sum(), 'area')} of the survey cannot be found in the census: "
             f"{listing(sample.area_codes[~found])}. They help to fit the model but get no "
-            "estimate, and the national figure covers the census's areas only."
+            "estimate, and the national figure covers the census's areas only.",
+            code="survey_only_areas",
+            count=int((~found).sum()),
         )
     in_survey = np.full(len(census.areas), -1)
     in_survey[in_census[found]] = np.flatnonzero(found)
@@ -63,7 +67,10 @@ def match_areas(
     if unsampled := (in_survey < 0).sum():
         note(
             f"{unsampled:,} of {counted(len(in_survey), 'area')} have no sample (n is 0). "
-            "Their estimates rest on the covariates alone."
+            "Their estimates rest on the covariates alone.",
+            code="unsampled_areas",
+            count=int(unsampled),
+            total=len(in_survey),
         )
     return AreaMatch(in_census, in_survey)
 
@@ -80,7 +87,7 @@ def _compare_sizes(sampled: np.ndarray, census: GroupedCensus, areas: np.ndarray
     )
     if sampled.sum() > counted_rows.sum():
         raise SaekitError(message)
-    warn(message)
+    warn(message, code="sample_larger_than_census", count=int(larger.sum()))
 
 
 def compare_ranges(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> None:
@@ -106,7 +113,9 @@ def compare_ranges(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> N
         warn(
             f"The files disagree on {counted(len(cases), 'covariate')}: {'; '.join(cases[:3])}. "
             "Check that both use the same units and coding, and that no code for a missing answer "
-            "is left. If the values are right, cap them: the model has not seen their like."
+            "is left. If the values are right, cap them: the model has not seen their like.",
+            code="covariate_ranges",
+            covariates=list(dict.fromkeys(np.array(names)[apart].tolist())),
         )
 
 
@@ -117,13 +126,12 @@ def _overshoots(limits: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def match_clusters(
     sample: Sample, census: GroupedCensus, areas: AreaMatch, wanted: bool | None
-) -> np.ndarray:
-    """For each census cluster, its position among the survey's, or -1."""
-    in_survey = np.full(len(census.cluster_keys), -1)
+) -> None:
+    """Tell the census which of its clusters the survey visited, if their codes agree."""
     if sample.cluster_codes is None or not census.reading.cluster:
         if wanted:
             raise SaekitError("match_clusters=True needs cluster= in both Survey and Census.")
-        return in_survey
+        return
     keys = code_keys(pd.DataFrame({"cluster": sample.cluster_codes}), "cluster", "the survey")
     area = areas.in_census[sample.cluster_area]
     sampled = pd.MultiIndex.from_arrays([area, keys])
@@ -134,24 +142,31 @@ def match_clusters(
         found &= census.cluster_rows[position] > np.bincount(sample.cluster)
     tally = f"{found.sum():,} of the survey's {counted(total, 'cluster')}"
     if wanted is False:
-        note("Survey clusters were not matched to the census's, as asked.")
+        note("Survey clusters were not matched to the census's, as asked.", code="clusters_apart")
     elif wanted or found.sum() >= _ENOUGH_CLUSTERS * total:
         if not found.any():
             raise SaekitError(
                 "match_clusters=True, but no survey cluster has the code of a census cluster in "
                 "its area. Use the census's cluster codes in the survey, or leave the option out."
             )
+        in_survey = np.full(len(census.cluster_keys), -1)
         in_survey[position[found]] = np.flatnonzero(found)
+        census.mark_sampled(in_survey)
         note(
             f"{tally} were found in the census by their codes. If the two files number their "
-            "clusters separately, use match_clusters=False."
+            "clusters separately, use match_clusters=False.",
+            code="clusters_matched",
+            count=int(found.sum()),
+            total=int(total),
         )
     else:
         note(
             f"Only {tally} have the code of a census cluster in their area, so none was matched. "
-            "The estimates stay valid and lose a little precision."
+            "The estimates stay valid and lose a little precision.",
+            code="clusters_not_matched",
+            count=int(found.sum()),
+            total=int(total),
         )
-    return in_survey
 
 
 def household_keys(survey: pd.DataFrame, link: str) -> pd.Index:

@@ -1,32 +1,20 @@
 """Simulated populations of one area, a tile of households and replicates at a time."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from saekit.core.codes import loose_key
 from saekit.core.indicators import Indicator, sorted_gini, sorted_median
-from saekit.methods.census.engine.expectation import summing_matrix
-from saekit.methods.census.engine.households import CLASS, CLUSTER, Households, Measures, Records
+from saekit.core.linalg import by_group
+from saekit.methods.census.engine.households import Households, Measures
 from saekit.methods.census.laws import NORMAL
 from saekit.methods.census.scenario import Scenario
-from saekit.methods.nested.transforms import Transform
 
 # Smaller tiles fit the cache better, but the threads then queue for the interpreter.
 _TILE = 2**18
 _SORTED = {"gini": sorted_gini, "median": sorted_median}
 _SORTED_TILE = 2**16
-
-
-def random_stream(seed: int, *names: object) -> np.random.Generator:
-    """A generator that depends on the seed and these names alone.
-
-    Naming it after an area keeps results apart from chunks, workers and the order of the file.
-    """
-    digest = hashlib.sha256("\n".join(loose_key(str(name)) for name in names).encode()).digest()
-    return np.random.Generator(np.random.SFC64([seed, int.from_bytes(digest[:16], "little")]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +38,14 @@ def simulate(
     location = (location + households.encoding.centre @ changes).astype(np.float32)
     changes = changes.astype(np.float32) if changes.any() else None
     index = (households.x @ usual).astype(np.float32)[:, None]
-    cluster = households.integers(CLUSTER)
+    cluster = households.cluster
     if scenario.group_variance:
         group = households.groups()
         shape = (group.max() + 1, scenario.count)
         group_effects = NORMAL.draw(rng, shape) * np.float32(np.sqrt(scenario.group_variance))
-    linked, spread_of = households.linked, _spread_by_rows(households, scenario)
+    linked, spread, x, z = households.linked, scenario.spread, households.x, households.z
+    # The deviations are worked out once, unless they differ by both household and replicate.
+    same_sd = None if len(spread.fits) > 1 else spread.sd(x, z)
     for cell, rows in _tiles(households.cell, max(_TILE // scenario.count, 1)):
         mu = location.take(cluster[rows], axis=0)
         mu += index[rows]
@@ -67,22 +57,16 @@ def simulate(
             y = scenario.household_law.draw(rng, mu.shape)
         else:
             y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
-        sd = spread_of(rows)
+        if same_sd is None:
+            sd = spread.sd(x[rows], None if z is None else z[rows])
+        else:
+            sd = same_sd[rows] if spread.fits else same_sd
         y *= sd.astype(np.float32, copy=False)
         y += mu
         if scenario.observed is not None:
             here = (linked >= rows.start) & (linked < rows.stop)
             y[linked[here] - rows.start] = scenario.observed[here]
         yield Tile(rows, cell, mu, sd, y)
-
-
-def _spread_by_rows(households: Households, scenario: Scenario) -> Callable[[slice], np.ndarray]:
-    """Work the deviations out once, unless they differ by both household and replicate."""
-    spread, x, z = scenario.spread, households.x, households.z
-    if len(spread.fits) > 1:
-        return lambda rows: spread.sd(x[rows], None if z is None else z[rows])
-    sd = spread.sd(x, z)
-    return lambda rows: sd[rows] if spread.fits else sd
 
 
 def _tiles(cell: np.ndarray, step: int) -> Iterator[tuple[int, slice]]:
@@ -104,9 +88,9 @@ class Simulated:
 def simulated_sums(
     households: Households,
     scenario: Scenario,
-    measures: Measures,
     rng: np.random.Generator,
     *,
+    measures: Measures,
     smear: bool = False,
     count_poor: Indicator | None = None,
 ) -> Simulated:
@@ -114,8 +98,6 @@ def simulated_sums(
     sums = np.zeros((len(measures), households.cells, scenario.count))
     smeared = np.zeros_like(sums) if smear else None
     poor = np.zeros((households.classes, scenario.count), np.float32) if count_poor else None
-    if not len(measures):
-        return Simulated(sums, smeared, poor)
     for tile in simulate(households, scenario, rng):
         size = households.size[tile.rows]
         lines = {name: line[tile.rows] for name, line in households.lines.items()}
@@ -124,25 +106,25 @@ def simulated_sums(
             values = measures.expected(scenario.household_law, tile.mu, tile.sd, lines)
             smeared[:, tile.cell] += [size @ value for value in values]
         if poor is not None and count_poor is not None:
-            add = summing_matrix(households.integers(CLASS)[tile.rows], size, households.classes)
+            add = by_group(size, households.class_[tile.rows], households.classes).T
             only = Measures.needed_for([count_poor], measures.transform)
             poor += only.sums(tile.y, add, lines)[0]
     return Simulated(sums, smeared, poor)
 
 
 def simulated_people(
-    records: Records, scenario: Scenario, transform: Transform, rng: np.random.Generator
+    households: Households, scenario: Scenario, rng: np.random.Generator, replicates: np.ndarray
 ) -> list[np.ndarray]:
     """For each cell of an area, replicates by households of packed welfare and size.
 
     Welfare is the upper half of a 64-bit word and size the lower. Read as float64, the words
     sort by welfare and carry their sizes along, several times faster than an argsort.
     """
-    households = records.households()
+    scenario = scenario.replicates(replicates)
     halves = np.empty((scenario.count, len(households), 2), dtype="<f4")
     halves[:, :, 0] = households.size
     for tile in simulate(households, scenario, rng):
-        halves[:, tile.rows, 1] = transform.inverse(tile.y).T
+        halves[:, tile.rows, 1] = scenario.transform.inverse(tile.y).T
     edges = np.searchsorted(households.cell, np.arange(1, households.cells))
     return np.split(halves.view("<f8")[:, :, 0], edges, axis=1)
 

@@ -1,0 +1,141 @@
+"""The empirical best predictor (Molina and Rao 2010), for a survey linked to the census."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import distinct_codes, factorize, match_codes
+from saekit.core.columns import find_column, has_column, value_labels
+from saekit.core.estimates import Estimates
+from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicators
+from saekit.core.messages import SaekitError, counted, listing, note
+from saekit.core.options import choose
+from saekit.core.origin import recorded
+from saekit.data.census import Census
+from saekit.methods.census.census_eb import Draws, Plan, empirical_best
+from saekit.methods.census.country import Country
+from saekit.methods.census.engine.grouping import SOURCE, Reading
+from saekit.methods.census.engine.matching import SURVEY_ROW, check_links, household_keys
+from saekit.methods.census.reading import (
+    Run,
+    SurveyOnlyAreas,
+    bootstrap_count,
+    check_welfare_model,
+    read_census,
+    simulation_count,
+)
+from saekit.methods.census.results import as_estimates
+from saekit.methods.nested.model import NestedErrorModel, require_model
+
+
+@recorded
+def ebp(
+    model: NestedErrorModel,
+    census: Census,
+    *,
+    link: str | None = None,
+    add_survey: bool = False,
+    poverty_line: PovertyLines = None,
+    indicators: IndicatorNames = None,
+    levels: str | Sequence[str] | None = None,
+    n_bootstrap: int = 200,
+    draws: Draws | None = None,
+    n_simulations: int | None = None,
+    match_clusters: bool | None = None,
+    households_per_cluster: int | None = None,
+    survey_only_areas: SurveyOnlyAreas = "error",
+    seed: int = 0,
+    executor: Any = None,
+    progress: bool = True,
+) -> Estimates:
+    """Molina and Rao's (2010) empirical best predictor, for a survey linked to the census.
+
+    It is `census_eb`, except that surveyed households count with their observed welfare. That
+    matters only where a large share of an area was surveyed.
+
+    Parameters
+    ----------
+    model : NestedErrorModel
+    census : Census
+    link : str
+        The column that identifies a household in both files.
+    add_survey : bool
+        Instead of ``link``: the census lists only households outside the survey, so add the
+        survey's to it.
+    poverty_line, indicators, levels, n_bootstrap, draws, n_simulations, match_clusters, \
+households_per_cluster, survey_only_areas, seed, executor, progress
+        As in `census_eb`.
+    """
+    run = Run(levels, survey_only_areas, seed, executor, progress)
+    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line)
+    if (link is None) != choose("add_survey", add_survey, (True, False)):
+        raise SaekitError(
+            "ebp needs one of link (the column that identifies a household in both files) and "
+            "add_survey=True (the census leaves out the surveyed households). If the files cannot "
+            "be linked, use census_eb."
+        )
+    plan = Plan(bootstrap_count(n_bootstrap), simulation_count(n_simulations, wanted), draws)
+    survey = model.survey.data
+    if link is None:
+        link, survey = SURVEY_ROW, survey.assign(**{SURVEY_ROW: np.arange(len(survey))})
+    with read_census(
+        model,
+        census,
+        wanted,
+        run,
+        clusters=plan.clusters(model, match_clusters, households_per_cluster),
+        link=link,
+        link_keys=household_keys(survey, link),
+        more_rows=partial(_with_survey_rows, survey) if add_survey else None,
+    ) as country:
+        check_links(model.sample, country.census, country.areas, survey)
+        check_welfare_model(country, model)
+        estimate, errors = empirical_best(country, model, plan)
+        exact, facts = _fully_surveyed(country), plan.describe(country, model)
+        return as_estimates(country, estimate, errors, method="ebp", exact=exact, **facts)
+
+
+def _with_survey_rows(
+    survey: pd.DataFrame, chunks: Iterable[pd.DataFrame], reading: Reading
+) -> Iterator[pd.DataFrame]:
+    """The census's chunks, then the survey's rows in its areas, coded as the census is."""
+    seen: dict[str, set[str]] = {name: set() for name in reading.cell_columns}
+    for chunk in chunks:
+        for name, codes in seen.items():
+            codes.update(distinct_codes(chunk, name, SOURCE)[1])
+        yield chunk.assign(**{SURVEY_ROW: -1})
+    if absent := [name for name in reading.columns if not has_column(survey.columns, name)]:
+        raise SaekitError(
+            f"With add_survey=True the survey's rows join the census, so the survey also needs "
+            f"{listing(absent)}. Add those columns to it."
+        )
+    rows = survey.copy(deep=False)
+    for name, codes in seen.items():
+        index, own = factorize(survey, name, "the survey")
+        known = np.array(sorted(codes), dtype=object)
+        where = {"column": name, "source": "the survey", "reference_source": SOURCE}
+        labels = value_labels(survey, name)
+        position = match_codes(own, known, allow_unmatched=True, labels=labels, **where)
+        rows[find_column(rows.columns, name, "the survey")] = np.where(
+            position >= 0, known[position], own
+        )[index]
+    rows = rows[
+        rows[find_column(rows.columns, reading.area, "the survey")].isin(seen[reading.area])
+    ]
+    note(
+        f"{counted(len(rows), 'surveyed household')} joined the census's.",
+        code="survey_rows_added",
+        count=len(rows),
+    )
+    yield rows
+
+
+def _fully_surveyed(country: Country) -> np.ndarray:
+    """The groups with no household left to predict, whose error is truly zero."""
+    predicted = np.zeros(len(country.census.cell_people))
+    for block in country.census.blocks:
+        predicted[block.cells] = block.rows - len(block.survey_rows)
+    return country.levels.sum(predicted) == 0

@@ -1,0 +1,272 @@
+"""Reading the census for a model, and the checks that every estimator over a census shares."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from saekit.core.codes import NATIONAL, hierarchy
+from saekit.core.columns import as_list, numbers
+from saekit.core.indicators import Indicator, warn_of_implausible_lines
+from saekit.core.levels import Levels
+from saekit.core.messages import SaekitError, counted, note, warn
+from saekit.core.options import choose, whole_number
+from saekit.core.resampling import replicate_count
+from saekit.core.runtime import progress_bar
+from saekit.data.census import Census, as_census
+from saekit.methods.census.country import Country, Surveyed
+from saekit.methods.census.engine.executors import workers_for
+from saekit.methods.census.engine.grouping import SOURCE, GroupedCensus, Reading
+from saekit.methods.census.engine.households import Encoding
+from saekit.methods.census.engine.matching import compare_ranges, match_areas, match_clusters
+from saekit.methods.nested.model import NestedErrorModel, warn_of_bias
+
+SurveyOnlyAreas = Literal["error", "fit"]
+MoreRows = Callable[[Iterable[pd.DataFrame], Reading], Iterable[pd.DataFrame]]
+
+DEFAULT_SIMULATIONS = 100
+# Twice the skewness at which `validate` warns: past it, a rate can be out by many points.
+GROSS_SKEWNESS = 1.5
+
+
+class Run(NamedTuple):
+    """The options that every estimator over a census has."""
+
+    levels: str | Sequence[str] | None
+    survey_only_areas: SurveyOnlyAreas
+    seed: int
+    executor: Any
+    progress: bool
+
+
+class Clusters(NamedTuple):
+    """What a method needs of the census's clusters, and what the user said of them."""
+
+    has_effects: bool = False
+    needed: bool = True  # their effects will be drawn
+    match: bool | None = None
+    households: int | None = None
+    predicted: bool = True  # sampled clusters get effects of their own, as in EB and unlike ELL
+
+
+@contextmanager
+def read_census(
+    model: Surveyed,
+    census: Census,
+    indicators: Sequence[Indicator],
+    run: Run,
+    *,
+    clusters: Clusters = Clusters(),  # noqa: B008
+    keep: str | Sequence[str] | None = None,
+    more_rows: MoreRows | None = None,
+    **columns: Any,
+) -> Iterator[Country]:
+    """Read the census once, and find the survey's areas and clusters in it.
+
+    ``keep`` names a pseudo-census's columns, ``columns`` are further fields of `Reading`, and
+    ``more_rows`` may wrap the chunks. The temporary copy and the threads go when the block ends.
+    """
+    census, seed = as_census(census), whole_number("seed", run.seed)
+    allow_survey_only = choose("survey_only_areas", run.survey_only_areas, SurveyOnlyAreas) == "fit"
+    _check_clusters(clusters, census)
+    _say_what_is_counted(model, census)
+    reading = Reading(
+        model.design,
+        getattr(model, "variance_design", None),
+        _encoding(model, indicators),
+        model.area,
+        levels=tuple(as_list(run.levels)),
+        broad_area=getattr(model, "broad_area", None),
+        class_columns=tuple(as_list(keep)),
+        size=census.size,
+        cluster=census.cluster if clusters.has_effects else None,
+        households_per_cluster=clusters.households,
+        **columns,
+    )
+    stored = reading if more_rows is None else replace(reading, link=None)
+    chunks = census.chunks(stored.columns, area=model.area)
+    with (
+        workers_for(run.executor) as workers,
+        closing(GroupedCensus(reading)) as grouped,
+        ThreadPoolExecutor(1) as helper,
+    ):
+        # Hashing a large DataFrame takes nearly as long as reading it, so the two go side by side.
+        fingerprint = helper.submit(lambda: census.fingerprint)
+        with progress_bar(census.rows, "Reading the census", run.progress) as bar:
+            for rows in grouped.read(more_rows(chunks, reading) if more_rows else chunks):
+                bar.update(rows)
+        for text in census.notes:
+            note(text)
+        cells = grouped.cell_codes
+        parents = hierarchy(cells, model.area, reading.levels, SOURCE)
+        areas = match_areas(model.survey, model.sample, grouped, allow_survey_only)
+        compare_ranges(model.sample, grouped, areas)
+        if clusters.has_effects and clusters.predicted:
+            match_clusters(model.sample, grouped, areas, clusters.match)
+        with (
+            workers_for(workers.threads) as local,
+            progress_bar(census.rows, "Sorting the census", run.progress) as bar,
+        ):
+            for rows in grouped.sort(local):
+                bar.update(rows)
+        names = [model.area, *reading.levels, NATIONAL]
+        yield Country(
+            model=model,
+            source=census,
+            census=grouped,
+            areas=areas,
+            levels=Levels.of(cells, names, SOURCE, grouped.cell_people),
+            hierarchy=parents,
+            indicators=tuple(indicators),
+            workers=workers,
+            seed=seed,
+            progress=run.progress,
+            fingerprint=fingerprint,
+        )
+
+
+def bootstrap_count(n_bootstrap: int) -> int:
+    """Check the number of replicates, which may be 0."""
+    if not (count := replicate_count("n_bootstrap", n_bootstrap, may_be_zero=True)):
+        note(
+            "These are point estimates only (n_bootstrap=0), so none can be graded reliable.",
+            code="point_estimates_only",
+        )
+    return count
+
+
+def simulation_count(
+    n_simulations: int | None, indicators: Sequence[Indicator], count_poor: Indicator | None = None
+) -> int:
+    """How many populations the point estimates need: none where closed forms serve."""
+    if count_poor or not all(indicator.additive for indicator in indicators):
+        chosen = DEFAULT_SIMULATIONS if n_simulations is None else n_simulations
+        return whole_number("n_simulations", chosen, 2)
+    if n_simulations is not None:
+        raise SaekitError(
+            "n_simulations would have no effect: these indicators are worked out exactly. It is "
+            "for a Gini, a median or your own function. The errors come from n_bootstrap."
+        )
+    return 0
+
+
+def counted_indicator(
+    pseudo_census: str | Sequence[str] | None, indicators: Sequence[Indicator]
+) -> Indicator | None:
+    """The number of poor at the one poverty line, if a pseudo-census is wanted."""
+    if pseudo_census is None:
+        return None
+    lines = {indicator.line for indicator in indicators} - {None}
+    if len(lines) != 1:
+        raise SaekitError("pseudo_census counts the poor, so it needs exactly one poverty_line.")
+    return Indicator("poor", "poor", lines.pop())
+
+
+def check_welfare_model(country: Country, model: NestedErrorModel) -> None:
+    """Look for the slips that give a believable map: in the lines, the scale and the fit."""
+    indicators, ranges = country.indicators, country.census.line_ranges
+    shift = model.transform.shift
+    for line in (one.line for one in indicators if one.line is not None):
+        lowest = ranges[line][0] if isinstance(line, str) else line
+        if model.transform.kind != "identity" and lowest + shift <= 0:
+            raise SaekitError(
+                f"The poverty line ({line}) plus the model's shift ({shift:g}) is "
+                "not positive, so the model can place nobody below it. Check the line's unit, "
+                "or give nested_error another shift."
+            )
+    check_lines(country, numbers(model.survey.data, model.design.formula.response, "the survey"))
+    _warn_of_skew(model, indicators)
+    warn_of_bias(model, counts_people=bool(country.source.size))
+
+
+def check_lines(country: Country, welfare: np.ndarray) -> None:
+    """Warn of a poverty line, in either file, that nearly the whole survey is on one side of."""
+    warn_of_implausible_lines(country.indicators, welfare, country.model.survey.data)
+    # The census's own lines are the ones used. Each column gets the benefit of the doubt.
+    ranges = country.census.line_ranges
+    kindest = {name: np.clip(np.median(welfare), *ends) for name, ends in ranges.items()}
+    by_column = [indicator for indicator in country.indicators if indicator.line in ranges]
+    warn_of_implausible_lines(by_column, welfare, pd.DataFrame(kindest, range(len(welfare))))
+
+
+def _warn_of_skew(model: NestedErrorModel, indicators: Sequence[Indicator]) -> None:
+    """Only the mean of an untransformed outcome is safe from a badly chosen scale."""
+    untransformed = model.transform.kind == "identity"
+    if untransformed and all(one.base in ("mean", "total") for one in indicators):
+        return
+    skewness = model.summary.statistics.get("household_skewness", 0.0)
+    if abs(skewness) > GROSS_SKEWNESS:
+        remedy = (
+            "For incomes, fit the model with transform='log'."
+            if untransformed
+            else "Look for outliers, such as incomes of 0 that were set to 1, or fit the model "
+            "with transform='log_shift' and no shift of your own."
+        )
+        warn(
+            f"The model's household residuals are very skewed ({skewness:.1f}, against 0 for a "
+            f"normal law), which can bias these estimates badly. {remedy}",
+            code="skewed_residuals",
+            skewness=round(skewness, 1),
+        )
+
+
+def _encoding(model: Surveyed, indicators: Sequence[Indicator]) -> Encoding:
+    """Columns are centred on one of their own values, which leaves whole numbers exact."""
+    x, z = model.sample.x, model.sample.z
+    centres = (
+        np.quantile(m, 0.5, axis=0, method="lower") for m in (x, x[:, :0] if z is None else z)
+    )
+    lines = dict.fromkeys(one.line for one in indicators if isinstance(one.line, str))
+    return Encoding(*centres, line_columns=tuple(lines))
+
+
+def _check_clusters(clusters: Clusters, census: Census) -> None:
+    """Simulating cluster effects is impossible without knowing the census's clusters."""
+    if choose("match_clusters", clusters.match, (None, True, False)) is not None:
+        if not clusters.has_effects:
+            raise SaekitError("match_clusters is for a model with cluster effects. Leave it out.")
+    if clusters.households is None:
+        if clusters.has_effects and clusters.needed and not census.cluster:
+            raise SaekitError(
+                "The model has cluster effects, but the census's clusters are unknown, and the "
+                "errors depend on how many each area has. Name the column, as in Census(..., "
+                "cluster='ea'). If there is none, pass households_per_cluster (the usual size of "
+                "an enumeration area, such as 100), or fit the model with effects='area'."
+            )
+        return
+    if census.cluster or not clusters.has_effects:
+        raise SaekitError(
+            "households_per_cluster is for a model with cluster effects and a census without "
+            "cluster codes. Leave it out."
+        )
+    count = whole_number("households_per_cluster", clusters.households, 1)
+    note(
+        f"The errors assume census clusters of {counted(count, 'household')} each.",
+        code="assumed_clusters",
+        households=count,
+    )
+
+
+def _say_what_is_counted(model: Surveyed, census: Census) -> None:
+    if census.size:
+        note(
+            f"Rates and means count people: each census row counts as its '{census.size}'.",
+            code="census_counts_people",
+            size=census.size,
+        )
+    elif model.survey.size:
+        warn(
+            f"The survey counts people (size='{model.survey.size}') but the census has no size, so "
+            "these estimates count each census row once. To count people, give Census its size.",
+            code="census_without_size",
+            size=model.survey.size,
+        )
+    else:
+        note(
+            "Rates and means count each census row once, since the census has no size column.",
+            code="census_counts_rows",
+        )
