@@ -22,7 +22,7 @@ from saekit.methods.census.reading import (
     read_census,
     simulation_count,
 )
-from saekit.methods.census.results import as_estimates, welfare_check
+from saekit.methods.census.results import as_estimates, effects_of, welfare_check
 from saekit.methods.census.scenario import Scenario
 from saekit.methods.census.worlds import World, plausible_populations
 from saekit.methods.nested.model import NestedErrorModel, require_model
@@ -153,21 +153,12 @@ class Plan:
 
     def describe(self, country: Country, model: NestedErrorModel) -> dict[str, Any]:
         """What a result says of its model and of its errors."""
-        includes = (
-            f"Unknown {model.effects.replace('_', ' and ')} effects, household errors, and the "
-            "estimation of coefficients and variances, by bootstrap."
-        )
-        omits = (
-            "A wrong form of the model, and any difference in date or definitions between survey "
-            "and census."
-        )
-        skew = " Bias from household errors that are skewed or unequal."
-        if self.draws == "parametric":
-            omits += skew
-        else:
-            includes += skew
+        includes = [*effects_of(model), "household_errors", "coefficients", "variances"]
+        omits = ["wrong_model", "survey_and_census"]
+        (omits if self.draws == "parametric" else includes).append("skewed_errors")
+        includes.append("by_bootstrap")
         if model.effects == "cluster":
-            omits += " Differences between areas that the covariates do not explain."
+            omits.append("any_area_effect")
             warn(
                 "The model has no area effect, so these errors assume that areas differ only "
                 "through their covariates, and are too small otherwise. Refit with the default "

@@ -30,7 +30,7 @@ from saekit.methods.census.reading import (
     counted_indicator,
     read_census,
 )
-from saekit.methods.census.results import as_estimates
+from saekit.methods.census.results import as_estimates, effects_of
 from saekit.methods.nested.model import NestedErrorModel, require_model
 
 Interval = Literal["normal", "percentile"]
@@ -159,14 +159,10 @@ seed, executor, progress
 
 def _describe_errors(
     models: list[NestedErrorModel], adjustment: str | None, redrawn: bool
-) -> tuple[str, str]:
-    estimated = "coefficients and of the effects' variances" if redrawn else "coefficients"
-    includes = f"The model's random effects, household errors and the estimation of {estimated}."
-    omits = (
-        f"The estimation of the {'household variance' if redrawn else 'variances'}, a wrong form "
-        "of the model, and any likeness between neighbouring areas, which makes the errors of "
-        "higher levels too small."
-    )
+) -> tuple[list[str], list[str]]:
+    effects = dict.fromkeys(clause for model in models for clause in effects_of(model))
+    includes = [*effects, "household_errors", "coefficients", *["effect_variances"] * redrawn]
+    omits = ["household_variance" if redrawn else "variances", "wrong_model", "neighbours"]
     if adjustment in ("optimistic", "mell1"):
         warn(
             f"adjustment='{adjustment}' restores little of the area effect, so these errors are "
@@ -175,7 +171,7 @@ def _describe_errors(
             code="weak_adjustment",
             adjustment=adjustment,
         )
-        return includes, f"Most of the area effect. {omits}"
+        return includes, ["most_area_effects", *omits]
     if adjustment:
         note(
             f"The estimates are two-level ELL's, and adjustment='{adjustment}' widens their "
@@ -184,7 +180,7 @@ def _describe_errors(
             code="adjusted_errors",
             adjustment=adjustment,
         )
-        return f"{includes} The area effect, approximately.", omits
+        return ["area_effects", *includes], omits
     if any(model.effects == "cluster" for model in models):
         warn(
             "Two-level ELL assumes that there is no area effect. Where areas differ by more than "
@@ -192,5 +188,5 @@ def _describe_errors(
             "default effects, or use census_eb.",
             code="no_area_effect",
         )
-        return includes, f"Any area effect. {omits}"
+        return includes, ["any_area_effect", *omits]
     return includes, omits

@@ -110,9 +110,8 @@ executor, progress
             estimate,
             errors,
             method="m_quantile",
-            se_includes="Household errors and the estimation of each area's line, by bootstrap.",
-            se_omits="The clustering of households, and differences between areas that the "
-            "M-quantile lines do not capture.",
+            se_includes=["household_errors", "coefficients", "by_bootstrap"],
+            se_omits=["clustering", "area_effects"],
             summary=_summary(model, fit, huber),
             details={
                 Detail.SURVEY_COVARIATES: model.details[Detail.SURVEY_COVARIATES],

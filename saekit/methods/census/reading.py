@@ -226,9 +226,9 @@ def _encoding(model: Surveyed, indicators: Sequence[Indicator]) -> Encoding:
 
 def _check_clusters(clusters: Clusters, census: Census) -> None:
     """Simulating cluster effects is impossible without knowing the census's clusters."""
-    if choose("match_clusters", clusters.match, (None, True, False)) is not None:
-        if not clusters.has_effects:
-            raise SaekitError("match_clusters is for a model with cluster effects. Leave it out.")
+    match = choose("match_clusters", clusters.match, (None, True, False))
+    if match is not None and not clusters.has_effects:
+        raise SaekitError("match_clusters is for a model with cluster effects. Leave it out.")
     if clusters.households is None:
         if clusters.has_effects and clusters.needed and not census.cluster:
             raise SaekitError(

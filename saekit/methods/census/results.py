@@ -1,6 +1,7 @@
 """Laying predictions over a census out as `Estimates`, and setting the survey beside them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,8 +28,8 @@ def as_estimates(
     errors: Mapping[str, np.ndarray] | None,
     *,
     method: str,
-    se_includes: str,
-    se_omits: str,
+    se_includes: Sequence[str],
+    se_omits: Sequence[str],
     summary: ModelSummary,
     details: Mapping[str, pd.DataFrame],
     scale: Scale = "plain",
@@ -56,7 +57,7 @@ def as_estimates(
     rows["ceiling"] = rows["population"].where(is_count)
     rows["estimate"], rows["se"], draws = by_row(estimate), np.nan, None
     if errors is None:
-        se_includes, se_omits = "", "Everything: no errors were asked for."
+        se_includes, se_omits = [], ["everything"]
     else:
         departures = by_row(errors)
         departures[rows["exact"]] = 0
@@ -88,6 +89,12 @@ def as_estimates(
     return with_provenance(result, inputs={"census": country.fingerprint.result()})
 
 
+def effects_of(model: Any) -> list[str]:
+    """A model's random effects, as clauses for what its errors include."""
+    broad = ["broad_area"] if getattr(model, "broad_area", None) else []
+    return [f"{level}_effects" for level in (*broad, *model.effects.split("_"))]
+
+
 def welfare_check(
     country: Country, model: NestedErrorModel, believed: Scenario
 ) -> dict[str, pd.DataFrame]:
@@ -99,7 +106,7 @@ def welfare_check(
     area = country.areas.in_census[sample.area]
     mu = sample.x @ believed.betas + believed.area_mean[area]
     unknown = believed.area_variance[area] + believed.cluster_variance[area]
-    welfare, misses = numbers(data, model.design.formula.response, "the survey"), {}
+    welfare, pairs = numbers(data, model.design.formula.response, "the survey"), {}
     for one in country.indicators:
         if one.base not in ("headcount", "gap"):
             continue
@@ -111,45 +118,46 @@ def welfare_check(
             continue
         measures, lines = Measures.needed_for([one], model.transform), {str(one.line): line}
         expected = household_means(believed, measures, sample.x, sample.z, mu, unknown, lines)
-        misses[one.name] = expected[-1][:, 0] - one.values(welfare, line)
-    return survey_check(country, misses)
+        pairs[one.name] = expected[-1][:, 0], one.values(welfare, line)
+    return survey_check(country, pairs)
 
 
-def survey_check(country: Country, misses: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+def survey_check(
+    country: Country, pairs: Mapping[str, tuple[np.ndarray, np.ndarray]]
+) -> dict[str, pd.DataFrame]:
     """The detail that compares the model with the survey, household by household.
 
-    ``misses`` is each surveyed household's predicted value less its observed one, by indicator.
-    Most of the sampling noise cancels in their mean, so it shows a bias that the gap between the
-    model's estimate and the direct one would hide.
+    ``pairs`` has the surveyed households' predicted and observed values, by indicator. Most of the
+    sampling noise cancels in their mean ``difference``, so it shows a bias that the gap between
+    the model's estimate and the direct one would hide.
     """
     survey, cluster = country.model.survey, country.model.sample.cluster
     people = survey.sizes if country.source.size else np.ones(len(cluster))
+    units = cluster if survey.cluster else np.arange(len(cluster))
+    try:
+        with silently():
+            sampling = Sampling(survey)
+    except SaekitError:
+        return {}  # a design with no variance, as with a lonely PSU, does not stop a model
     tables = []
     for level in country.levels.names[1:]:
         if (group := _groups_of_survey(country, level)) is None:
             continue
-        keys = country.levels.only(level).keys
-        inside, own = group >= 0, np.maximum(group, 0)
-        units = cluster if survey.cluster else np.arange(len(cluster))
-        keys["n"] = np.bincount(group[inside], minlength=len(keys))
-        pairs = np.unique(units[inside] * len(keys) + group[inside])
-        keys["n_clusters"] = np.bincount(pairs % len(keys), minlength=len(keys))
-        counted_people = people * inside
-        try:
-            with silently():
-                sampling = Sampling(survey)
-                for name, miss in misses.items():
-                    top = miss * counted_people
-                    mean, error = sampling.ratios(top, counted_people, own, len(keys))
-                    se = np.where(keys["n_clusters"] > 1, np.sqrt(error.variance()), np.nan)
-                    tables.append(keys.assign(indicator=name, difference=mean, se=se))
-        except SaekitError:
-            return {}  # a design with no variance, as with a lonely PSU, does not stop a model
-    if not tables:
-        return {}
-    columns = ["level", "area", "indicator", "n", "n_clusters", "difference", "se"]
-    table = pd.concat(tables)[columns]
-    return {Detail.SURVEY_CHECK: table[table["n"] > 0].reset_index(drop=True)}
+        keys, inside = country.levels.only(level).keys, group >= 0
+        visits = np.unique(units[inside] * len(keys) + group[inside]) % len(keys)
+        counts = {"n": group[inside], "n_clusters": visits}
+        counts = {name: np.bincount(each, minlength=len(keys)) for name, each in counts.items()}
+        for name, (predicted, observed) in pairs.items():
+            table = keys.assign(indicator=name, **counts)
+            columns = {("difference", "se"): predicted - observed}
+            columns["predicted", "predicted_se"] = predicted
+            for (mean, se), values in columns.items():
+                top, bottom = values * people * inside, people * inside
+                with silently():
+                    table[mean], error = sampling.ratios(top, bottom, group * inside, len(keys))
+                table[se] = np.where(table["n_clusters"] > 1, np.sqrt(error.variance()), np.nan)
+            tables.append(table[table["n"] > 0])
+    return {Detail.SURVEY_CHECK: pd.concat(tables, ignore_index=True)} if tables else {}
 
 
 def _sampled_rows(country: Country) -> np.ndarray:

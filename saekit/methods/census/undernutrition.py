@@ -114,15 +114,15 @@ def undernutrition(
         censuses = country.simulate(scenario, "population")
         kept = ("n", "areas", "clusters", "r_squared", "weighted", "area_effect_p_value")
         statistics = {k: v for k, v in model.summary.statistics.items() if k in kept}
-        statistics["effects"] = "area_cluster" if "area" in variances else "cluster"
+        by_area = ["area_effects"] if "area" in variances else []
+        statistics["effects"] = "area_cluster" if by_area else "cluster"
         return as_estimates(
             country,
             censuses.mean(),
             censuses.departures(),
             method="undernutrition",
-            se_includes=f"Errors of the {', '.join(variances)}; the estimation of coefficients.",
-            se_omits=("" if "area" in variances else "Any area effect. ")
-            + "The estimation of the variances, and a wrong form of the model.",
+            se_includes=[*by_area, "cluster_effects", "household_errors", "coefficients"],
+            se_omits=[*([] if by_area else ["any_area_effect"]), "variances", "wrong_model"],
             summary=replace(model.summary, variances=variances, statistics=statistics),
             details={Detail.SURVEY_COVARIATES: model.details[Detail.SURVEY_COVARIATES]},
         )

@@ -82,6 +82,41 @@ def test_bins_are_within_a_ten_thousandth_of_households(options, monkeypatch):
     assert 0 < difference.max(axis=None) < 1e-4
 
 
+@pytest.mark.parametrize("estimator", [sae.census_eb, sae.m_quantile])
+def test_errors_include_the_estimation_of_the_coefficients(estimator):
+    """District 6 has no sample and lies far out in x, so nearly all its error is the slope's."""
+    people = small_country.population(area_sd=0.02, cluster_sd=0)
+    people = people.assign(income=np.log(people.income), x=people.x + 40 * (people.district == 6))
+    model, census = model_and_census(people, transform=None, effects="area")
+    survey, far = model.survey.data, people[people.district == 6]
+    area, household = model.variances["area"], model.variances["household"]
+    together = survey.district.to_numpy()[:, None] == survey.district.to_numpy()
+    x = model.design.matrix(survey, "the survey")
+    information = x.T @ np.linalg.solve(area * together + household * np.eye(len(x)), x)
+    shares = far.members.to_numpy() / far.members.sum()
+    mean_x = shares @ model.design.matrix(far, "the census")
+    if_known = area + household * shares @ shares
+    mse = if_known + mean_x @ np.linalg.solve(information, mean_x)
+    assert mse > 50 * if_known
+    found = estimator(model, census, n_bootstrap=60).select("mean").se["6"]
+    assert found == pytest.approx(np.sqrt(mse), rel=0.3)  # its Monte Carlo error is 9%
+
+
+def test_the_survey_check_is_the_mean_miss_of_the_surveyed_households(people):
+    model, census = model_and_census(people, weight="weight", effects="area")
+    result = sae.census_eb(model, census, poverty_line="line", levels="urban", n_bootstrap=0)
+    rows = model.survey.data
+    mean, variance = conditional_law(model, rows, model.fit, model.sample.y)
+    chance = ndtr((np.log(rows.line) - mean) / np.sqrt(variance))
+    misses = rows.assign(miss=chance - (rows.income < rows.line))
+    survey = sae.Survey(misses, cluster="ea", size="members", weight="weight")
+    plain = sae.direct(survey, "miss", area="urban").table
+    check = result.details["survey_check"].query("indicator == 'headcount'")
+    assert list(check.n) == list(plain.n) and check.n_clusters.iloc[-1] == 60
+    np.testing.assert_allclose(check.difference, plain.estimate, atol=3e-3)
+    np.testing.assert_allclose(check.se, plain.se, rtol=0.03)
+
+
 def test_intervals_cover_the_truth():
     covered = []
     for seed in range(25):

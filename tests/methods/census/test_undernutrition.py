@@ -87,3 +87,8 @@ def test_refusals_name_the_users_own_columns(children):
         estimate(children.assign(household=children.cluster % 8))
     with pytest.raises(sae.SaekitError, match="smaller areas, or effects='cluster'"):
         estimate(children[children.area == 0])
+
+
+def test_a_negative_seed_gets_our_error(children):
+    with pytest.raises(sae.SaekitError, match="seed must be a whole number"):
+        estimate(children, seed=-1)
