@@ -9,48 +9,105 @@ import unicodedata
 from collections.abc import Mapping
 
 # Not str.format, which would let a phrase reach into the attributes of what fills it.
-PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+_PLACEHOLDER = re.compile(r"\{([^{}]*?)%?\}")
 _CHOICE = re.compile(r"\{([^{}|]*)\|([^{}|]*)\|([^{}|]*)\}")
 _WORD_AND_FIELD = re.compile(r"(?:(\w+) )?\{([^{}]*)\}")
+_APOSTROPHES = ("'", "’")
 
 
 class Word(str):
-    """Text that others agree with. ``second`` marks a plural count or a feminine label."""
+    """Text that others agree with. ``second`` marks a plural count or a feminine label.
+
+    A label of unknown gender has a ``stand_in``, such as "el indicador «IPM»", for the phrases
+    that must agree with it.
+    """
 
     second: bool
+    stand_in: "Word | None"
 
-    def __new__(cls, text: str, second: bool = False) -> "Word":
+    def __new__(cls, text: str, second: bool = False, stand_in: "Word | None" = None) -> "Word":
         word = super().__new__(cls, text)
-        word.second = second
+        word.second, word.stand_in = second, stand_in
         return word
+
+
+class Grammar:
+    """The rules of one language, from the section [grammar] of its phrases."""
+
+    def __init__(self, phrases: Mapping[str, str]) -> None:
+        self._lowers = phrases["grammar.lower_case_labels"] == "yes"
+        self._proper = phrases["grammar.always_capitalised"].split()
+        self._is_english = phrases["locale.language"].lower().startswith("en")
+        self._links = phrases["grammar.links"].split()
+        self._elide_before = tuple(phrases["grammar.elide_before"].split())
+        pairs = (pair.partition("=") for pair in phrases["grammar.elisions"].split(","))
+        self._elisions = {word.strip(): short.strip() for word, _, short in pairs if short}
+        self._plurals: dict[str, str] = {}
+        self._feminine: dict[str, bool] = {}
+        for gender in ("masculine", "feminine"):
+            for entry in phrases[f"grammar.{gender}"].split():
+                singular, _, plural = entry.partition("/")
+                self._plurals[singular] = plural or singular + "s"
+                self._feminine[singular] = gender == "feminine"
+
+    def fill(self, phrase: str, fields: Mapping[str, object]) -> str:
+        """The phrase with its choices made and its fields in place."""
+        if "{" not in phrase:
+            return phrase
+        fields = dict(fields)
+        for name, *_ in _CHOICE.findall(phrase):
+            fields[name] = getattr(fields[name], "stand_in", None) or fields[name]
+
+        def choose_form(match: re.Match[str]) -> str:
+            return match[3] if getattr(fields[match[1]], "second", False) else match[2]
+
+        def insert(match: re.Match[str]) -> str:
+            text = str(fields[match[2]])
+            return text if match[1] is None else self._before(match[1], text) + text
+
+        return _WORD_AND_FIELD.sub(insert, _CHOICE.sub(choose_form, phrase))
+
+    def _before(self, word: str, text: str) -> str:
+        """A word in the form that it takes before this text, with its space if it keeps one."""
+        short = self._elisions.get(word.lower())
+        if short and unicodedata.normalize("NFD", text).lower().startswith(self._elide_before):
+            word = capitalised(short) if word.istitle() else short
+        return word if word.endswith(_APOSTROPHES) else word + " "
+
+    def in_sentence(self, label: str) -> str:
+        """A label without the capital that it has at the head of a column."""
+        first = _head(label)
+        ordinary = first.isalpha() and first.istitle() and (len(first) > 1 or first == "A")
+        if not self._lowers or not ordinary or first in self._proper:
+            return label
+        return label[0].lower() + label[1:]
+
+    def is_feminine(self, label: str, *, plural: bool = False) -> bool | None:
+        """The gender of a label's first word; None unless that is a known noun of this number."""
+        head = _head(label).lower()
+        if plural:
+            head = next((one for one, many in self._plurals.items() if many == head), "")
+        return self._feminine.get(head)
+
+    def plural(self, label: str) -> str | None:
+        """The plural of a label as it stands in a sentence, where the rules are sure of it."""
+        if self._is_english:
+            if not re.fullmatch(r"[a-z ]{3,}[a-rt-z]", label):
+                return None
+            if re.search(r"[^aeiou]y$", label):
+                return label[:-1] + "ies"
+            return label + ("es" if label.endswith(("x", "z", "ch", "sh")) else "s")
+        head, space, rest = label.partition(" ")
+        # An adjective would have to agree too; what follows "de" does not.
+        is_invariable = not rest or re.split("[ '’]", rest)[0] in self._links
+        return (
+            self._plurals[head] + space + rest if head in self._plurals and is_invariable else None
+        )
 
 
 def placeholders(phrase: str) -> list[str]:
     """The fields that a phrase prints or agrees with."""
-    return list(dict.fromkeys(PLACEHOLDER.findall(_CHOICE.sub(r"{\1}", phrase))))
-
-
-def fill(phrase: str, fields: Mapping[str, object], elisions: Mapping[str, str]) -> str:
-    """The phrase with its choices made and its fields in place.
-
-    ``elisions`` gives the form that a word takes before a field that starts with a vowel.
-    """
-
-    def choose_form(match: re.Match[str]) -> str:
-        return match[3] if getattr(fields[match[1]], "second", False) else match[2]
-
-    def insert(match: re.Match[str]) -> str:
-        before, text = match[1], str(fields[match[2]])
-        if before is None:
-            return text
-        short = elisions.get(before.lower())
-        if short is None or not _starts_with_vowel(text):
-            return f"{before} {text}"
-        return (capitalised(short) if before.istitle() else short) + text
-
-    if "{" not in phrase:
-        return phrase
-    return _WORD_AND_FIELD.sub(insert, _CHOICE.sub(choose_form, phrase))
+    return list(dict.fromkeys(_PLACEHOLDER.findall(_CHOICE.sub(r"{\1}", phrase))))
 
 
 def capitalised(text: str) -> str:
@@ -58,5 +115,10 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _starts_with_vowel(text: str) -> bool:
-    return unicodedata.normalize("NFD", text)[:1].lower() in tuple("aeiou")
+def as_sentence(text: str) -> str:
+    """Text that ends with a full stop, or with another script's."""
+    return text if text.endswith((".", "!", "?", "。", "।", "។")) else text + "."
+
+
+def _head(label: str) -> str:
+    return label.partition(" ")[0]

@@ -4,7 +4,7 @@ import copy
 import datetime
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -16,14 +16,18 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.about import AboutLike, as_about
-from saekit.core.estimates import Estimates
-from saekit.core.grammar import Word, fill
-from saekit.core.messages import SaekitError
-from saekit.core.options import choose
-from saekit.core.phrases import LANGUAGES, built_in, translation
+from saekit.core.estimates import Estimates, indicator_of
+from saekit.core.grammar import Grammar, Word, as_sentence, capitalised, placeholders
+from saekit.core.indicators import FGT_ORDER, Indicator
+from saekit.core.messages import SaekitError, as_message, warn
+from saekit.core.options import choose, is_number
+from saekit.core.origin import Origin
+from saekit.core.phrases import LANGUAGES, built_in, clauses, translation
 from saekit.core.phrases import PHRASE_FILE as PHRASE_FILE
 from saekit.core.phrases import Language as Language
+from saekit.core.release import ReleaseRule
 
+MOST_LISTED = 5
 _GROUP_STARTS = {"thousands": r"\B(?=(\d{3})+$)", "lakh": r"\B(?=(\d{2})*\d{3}$)"}
 
 
@@ -64,11 +68,14 @@ class Locale:
         else:
             self._phrases = translation(Path(phrases), language)
         self.language = self._phrases["locale.language"]
+        primary = re.split("[-_]", self.language.lower())[0]
+        self._built_in = primary if primary in LANGUAGES else "en"
         self.about = as_about(about)
         self.confidence = 0.95
         self.lead: str | None = None
-        pairs = (pair.partition("=") for pair in self._phrases["grammar.elisions"].split(","))
-        self._elisions = {word.strip(): short.strip() for word, _, short in pairs if short}
+        self._indicators: dict[str, Indicator] = {}
+        self._outcome = ""
+        self._grammar = Grammar(self._phrases)
         self._labels = {name: str(label) for name, label in (labels or {}).items()}
         self.decimal_mark, self.thousands_mark = self._marks(decimal_mark, thousands_mark)
         grouping = choose("number.grouping", self._phrases["number.grouping"], _GROUP_STARTS)
@@ -99,10 +106,12 @@ class Locale:
         return decimal, thousands.replace(" ", "\N{NO-BREAK SPACE}")
 
     def describing(self, estimates: Estimates, lead: str | None = None) -> "Locale":
-        """A copy that knows the level of these estimates' intervals, and which indicator leads."""
+        """A copy that knows these estimates' indicators, the leading one, and the confidence."""
         bound = copy.copy(self)
         bound.confidence = estimates.rule.confidence
         bound.lead = lead or estimates.main_indicator
+        bound._indicators = {name: indicator_of(estimates, name) for name in estimates.indicators}
+        bound._outcome = _outcome_of(estimates)
         return bound
 
     def say(self, key: str, /, **fields: object) -> str:
@@ -117,7 +126,23 @@ class Locale:
             if pd.api.types.is_integer(value):
                 plural = _conventions(self.language).plural_form(int(value)) != "one"
                 fields[name] = Word(self.number(value), plural)
-        return fill(phrase, fields, self._elisions)
+        return self._grammar.fill(phrase, fields)
+
+    def has(self, key: str) -> bool:
+        """Whether there is such a phrase."""
+        return key in self._phrases
+
+    @property
+    def is_translated(self) -> bool:
+        """Whether this is one of the built-in translations, on whose pages no English is left."""
+        return self._built_in != "en"
+
+    def several(self, items: Sequence[str]) -> str:
+        """``a, b and c``."""
+        if len(items) < 2:
+            return "".join(items)
+        first = self.say("grammar.list_separator").join(items[:-1])
+        return self.say("grammar.list_end", first=first, last=items[-1])
 
     def date(self, day: datetime.date | str) -> str:
         """A date in words. Text is left as it was typed."""
@@ -125,9 +150,85 @@ class Locale:
             return str(day)
         return babel.dates.format_date(day, "long", _conventions(self.language))
 
-    def note(self, message: str) -> str:
-        """A note or a warning, in this language."""
-        return str(message)
+    def retold(self, key: str, values: Mapping[str, Any]) -> str | None:
+        """A message from its phrase and values; None if the phrase is not translated, or unfit.
+
+        ``{share%}`` prints a value as a percentage.
+        """
+        phrase = self._phrases.get(key)
+        if phrase is None or phrase == built_in("en").get(key):
+            return None
+        if any(values.get(name) is None for name in placeholders(phrase) if name != "confidence"):
+            return None
+        fields = {name: self._shown(value) for name, value in values.items()}
+        shares = {f"{name}%": self.percent(v) for name, v in values.items() if is_number(v)}
+        return self.say(key, **fields, **shares)
+
+    def _shown(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            items = [self.say("grammar.quoted", text=str(item)) for item in value[:MOST_LISTED]]
+            if len(value) > MOST_LISTED:
+                items.append(self.say("grammar.more", count=len(value) - MOST_LISTED))
+            return self.several(items)
+        if isinstance(value, float):
+            return int(value) if value.is_integer() else self.significant(value, 3)
+        return value
+
+    def note(self, text: str) -> str:
+        """A note or a warning in this language. One with no phrase is pointed to, never lost."""
+        message = as_message(text)
+        retold = self.retold(f"note.{message.code}", message.values)
+        if retold is not None or not self.is_translated:
+            return retold or str(message)
+        warn(
+            f"The report only points to this note, which has no translation: {message}",
+            code="untranslated_note",
+        )
+        if message.code:
+            return self.say("annex.untranslated_note", code=message.code)
+        return self.say("annex.untranslated_text")
+
+    def errors(self, estimates: Estimates, account: str) -> str:
+        """What the errors include (``se_includes``) or leave out (``se_omits``); may be empty."""
+        origin = Origin.of(estimates)
+        if codes := origin.error_codes(account):
+            return clauses(codes, self._phrases)
+        text = str(origin.record.get(account) or "").rstrip(".")
+        return text and (self.say("error.untranslated") if self.is_translated else text)
+
+    def method(self, estimates: Estimates) -> str:
+        """The names of the estimator and of any later step."""
+        steps = [step.get("method") for step in Origin.of(estimates).own_steps]
+        names = list(filter(None, steps)) or estimates.table["method"].unique()
+        return self.say("grammar.source_separator").join(map(self.method_name, names))
+
+    def method_name(self, name: str) -> str:
+        """The label of a value of the column ``method``."""
+        return self._phrases.get(f"method_name.{name}", name)
+
+    def rule(self, rule: ReleaseRule) -> str:
+        """The release rule in words."""
+
+        def percent(fraction: float) -> str:
+            return self.say("number.percent", number=self.exact(100 * fraction))
+
+        caution, unreliable = percent(rule.caution_cv), percent(rule.unreliable_cv)
+        sentences = [self.say("workbook.rule_cv", caution=caution, unreliable=unreliable)]
+        if any(each.kind == "rate" for each in self._indicators.values()):
+            sentences.append(self.say("workbook.rule_high_rate"))
+        sentences.append(self.say("workbook.rule_interval"))
+        if rule.reliable_width is not None:
+            width = self.exact(100 * rule.reliable_width)
+            sentences.append(self.say("workbook.rule_width", width=width))
+        if rule.min_population is not None:
+            least = self.number(rule.min_population)
+            sentences.append(self.say("workbook.rule_population", population=least))
+        sentences.append(self.say("workbook.rule_" + ("withhold" if rule.withhold else "flag")))
+        if rule.secondary:
+            sentences.append(self.say("workbook.rule_secondary"))
+        if rule.min_sample > 1:
+            sentences.append(self.say("workbook.rule_sample", count=rule.min_sample))
+        return " ".join(sentences)
 
     def footnote(self, indicator: str | None = None, *, on_map: bool = False) -> str:
         """The period, unit and sources, for the foot of a table or a map. It may be empty."""
@@ -143,9 +244,7 @@ class Locale:
             if text
         ]
         sentences = filter(None, [*labelled, about.boundary_disclaimer if on_map else ""])
-        return " ".join(
-            text if text.endswith((".", "。", "।")) else text + "." for text in sentences
-        )
+        return " ".join(map(as_sentence, sentences))
 
     def imprint(self) -> list[tuple[str, str]]:
         """All that is said about the figures, as labels and their texts."""
@@ -158,6 +257,7 @@ class Locale:
             entries["high_is_good"] = self.say("about.good" if about.high_is_good else "about.bad")
         if not isinstance(about.poverty_line, str):
             entries["poverty_line"] = self.exact(about.poverty_line)
+        entries["translation"] = self.say("about.translated_by")
         return [(self._about_label(name), text) for name, text in entries.items() if text]
 
     def _about_label(self, name: str) -> str:
@@ -177,6 +277,13 @@ class Locale:
         sign = "-" if value < 0 and (whole + fraction).strip("0") else ""
         grouped = self._group_starts.sub(lambda _: self.thousands_mark, whole)
         return sign + grouped + (self.decimal_mark + fraction if fraction else "")
+
+    def significant(self, value: float, figures: int = 4) -> str:
+        """Any number, to a few significant figures."""
+        if not math.isfinite(value) or value == 0:
+            return self.number(value)
+        magnitude = math.floor(math.log10(abs(value)))
+        return self.number(value, min(12, max(0, figures - 1 - magnitude)))
 
     def percent(self, fraction: Any, decimals: int = 1) -> str:
         """A fraction as a percentage."""
@@ -203,13 +310,65 @@ class Locale:
         )
 
     def indicator(self, name: str) -> str:
-        """An indicator's label; ``headcount_food`` becomes "Poverty rate (food)"."""
-        if label := self._label("indicator", name):
+        """An indicator's label: the office's own, or else one made from what it measures."""
+        if label := self._labels.get(name):
             return label
-        base, _, line = name.partition("_")
-        if line and base in ("headcount", "gap", "severity", "poor"):
-            return self.say("figure.variant", indicator=self.indicator(base), variant=line)
-        return _as_words(name)
+        own = self._indicators.get(name) or Indicator.named(name)
+        if own.base in ("share", "count"):
+            return self.say(f"measure.{own.base}", category=own.variant)
+        stem = name.removesuffix(f"_{own.variant}") if own.variant else name
+        label = self._labels.get(stem) or self._measure(own) or self._label("indicator", stem)
+        if stem == name:
+            return label or _as_words(name)
+        return self._label("indicator", name) or self.say(
+            "figure.variant", indicator=label or _as_words(stem), variant=own.variant
+        )
+
+    def _measure(self, indicator: Indicator) -> str | None:
+        """A label that names the outcome, or that avoids the word poverty, where one is needed."""
+        base = indicator.base
+        if base in FGT_ORDER:
+            return self.say(f"measure.{base}") if self.about.high_is_good else None
+        if base not in ("mean", "total", "median") or not self._outcome:
+            return None
+        if self._phrases[f"indicator.{base}"] != built_in(self._built_in)[f"indicator.{base}"]:
+            return None  # the office's phrase file has its own word
+        key = {"rate": "rate", "count": "number"}.get(indicator.kind, base)
+        outcome = self._grammar.in_sentence(_as_words(self._outcome))
+        return capitalised(self.say(f"measure.{key}", outcome=outcome))
+
+    def nouns(self, indicator: str, level: str) -> dict[str, str]:
+        """The fields that sentences about an indicator and a level have in common."""
+        label, place = self.indicator(indicator), self.level(level)
+        area = self._noun(level, place, "grammar.some_area")
+        plural = self._label("level", f"{level}_plural")
+        areas = self.in_sentence(plural) if plural else self._grammar.plural(area)
+        if areas is None or area.stand_in:
+            areas = self.say("grammar.areas", level=place if area.stand_in else area)
+            feminine = bool(self._grammar.is_feminine(areas, plural=True))
+        else:
+            feminine = area.second
+        return {
+            "indicator": self._noun(indicator, label, "grammar.some_indicator"),
+            "Indicator": label,
+            "area": area,
+            "areas": Word(areas, feminine),
+        }
+
+    def _noun(self, name: str, label: str, stand_in: str) -> Word:
+        """A label for use in sentences, with its gender if the language has one."""
+        text, key = self.in_sentence(label), f"{name}_gender"
+        if stated := self._label("level", key) or self._label("indicator", key):
+            return Word(text, choose(key, stated, ("masculine", "feminine")) == "feminine")
+        feminine = self._grammar.is_feminine(text)
+        if feminine is not None or not self.say("grammar.feminine"):
+            return Word(text, bool(feminine))
+        wrapped = self.say(stand_in, label=label)
+        return Word(text, stand_in=Word(wrapped, bool(self._grammar.is_feminine(wrapped))))
+
+    def in_sentence(self, label: str) -> str:
+        """A label without the capital that it has at the head of a column."""
+        return self._grammar.in_sentence(label)
 
     def level(self, name: str) -> str:
         """A level's label."""
@@ -254,6 +413,15 @@ def decimals_for(values: Iterable[Any], kind: str) -> int:
     if kind == "rate":
         return min(max(1, -1 - magnitude), 4)
     return min(max(0, 2 - magnitude), 12)
+
+
+def _outcome_of(estimates: Estimates) -> str:
+    """The survey's column that the indicators summarise; empty if that is not recorded."""
+    origin, model = Origin.of(estimates), estimates.model
+    if origin.traits.household_model and model is not None:
+        return model.formula.partition("~")[0].strip(" `")
+    outcome = origin.option("outcome")
+    return outcome if isinstance(outcome, str) else ""
 
 
 def _is_blank(value: Any) -> bool:

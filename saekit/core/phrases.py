@@ -98,6 +98,11 @@ def translation(path: Path, language: Language | None) -> dict[str, str]:
     return base | phrases
 
 
+def phrase_name(term: str) -> str:
+    """The name in a phrase file of one of saekit's terms, such as a check or a variance."""
+    return re.sub(r"\W+", "_", term.lower())
+
+
 def clauses(codes: Iterable[str], phrases: Mapping[str, str]) -> str:
     """What an error includes or leaves out, from the names of phrases in the section [error]."""
     text = ""

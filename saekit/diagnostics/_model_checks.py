@@ -250,8 +250,20 @@ def precision(case: Case) -> Finding:
 
 def discrimination(case: Case) -> Finding:
     """Does the map show more than noise, and is it good enough for a ranking?"""
-    rows, unbiased = case.rows.dropna(subset=["estimate", "se"]), is_direct(case.estimates)
-    if len(rows) < max(3, SOUND_SHARE * len(case.rows)):
+    return _discrimination(case.rows, is_direct(case.estimates))
+
+
+def ranking_use(rows: pd.DataFrame, unbiased: bool) -> str:
+    """The code that `discrimination` gives any level's rows; empty if it cannot judge them."""
+    try:
+        return _discrimination(rows, unbiased).code
+    except CannotCheck:
+        return ""
+
+
+def _discrimination(every: pd.DataFrame, unbiased: bool) -> Finding:
+    rows = every.dropna(subset=["estimate", "se"])
+    if len(rows) < max(3, SOUND_SHARE * len(every)):
         raise CannotCheck("Too few areas have a standard error.")
     found = kappa_of(rows, unbiased)
     summary = (

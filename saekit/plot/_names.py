@@ -163,7 +163,7 @@ def distinct_names(
     """
     level, words = estimates.area if level is None else level, as_locale(locale)
     shown = area_names(estimates, names, level, name=name, locale=words)
-    keys = shown.map(_as_heard)
+    keys = shown.map(as_heard)
     shared = keys.duplicated(keep=False)
     if not shared.any():
         return shown
@@ -172,7 +172,7 @@ def distinct_names(
     for upper in levels_above(estimates, level)[::-1]:
         parents = nesting.drop_duplicates(level).set_index(level)[upper].reindex(shown.index)
         places = parents.map(area_names(estimates, names, upper, name=name))
-        alike = pd.DataFrame({"name": keys, "place": places.map(_as_heard)}).duplicated(keep=False)
+        alike = pd.DataFrame({"name": keys, "place": places.map(as_heard)}).duplicated(keep=False)
         # A parent that has no name would only add a code, and the area's own says more.
         where = where.mask(~alike & places.notna() & (places != parents), places)
     shown[shared] = [
@@ -182,7 +182,7 @@ def distinct_names(
     return shown
 
 
-def _as_heard(name: object) -> str:
+def as_heard(name: object) -> str:
     """A name without its accents and letter case: 'San José' is a namesake of 'SAN JOSE'."""
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(name)))
 

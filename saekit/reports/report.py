@@ -1,17 +1,27 @@
 """`Report`, the one object that report notebooks call. Users keep edited copies of those."""
 
 import datetime
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from saekit.core.about import AboutLike
-from saekit.core.estimates import Estimates, require_estimates, spelt_like
+from saekit.core.about import About, AboutLike
+from saekit.core.estimates import (
+    Estimates,
+    at_confidence,
+    disclosed,
+    indicator_of,
+    require_estimates,
+    spelt_like,
+)
+from saekit.core.indicators import Indicator
 from saekit.core.locale import Language, Locale
-from saekit.core.messages import SaekitError, listing, suggest, warn
+from saekit.core.messages import SaekitError, listing, silently, suggest, warn
 from saekit.core.options import choose, whole_number
+from saekit.core.release import ReleaseRule
 from saekit.diagnostics._results import is_direct
 from saekit.diagnostics._validate import Validation
 from saekit.plot._choropleth import Colors, class_colors
@@ -125,6 +135,10 @@ class Report:
         """Every area: searchable in HTML; in the PDF every level, unless one is named."""
         return bulletin.full_table(self._content, self._content.pick(indicator, level)[0], level)
 
+    def imprint(self) -> Section:
+        """What ``about`` says of the figures, on a page of its own."""
+        return bulletin.imprint(self._content, self._settings)
+
     def change(self, indicator: str | None = None) -> Section:
         """For `saekit.espree`: where the change can be told from noise."""
         return update.change(self._content, self._lead(indicator))
@@ -188,7 +202,9 @@ def _gather(report: Report) -> Content:
         raise SaekitError("validation must be the result of sae.validate, or be left out.")
     if report.map_colors is not None:
         if report.boundaries is None:
-            raise SaekitError("map_colors applies to maps, which need boundaries. Give both.")
+            raise SaekitError(
+                "map_colors applies to maps, which need boundaries. Give both.", option="map_colors"
+            )
         class_colors(report.map_colors, 5)
     locale = Locale(
         report.phrases,
@@ -199,9 +215,11 @@ def _gather(report: Report) -> Content:
         labels=_checked_labels(estimates, report.labels or {}),
         font_folder=report.font_folder and Path(report.font_folder).resolve(),
     ).describing(estimates, lead)
+    _check_line(locale.about, indicator_of(estimates, lead))
     content = Content(
-        given=estimates,
-        direct=direct,
+        given=disclosed(estimates),
+        direct=direct and _publishable(direct, estimates.rule),
+        unscreened=(estimates, direct),
         boundaries=report.boundaries,
         names=report.boundaries if report.names is None else report.names,
         name=report.name,
@@ -219,9 +237,28 @@ def _gather(report: Report) -> Content:
     if other := [name for name in estimates.indicators if content.has_other_line(name)]:
         warn(
             f"The direct estimates use another poverty line than the estimates for "
-            f"{listing(other)}, so the two are not comparable. Make them with the same line."
+            f"{listing(other)}, so the two are not comparable. Make them with the same line.",
+            code="direct_other_line",
+            indicators=other,
         )
     return content
+
+
+def _publishable(direct: Estimates, rule: ReleaseRule) -> Estimates:
+    """The direct estimates at the release's confidence, without those of a handful of records."""
+    if not direct.rule.withhold:
+        direct = direct.release(min_sample=rule.min_sample)
+    with silently():  # the annex has the note; these are not what the user is publishing
+        return disclosed(at_confidence(direct, rule.confidence))
+
+
+def _check_line(about: About, lead: Indicator) -> None:
+    stated, used = about.poverty_line, lead.line
+    if isinstance(stated, float) and isinstance(used, float) and not math.isclose(stated, used):
+        raise SaekitError(
+            f"about gives the poverty line as {stated:,.10g}, but '{lead.name}' was estimated with "
+            f"{used:,.10g}. Correct it, or give it as text that says its currency and period."
+        )
 
 
 def _check_names(content: Content) -> None:
@@ -231,7 +268,9 @@ def _check_names(content: Content) -> None:
             return
     warn(
         f"names gives no area a name. It needs the estimates' codes of '{content.area}' and, if it "
-        "is a table, a column called 'name' or one that name= picks."
+        "is a table, a column called 'name' or one that name= picks.",
+        code="no_names",
+        level=content.area,
     )
 
 
@@ -251,12 +290,15 @@ def _checked_labels(estimates: Estimates, labels: Mapping[str, str]) -> Mapping[
     levels = dict.fromkeys([*estimates.levels, *estimates.hierarchy.columns, "national"])
     known = [*estimates.indicators, *levels, "poor"]
     if not isinstance(labels, Mapping):
-        raise SaekitError(f'labels must be like {{"{known[0]}": "Its label"}}; it is {labels!r}.')
+        raise SaekitError(
+            f'labels must be like {{"{known[0]}": "Its label"}}; it is {labels!r}.', option="labels"
+        )
     for key in labels:
-        if str(key).removesuffix("_plural") not in known:
+        if str(key).removesuffix("_plural").removesuffix("_gender") not in known:
             raise SaekitError(
                 f"labels has '{key}', which is neither an indicator nor a level of these "
-                f"estimates.{suggest(key, known)} They have {listing(known[:-1], 12)}."
+                f"estimates.{suggest(key, known)} They have {listing(known[:-1], 12)}.",
+                option="labels",
             )
     return labels
 

@@ -19,7 +19,7 @@ from saekit.core.locale import Locale, LocaleLike, as_locale, decimals_for
 from saekit.core.messages import SaekitError
 from saekit.core.runtime import replacing
 from saekit.plot._names import Names, area_names, levels_above, named_table, select
-from saekit.plot._style import BLUE, MUTED, exact_decimals
+from saekit.plot._style import BLUE, MUTED
 
 _MOST_ROWS = 1_048_575
 _FIRST_ROW = 5
@@ -43,7 +43,7 @@ def write_workbook(
     locale: LocaleLike = None,
 ) -> Path:
     """Write an Excel workbook. ``notes`` go on the notes sheet, before the estimates' own."""
-    words = as_locale(locale)
+    words = as_locale(locale, estimates)
     table = named_table(estimates, names, name, words)
     if len(table) + _FIRST_ROW > _MOST_ROWS:
         raise SaekitError(f"A sheet cannot hold {len(table):,} rows. Publish the CSV file instead.")
@@ -217,40 +217,21 @@ def _area_labels(
     return labels
 
 
-def describe_rule(estimates: Estimates, locale: Locale) -> str:
-    """The release rule in the office's language."""
-    rule = estimates.rule
-
-    def percent(fraction: float) -> str:
-        return locale.percent(fraction, exact_decimals([fraction], "rate"))
-
-    caution, unreliable = percent(rule.caution_cv), percent(rule.unreliable_cv)
-    sentences = [locale.say("workbook.rule_cv", caution=caution, unreliable=unreliable)]
-    sentences.append(locale.say("workbook.rule_interval"))
-    if rule.reliable_width is not None:
-        width = locale.number(
-            100 * rule.reliable_width, exact_decimals([rule.reliable_width], "rate")
-        )
-        sentences.append(locale.say("workbook.rule_width", width=width))
-    if rule.min_population is not None:
-        least = locale.number(rule.min_population)
-        sentences.append(locale.say("workbook.rule_population", population=least))
-    sentences.append(locale.say("workbook.rule_" + ("withhold" if rule.withhold else "flag")))
-    return " ".join(sentences)
-
-
 def _notes_sheet(
     book: Book, estimates: Estimates, contents: list[tuple[Any, str]], notes: Sequence[str]
 ) -> None:
     say, provenance = book.locale.say, estimates.provenance
     explained = ("estimate", "interval", "se", "cv", "n", "population", "quality")
     method = [
-        (say("column.method"), ", ".join(estimates.table["method"].unique())),
-        *((say(f"workbook.{key}"), provenance.get(key)) for key in ("se_includes", "se_omits")),
-        (say("workbook.rule"), describe_rule(estimates, book.locale)),
+        (say("column.method"), book.locale.method(estimates)),
+        *(
+            (say(f"workbook.{key}"), book.locale.errors(estimates, key))
+            for key in ("se_includes", "se_omits")
+        ),
+        (say("workbook.rule"), book.locale.rule(estimates.rule)),
         (say("workbook.software"), f"saekit {provenance.get('version', __version__)}"),
     ]
-    remarks = dict.fromkeys([*notes, *estimates.notes])
+    remarks = dict.fromkeys([*notes, *map(book.locale.note, estimates.notes)])
     sections = [
         ("notes", [(str(number), text) for number, text in enumerate(remarks, 1)]),
         ("sheets", [(sheet.name, about) for sheet, about in contents]),

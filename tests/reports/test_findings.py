@@ -7,8 +7,10 @@ from reports.report_kit import boundaries, estimates_of, towns, visible_text
 from scipy import stats
 
 import saekit as sae
+from saekit.core.estimates import amended
+from saekit.core.indicators import Indicator
 from saekit.core.origin import with_provenance
-from saekit.reports.sections import content, update
+from saekit.reports.sections import differences, update
 
 
 def findings(estimates, **options):
@@ -56,9 +58,12 @@ def test_a_headcount_in_percent_gives_no_number_of_poor():
 
 @pytest.mark.parametrize("line", [100, 200])
 def test_the_overall_figure_is_borrowed_only_at_the_same_poverty_line(line, recwarn):
-    estimates = with_provenance(estimates_of([0.2, 0.3], 0.01), options={"poverty_line": 100})
-    direct = estimates_of([0.6, 0.6], 0.02, national=(0.6, 0.01))
-    direct = with_provenance(direct, method="direct", options={"poverty_line": line})
+    def at_line(result, line):
+        return amended(result, indicators={"headcount": Indicator("headcount", "headcount", line)})
+
+    estimates = at_line(estimates_of([0.2, 0.3], 0.01), 100)
+    direct = at_line(estimates_of([0.6, 0.6], 0.02, national=(0.6, 0.01)), line)
+    direct = with_provenance(direct, method="direct")
     assert ("60.0%" in findings(estimates, direct=direct)) == (line == 100)
     assert any("another poverty line" in str(each.message) for each in recwarn) == (line != 100)
 
@@ -84,13 +89,15 @@ def test_replicates_give_the_error_of_a_difference(correlation):
     covariance = [[4, 2 * correlation], [2 * correlation, 1]]
     draws = np.random.default_rng(0).multivariate_normal([13, 10], covariance, 20_000).T
     estimates = estimates_of([13.0], 2, national=(10, 1), kind="value", replicates=draws)
-    z = stats.norm.isf(content.p_values(estimates, *rows_and_nation(estimates)) / 2)
+    z = stats.norm.isf(differences.p_values(estimates, *rows_and_nation(estimates)) / 2)
     assert z == pytest.approx(3 / np.sqrt(5 - 4 * correlation), rel=0.02)
 
 
 def test_without_replicates_intervals_that_touch_are_at_five_percent():
     estimates = estimates_of([10 + 3 * 1.959964], 2, national=(10, 1), kind="value")
-    assert content.p_values(estimates, *rows_and_nation(estimates)) == pytest.approx(0.05, rel=1e-4)
+    assert differences.p_values(estimates, *rows_and_nation(estimates)) == pytest.approx(
+        0.05, rel=1e-4
+    )
 
 
 def test_equal_areas_are_seldom_said_to_differ():
@@ -103,8 +110,8 @@ def test_equal_areas_are_seldom_said_to_differ():
         )
         rows, nation = rows_and_nation(estimates)
         highest = rows.loc[rows["estimate"].idxmax()]
-        claims[0] += (content.standing(estimates, rows, nation) != 0).any()
-        claims[1] += content.apart_from(estimates, rows, highest).any()
+        claims[0] += (differences.standing(estimates, rows, nation) != 0).any()
+        claims[1] += differences.apart_from(estimates, rows, highest).any()
         naive += (abs(values - 100) > 1.96).any()
     assert (claims <= 7).all()  # 3 are expected
     assert naive > 45
@@ -138,13 +145,13 @@ def test_changes_and_differences_must_stand_out_from_local_drift(drift, verdicts
 def test_benchmarking_does_not_use_up_the_allowance_for_drift():
     moved = sae.benchmark(an_update(0.05**2), 0.4)
     assert (moved.select()["se"] > 0.05).all()
-    assert content.omitted_drift(moved) == pytest.approx(0.05**2)
+    assert differences.omitted_drift(moved) == pytest.approx(0.05**2)
     assert "too narrow" in findings(moved)
 
 
 def test_drift_that_the_errors_include_is_not_added_again():
     estimates = with_provenance(an_update(0.05**2), method="espree", options={"drift": True})
-    assert not content.omitted_drift(estimates).any()
+    assert not differences.omitted_drift(estimates).any()
     assert "too narrow" not in findings(estimates)
 
 

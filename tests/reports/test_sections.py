@@ -22,7 +22,7 @@ from reports.report_kit import (
 )
 
 import saekit as sae
-from saekit.core.locale import PHRASE_FILE
+from saekit.core.phrases import PHRASE_FILE
 from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook
 from saekit.reports.sections.annex import FORMULAS, STATISTICS
 

@@ -41,4 +41,14 @@ def read_notebook(path: Path) -> NotebookNode:
                 f"being published. Give that cell the tag '{INPUTS}' (in JupyterLab, under the "
                 "cogwheels at the right edge), so that it runs only by hand."
             )
+    return _with_imprint(notebook)
+
+
+def _with_imprint(notebook: NotebookNode) -> NotebookNode:
+    """Add the imprint where no cell shows it, so that what ``about`` says is never dropped."""
+    if not any(".imprint(" in cell.source for cell in notebook.cells):
+        cell = nbformat.v4.new_code_cell("report.imprint()")
+        if notebook.nbformat_minor < 5:  # cells had no id before that
+            del cell["id"]
+        notebook.cells.append(cell)
     return notebook

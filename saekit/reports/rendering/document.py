@@ -87,6 +87,7 @@ def read_notebook(
     settings.font_folder = settings.font_folder and str(folder / settings.font_folder)
     settings.title = settings.title or notebook.metadata.get("title", "")
     _take_title(body, settings, fallback=about.get("name") or "Notebook")
+    _number_tables(body, settings.words["table"])
     return Document(settings, body, _number_headings(body, settings.contents_depth))
 
 
@@ -146,6 +147,14 @@ def _take_title(body: BeautifulSoup, settings: Settings, fallback: str) -> None:
             settings.title = text
             top[0].decompose()
     settings.title = settings.title or fallback
+
+
+def _number_tables(body: BeautifulSoup, label: str) -> None:
+    """Number a report's tables here, where their order in an edited notebook is known."""
+    before, _, after = label.partition("{number}")
+    for number, caption in enumerate(body.select("table.sae-table > caption"), start=1):
+        digits = body.new_tag("span", attrs={"class": "sae-table-number"}, string=str(number))
+        caption.insert(0, before, digits, after + " ")
 
 
 def _number_headings(body: BeautifulSoup, depth: int) -> list[Entry]:
@@ -228,6 +237,7 @@ def document_words(locale: Locale) -> dict[str, str]:
     """The fixed phrases that the templates print."""
     keys = ("contents", "skip", "interactive", "embedded", "made_with")
     words = {key: locale.say(f"document.{key}") for key in keys}
+    words["table"] = locale.say("document.table", number="{number}")
     return {"language": locale.say("locale.language"), **words}
 
 

@@ -1,7 +1,8 @@
 """HTML tables as Typst tables that fit the page.
 
-A table that is too wide first wraps its text, then shrinks its type, and last is cut into
-several tables that each repeat the columns naming the rows.
+A table that is too wide first wraps its text and then shrinks its type. A report's own tables are
+always kept whole. Any other is, as a last resort, cut into several tables that each repeat the
+columns naming the rows.
 """
 
 import re
@@ -16,7 +17,7 @@ from bs4 import Tag
 
 from saekit.reports.rendering.pdf import array
 
-SIZE, SMALLEST_SIZE = 8.5, 6.5  # points
+SIZE, SMALL_SIZE, SMALLEST_SIZE = 8.5, 7.5, 6.5  # points
 PADDING = 1.2  # of both sides of a cell; this and all other widths are in ems
 GAP = 0.9  # more, before text that follows numbers
 RANGE_WIDTH = 11.0
@@ -47,16 +48,24 @@ def table_markup(table: Tag, width: float, convert: Callable[[Tag], str]) -> str
     widths[1:] += GAP * np.array(
         [[pair == ("right", "left")] for pair in pairwise(aligns)]
     ).reshape(-1, 1)
-    least = widths[:, 0]
+    tightest, least = widths[:, 0], widths[:, 1]
     caption = table.find("caption", recursive=False)
     title = f"[{convert(caption)}]" if isinstance(caption, Tag) else "none"
 
+    is_ours = "sae-table" in table.get_attribute_list("class")
+    parts = [list(range(len(columns)))]
+    if not is_ours:
+        parts = _parts(least, _naming_columns(grid[heads:]), width / SMALLEST_SIZE)
     pieces = []
-    for part in _parts(least, _naming_columns(grid[heads:]), width / SMALLEST_SIZE):
+    for part in parts:
         size = max(SMALLEST_SIZE, min(SIZE, width / least[part].sum()))
-        stretch = "sae-table" in table.get_attribute_list("class")
-        tracks = _tracks(widths[part], width / size, stretch)
-        lines = [_line(row, part, convert) for row in grid]
+        if is_ours:  # more lines are easier to read than smaller type
+            size = min(max(size, SMALL_SIZE), width / tightest.sum())
+        tracks = _tracks(widths[part], width / size, stretch=is_ours)
+        lines = [
+            _group(row, convert) if _is_group(tr) else _line(row, part, convert)
+            for tr, row in zip(rows, grid, strict=True)
+        ]
         pieces.append(
             f"#data-table({title}, {size:.2f}pt, {array(tracks)}, "
             f"{array([aligns[i] for i in part])}, {heads}, {len(lines) - heads},\n"
@@ -65,7 +74,13 @@ def table_markup(table: Tag, width: float, convert: Callable[[Tag], str]) -> str
     return "".join(pieces)
 
 
+def _is_group(row: Tag) -> bool:
+    return "sae-group" in row.get_attribute_list("class")
+
+
 def _is_head(row: Tag) -> bool:
+    if _is_group(row):
+        return False
     return (row.parent is not None and row.parent.name == "thead") or row.find("td") is None
 
 
@@ -107,17 +122,25 @@ def _text_width(text: str) -> float:
     return sum(map(_character_width, text))
 
 
-def _widths(column: list[Cell], heads: int) -> tuple[float, float, float]:
-    """The least width that a column can bear; those at which body, then head, need no wrap."""
+def _widths(column: list[Cell], heads: int) -> tuple[float, float, float, float]:
+    """A column's widths: at its longest word, readable, and with body, then head, unwrapped."""
     cells = [cell for cell in column if cell.tag is not None and cell.span == 1]
     if any(cell.tag and cell.tag.find(class_="sae-range") for cell in column[heads : heads + 50]):
-        return RANGE_WIDTH * 0.6, RANGE_WIDTH * 0.8, RANGE_WIDTH
+        return RANGE_WIDTH * 0.45, RANGE_WIDTH * 0.6, RANGE_WIDTH * 0.8, RANGE_WIDTH
     words = {word[:LONGEST_WORD] for cell in cells for word in re.split("[ \n]", cell.text)}
     longest_word = max(map(_text_width, words), default=0) * 1.06  # it may be bold
     body = max((_text_width(cell.text) for cell in column[heads:] if cell.span == 1), default=0)
     head = max((_text_width(cell.text) for cell in column[:heads] if cell.span == 1), default=0)
     least = max(longest_word, min(body, WRAPPED_WIDTH))
-    return least, max(least, body, head * 0.6), max(least, body, head * 1.04)
+    is_figure = any(
+        cell.tag and "sae-number" in cell.tag.get_attribute_list("class") for cell in cells
+    )
+    return (
+        least if is_figure else longest_word,
+        least,
+        max(least, body, head * 0.6),
+        max(least, body, head * 1.04),
+    )
 
 
 def _alignment(column: list[Cell], heads: int) -> str:
@@ -156,6 +179,12 @@ def _tracks(widths: np.ndarray, room: float, stretch: bool) -> list[str]:
     if totals[-1] <= room and not stretch:
         return ["auto"] * len(widths)
     return [f"{np.interp(room, totals, column):.2f}fr" for column in widths]
+
+
+def _group(row: list[Cell], convert: Callable[[Tag], str]) -> str:
+    """The heading of a run of rows, which is repeated where the run goes on to another page."""
+    assert row[0].tag is not None
+    return f"row-group({len(row)}, [{convert(row[0].tag)}]),\n"
 
 
 def _line(row: list[Cell], part: list[int], convert: Callable[[Tag], str]) -> str:

@@ -12,8 +12,11 @@ from markupsafe import Markup
 
 import saekit
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import ModelSummary
+from saekit.core.estimates import Detail, ModelSummary, detail
+from saekit.core.grammar import as_sentence, capitalised
 from saekit.core.messages import collect_notes, listing, warn
+from saekit.core.origin import Origin
+from saekit.core.phrases import phrase_name
 from saekit.diagnostics._comparability import judged
 from saekit.diagnostics._influence import census_means
 from saekit.plot import _precision as charts
@@ -28,7 +31,6 @@ from saekit.reports.sections.blocks import (
     Section,
     join,
     paragraph,
-    significant,
     tag,
 )
 from saekit.reports.sections.bulletin import release_rule
@@ -36,6 +38,15 @@ from saekit.reports.sections.content import Content
 
 VERDICT_TONES = {"fail": "sae-bad", "warn": "sae-warn", "pass": "sae-good", "skipped": "sae-muted"}
 MOST_COMPARED = 40
+#: Entries of a provenance that are not settings, or that have a section of their own.
+TOLD_ELSEWHERE = [
+    "se_includes",
+    "se_omits",
+    "se_includes_codes",
+    "se_omits_codes",
+    "preparation",
+    "value_labels",
+]
 LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels")
 _CENSUS_MEAN = r"\hat\theta_i = \frac{\sum_{h \in i} m_h \, %s}{\sum_{h \in i} m_h}"
 _EXPECTED = _CENSUS_MEAN % r"\operatorname{E}[f(y_h) \mid \text{survey}]"
@@ -103,17 +114,52 @@ def data(content: Content, indicator: str) -> Section:
         _summary(content, "annex.median_population", [each.median() for each in people]),
     ]
     about = paragraph(content.say("annex.data_about"))
-    return _section(content, "data", about, blocks.table(columns))
+    table = tables.captioned(content, columns, content.say("annex.data_caption"), None)
+    return Section(_section(content, "data", about, table).html + _preparation(content))
+
+
+def _preparation(content: Content) -> Markup:
+    """What was done to the input files before the estimation, where that is recorded."""
+    done: dict[str, list[dict[str, str]]] = {}
+    for record in Origin.of(content.given).steps:
+        done |= record.get("preparation", {})
+    steps = [(file, step) for file, each in done.items() for step in each]
+    if not steps:
+        return NOTHING
+
+    def typed(key: str) -> list[str]:
+        return [tag("code", step[key]) if step[key] else "" for _, step in steps]
+
+    columns = [
+        Column(content.say("annex.file"), [_word(content, "annex", file) for file, _ in steps]),
+        Column(
+            content.say("annex.step"), [_word(content, "step", step["step"]) for _, step in steps]
+        ),
+        Column(content.say("annex.column"), typed("column")),
+        Column(content.say("annex.step_detail"), typed("detail")),
+    ]
+    return blocks.together(
+        tag("h3", content.say("annex.preparation")),
+        paragraph(content.say("annex.preparation_about")),
+        blocks.table(columns, content.say("annex.preparation_caption")),
+    )
+
+
+def _word(content: Content, section: str, name: str) -> str:
+    """The phrase for one of saekit's own terms; without one, the term is set as code."""
+    key = f"{section}.{phrase_name(name)}"
+    return content.say(key) if content.locale.has(key) else tag("code", name)
 
 
 def covariates(content: Content) -> Section:
-    details, model = content.given.details, content.given.model
-    if model is None or "survey_covariates" not in details or "covariate_means" not in details:
+    in_survey = detail(content.given, Detail.SURVEY_COVARIATES)
+    in_census, model = detail(content.given, Detail.COVARIATE_MEANS), content.given.model
+    if model is None or in_survey is None or in_census is None:
         return Section(NOTHING)
-    if len(details["covariate_means"]) < len(content.given.hierarchy):
+    if len(in_census) < len(content.given.hierarchy):
         return _section(content, "covariates", paragraph(content.say("annex.covariates_withheld")))
     _, slopes, means, people, _ = census_means(content.given, None)
-    survey = details["survey_covariates"].set_index("term").loc[slopes.index]
+    survey = in_survey.set_index("term").loc[slopes.index]
     survey = survey.rename(columns={"mean": "survey", "se": "survey_se", "sd": "survey_sd"})
     # Judged as validate judges them, so that the two sections agree.
     found = judged(
@@ -124,7 +170,7 @@ def covariates(content: Content) -> Section:
     def figures(phrase: str, column: str, decimals: int | None = None) -> Column | None:
         def show(value: float) -> str:
             if decimals is None:
-                return significant(value, content.locale, 3)
+                return content.locale.significant(value, 3)
             return content.locale.number(value, decimals)
 
         return _summary(content, phrase, found[column].tolist(), show)
@@ -144,7 +190,8 @@ def covariates(content: Content) -> Section:
         ),
     ]
     about = paragraph(content.say("annex.covariates_about"))
-    return _section(content, "covariates", about, blocks.table(columns))
+    table = tables.captioned(content, columns, content.say("annex.covariates_caption"), None)
+    return _section(content, "covariates", about, table)
 
 
 def checks(content: Content) -> Section:
@@ -152,7 +199,10 @@ def checks(content: Content) -> Section:
     found = content.validation.table
     if failed := found.loc[found["verdict"] == "fail", "check"].tolist():
         warn(
-            f"The estimates fail validation on {listing(failed)}. Read the annex before publishing."
+            f"The estimates fail validation on {listing(failed)}. "
+            "Read the annex before publishing.",
+            code="failed_validation",
+            count=len(failed),
         )
     counts = {name: int((found["verdict"] == name).sum()) for name in VERDICT_TONES}
     found = found.sort_values(
@@ -170,7 +220,8 @@ def checks(content: Content) -> Section:
         Column(content.say("annex.detail"), found["detail"].tolist()),
     ]
     about = paragraph(content.say("annex.checks_about", **counts), partial)
-    return _section(content, "checks", gate.reason_box(content), about, blocks.table(columns))
+    table = blocks.table(columns, content.say("annex.checks_caption"))
+    return _section(content, "checks", gate.reason_box(content), about, table)
 
 
 def _without_withheld(content: Content) -> str:
@@ -180,7 +231,6 @@ def _without_withheld(content: Content) -> str:
 def _direct_rows(content: Content, indicator: str, level: str) -> pd.DataFrame:
     """The direct estimates that have a released small area estimate beside them."""
     rows = content.direct_rows(indicator, level)
-    rows = rows[~rows["n"].isin([1])]  # such an estimate is one household's own value
     released = content.rows(indicator, level).dropna(subset="estimate")
     return rows[rows.index.isin(released.index) & rows["estimate"].notna()]
 
@@ -214,13 +264,18 @@ def _beside_direct(content: Content, indicator: str, levels: list[str]) -> Marku
     if not sum(map(len, survey)):
         return NOTHING
     columns: list[Column | None] = [
-        Column(content.locale.level(levels[0]), pd.concat(model)["name"].tolist())
+        Column(
+            content.locale.level(levels[0]),
+            [content.distinct_names(row.level)[row.Index] for row in pd.concat(model).itertuples()],
+        )
     ]
     for phrase, rows in (("figure.model", pd.concat(model)), ("figure.direct", pd.concat(survey))):
         values = [content.value(value, indicator) for value in rows["estimate"]]
         limits = tables.Columns(content, rows, indicator, levels[0]).interval()
         columns += [Column(content.say(phrase), values, number=True), limits]
-    return blocks.table(columns, tables.caption(content, indicator, levels[0]))
+    return tables.captioned(
+        content, columns, tables.caption(content, indicator, levels[0]), indicator
+    )
 
 
 def precision(content: Content, indicator: str) -> Section:
@@ -246,16 +301,16 @@ def precision(content: Content, indicator: str) -> Section:
         )
         caution = content.say("annex.direct_cvs") if direct else ""
         chart = blocks.figure(drawn, caution, _without_withheld(content))
-    table = blocks.table(columns, content.locale.indicator(indicator))
+    title = content.say("annex.precision_caption", **content.words(indicator, content.area))
+    table = tables.captioned(content, columns, title, None)
     return _section(content, "precision", release_rule(content), table, chart)
 
 
 def errors(content: Content) -> Section:
-    provenance = content.estimates.provenance
     pairs = []
     for key in ("se_includes", "se_omits"):
-        text = str(provenance.get(key) or "").rstrip(".")
-        pairs.append((content.say(f"workbook.{key}"), text and f"{text[0].upper()}{text[1:]}."))
+        text = capitalised(content.locale.errors(content.estimates, key))
+        pairs.append((content.say(f"workbook.{key}"), text and as_sentence(text)))
     basis = "annex.by_intervals" if content.estimates.replicates is None else "annex.by_replicates"
     comparing = f"{content.say(basis)} {content.say('annex.many_comparisons')}"
     pairs.append((content.say("annex.comparisons"), comparing))
@@ -270,9 +325,11 @@ def notes(content: Content) -> Section:
     from_direct = content.direct.notes if content.direct else []
     own = dict.fromkeys([*content.estimates.notes, *from_reading, *about_maps])
     others = [
-        content.say("annex.direct_note", note=text) for text in from_direct if text not in own
+        content.say("annex.direct_note", note=content.locale.note(text))
+        for text in from_direct
+        if text not in own
     ]
-    listed = blocks.points([*own, *others])
+    listed = blocks.points(dict.fromkeys([*map(content.locale.note, own), *others]))
     return _section(content, "notes", listed or paragraph(content.say("annex.no_notes")))
 
 
@@ -282,14 +339,14 @@ def reproduction(content: Content) -> Section:
     software = [f"saekit {saekit.__version__}", f"Python {platform.python_version()}"]
     software += [f"{library} {version(library)}" for library in LIBRARIES]
     columns = [
-        Column(content.say("annex.setting"), list(settings)),
+        Column(content.say("annex.setting"), [tag("code", name) for name in settings]),
         Column(content.say("annex.value"), [tag("code", value) for value in settings.values()]),
     ]
     return _section(
         content,
         "reproduction",
         paragraph(content.say("annex.reproduction_about")),
-        blocks.table(columns),
+        blocks.table(columns, content.say("annex.settings_caption")),
         blocks.note(content.say("annex.software", software=", ".join(software))),
     )
 
@@ -297,18 +354,14 @@ def reproduction(content: Content) -> Section:
 def _flatten(record: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
     """Each setting under its full name. Those left unset are skipped."""
     for key, value in record.items():
+        if key in TOLD_ELSEWHERE:
+            continue
         here = path if key in ("options", "input_options") else (*path, key)
         if isinstance(value, Mapping):
             yield from _flatten(value, here)
-        elif value is not None and not key.startswith("se_"):
+        elif value is not None:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             yield " › ".join(here), text
-
-
-def steps(provenance: dict[str, Any]) -> list[dict[str, Any]]:
-    """The provenance of the estimator, and then of each later step, such as benchmarking."""
-    earlier = provenance.get("input_options", {}).get("estimates")
-    return [*steps(earlier), provenance] if earlier else [provenance]
 
 
 def model(content: Content) -> Section:
@@ -318,7 +371,7 @@ def model(content: Content) -> Section:
     if effects in RANDOM_EFFECTS:
         formula = rf"T(y_h) = x_h^\top \beta + {RANDOM_EFFECTS[effects]} + e_h"
         parts += [paragraph(content.say("methods.nested_error")), _formula(formula)]
-    for step in steps(content.estimates.provenance):
+    for step in Origin.of(content.estimates).own_steps:
         name = step.get("method") or content.estimates.table["method"].iloc[0]
         if name in FORMULAS:
             parts += [paragraph(content.say(f"methods.{name}")), *map(_formula, FORMULAS[name])]
@@ -337,13 +390,13 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
         if isinstance(value, str):
             return value
         whole = isinstance(value, int)
-        return content.locale.number(value) if whole else significant(value, content.locale, 3)
+        return content.locale.number(value) if whole else content.locale.significant(value, 3)
 
     terms = summary.coefficients
     columns = [Column(content.say("annex.term"), [str(term) for term in terms.index])]
     for column in ("estimate", "se"):
         if column in terms and terms[column].notna().any():
-            cells = [significant(value, content.locale) for value in terms[column]]
+            cells = [content.locale.significant(value) for value in terms[column]]
             columns.append(Column(content.say(f"column.{column}"), cells, number=True))
     if len(columns) == 3:
         ratios = [content.locale.number(ratio, 1) for ratio in terms["estimate"] / terms["se"]]

@@ -1,9 +1,11 @@
 """The pieces of a section. Plain strings are always escaped; only `Markup` passes as HTML."""
 
+import json
 import math
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
+from itertools import groupby, repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +104,13 @@ def card(value: str, label: str, detail: str = "") -> Markup:
     return tag("div", *lines, paragraph(detail, kind="sae-muted"), kind="sae-card")
 
 
+def script_data(data: object) -> Markup:
+    """Data for the page's script."""
+    # A "<" in a name could end the script element.
+    text = json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
+    return tag("script", Markup(text), type="application/json")
+
+
 def drawing(svg: str, alt: str) -> Markup:
     """An SVG drawing as a picture."""
     return tag("img", src=data_address(svg.encode(), "image/svg+xml"), alt=alt)
@@ -137,8 +146,16 @@ class Column:
         return " ".join(["sae-number"] * self.number + ["sae-minor"] * self.minor)
 
 
-def table(columns: Sequence[Column | None], caption: str = "", limit: int | None = None) -> Markup:
-    """A table whose first column names the rows. Absent columns are skipped."""
+def table(
+    columns: Sequence[Column | None],
+    caption: str = "",
+    limit: int | None = None,
+    groups: Sequence[str] | None = None,
+) -> Markup:
+    """A table whose first column names the rows. Absent columns are skipped.
+
+    ``groups`` gives each row's heading, which is printed above each run of rows that share it.
+    """
     present = [column for column in columns if column is not None]
     kinds = [f' class="{column.kind}"' if column.kind else "" for column in present]
     head = [
@@ -147,12 +164,17 @@ def table(columns: Sequence[Column | None], caption: str = "", limit: int | None
     ]
     cells = "".join(f"<td{kind}>{{}}</td>" for kind in kinds[1:])
     row = Markup(f'<tr><th scope="row">{{}}</th>{cells}</tr>')
-    rows = list(zip(*map(_toned, present), strict=True))[:limit]
+    rows = [row.format(*values) for values in list(zip(*map(_toned, present), strict=True))[:limit]]
+    bodies = []
+    for title, members in groupby(zip(groups or repeat(""), rows, strict=False), key=itemgetter(0)):
+        heading = tag("th", title, scope="rowgroup", colspan=len(present))
+        opening = title and tag("tr", heading, kind="sae-group")
+        bodies.append(tag("tbody", opening, *(line for _, line in members)))
     return tag(
         "table",
         caption and tag("caption", caption),
         tag("thead", tag("tr", *head)),
-        tag("tbody", *(row.format(*values) for values in rows)),
+        *bodies,
         kind="sae-table",
     )
 
@@ -204,47 +226,7 @@ class Cover:
         return {**Section(preview)._repr_mimebundle_(), SETTINGS: told}
 
 
-def in_sentence(label: str, locale: Locale) -> str:
-    """A label without the capital that it has at the head of a column."""
-    first = label.partition(" ")[0]
-    ordinary = first.isalpha() and first.istitle() and (len(first) > 1 or first == "A")
-    if locale.say("grammar.lower_case_labels") != "yes" or not ordinary:
-        return label
-    if first in locale.say("grammar.always_capitalised").split():
-        return label
-    return label[0].lower() + label[1:]
-
-
-def plural(level: str, locale: Locale) -> str:
-    """Several areas of a level: the label ``<level>_plural`` if there is one, or else a guess."""
-    key = f"{level}_plural"
-    if locale.level(key) != Locale().level(key):
-        return in_sentence(locale.level(key), locale)
-    word = in_sentence(locale.level(level), locale)
-    english = locale.say("locale.language").lower().startswith("en")
-    if not english or not re.fullmatch(r"[a-z ]{3,}[a-rt-z]", word):
-        return locale.say("grammar.areas", level=word)
-    if re.search(r"[^aeiou]y$", word):
-        return word[:-1] + "ies"
-    return word + ("es" if word.endswith(("x", "z", "ch", "sh")) else "s")
-
-
-def several(items: Sequence[str], locale: Locale) -> str:
-    """``a, b and c``."""
-    if len(items) < 2:
-        return "".join(items)
-    first = locale.say("grammar.list_separator").join(items[:-1])
-    return locale.say("grammar.list_end", first=first, last=items[-1])
-
-
 def rounded(count: float, locale: Locale) -> str:
     """A count to three significant figures, which is all that an estimate can bear."""
     digits = math.floor(math.log10(abs(count))) if count else 0
     return locale.number(round(count, min(0, 2 - digits)))
-
-
-def significant(value: float, locale: Locale, figures: int = 4) -> str:
-    """Any number, to a few significant figures."""
-    if not math.isfinite(value) or value == 0:
-        return locale.number(value)
-    return locale.number(value, min(12, max(0, figures - 1 - math.floor(math.log10(abs(value))))))

@@ -6,19 +6,19 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.core.codes import NATIONAL
-from saekit.diagnostics._input_checks import line_of
+from saekit.core.grammar import as_sentence
+from saekit.core.options import is_number
 from saekit.plot import _map as static_map
 from saekit.plot._intervals import intervals
-from saekit.plot._style import exact_decimals
 from saekit.reports import gate
 from saekit.reports.data_release import csv_text
 from saekit.reports.interactive_map import interactive_map
 from saekit.reports.rendering.cells import data_address
-from saekit.reports.sections import blocks, findings, tables, update
+from saekit.reports.rendering.document import Settings
+from saekit.reports.sections import blocks, comparer, findings, tables, update
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag, together
-from saekit.reports.sections.content import USABLE, Content, from_survey_alone, is_poverty
+from saekit.reports.sections.content import USABLE, Content, from_survey_alone
 from saekit.reports.sections.tables import Columns
-from saekit.reports.workbook import describe_rule
 
 MOST_IN_OVERVIEW, MOST_LARGEST, MOST_NAMED_IN_CHART = 20, 6, 45
 
@@ -32,7 +32,7 @@ def key_findings(content: Content, indicator: str, color: str) -> Section:
         join(
             tag("h2", content.say("findings.heading")),
             findings.cards(content, indicator),
-            blocks.points(sentences),
+            blocks.points([findings.failure(content), *sentences]),
             blocks.note(content.say("findings.brackets")) if has_errors else NOTHING,
             overview(content, indicator, content.top_level, MOST_IN_OVERVIEW)
             or _curve(content, indicator, color),
@@ -42,27 +42,29 @@ def key_findings(content: Content, indicator: str, color: str) -> Section:
 
 
 def overview(content: Content, indicator: str, level: str | None, most: int) -> Markup:
-    """A level's areas from highest to lowest, if there are few enough to take in at a glance."""
+    """A level's areas, if there are few enough to take in at a glance."""
     if level not in content.levels:
         return NOTHING
-    rows = content.rows(indicator, level).sort_values("estimate", ascending=False)
+    rows = content.rows(indicator, level)
     if len(rows) > most:
         return NOTHING
+    rows = tables.in_order(content, rows, indicator, level)
     of, reference = (
         Columns(content, rows, indicator, level),
         tables.reference_for(content, indicator),
     )
     grade = None if (rows["quality"] == "reliable").all() else of.grade()
     columns = [of.name(), of.estimate(), of.interval(), of.bars(reference), of.side(reference)]
-    return join(
-        blocks.table([*columns, of.count(), grade], tables.caption(content, indicator, level)),
-        tables.bars_note(content, reference, indicator),
-    )
+    title = tables.caption(content, indicator, level)
+    key = tables.bars_key(content, reference, indicator)
+    return tables.captioned(content, [*columns, of.count(), grade], title, indicator, key)
 
 
 def _curve(content: Content, indicator: str, color: str) -> Markup:
     """All areas in rank order, where there are too many to list."""
     if content.rows(indicator, content.area)["estimate"].count() <= MOST_NAMED_IN_CHART:
+        return NOTHING
+    if content.ordering(indicator, content.area) == "none":
         return NOTHING
     names = content.area_names(content.area)
     return blocks.figure(
@@ -86,7 +88,7 @@ def _all_indicators(content: Content) -> Markup:
         Column(content.say("column.interval"), limits, number=True),
         Column(content.say("column.quality"), [content.grade(row) for row in known]),
     ]
-    return blocks.table(columns, content.say("findings.all_indicators"))
+    return tables.captioned(content, columns, content.say("findings.all_indicators"), None)
 
 
 def _map(content: Content, *notes: str, **options: Any) -> Markup:
@@ -128,12 +130,12 @@ def _map_of_counts(content: Content, indicator: str, level: str) -> Markup:
 def _largest(content: Content, rate: str, count: str, level: str) -> Markup:
     rows = content.rows(count, level)
     rows = rows[rows["quality"].isin(USABLE)].nlargest(MOST_LARGEST, "estimate")
-    if len(rows) < MOST_LARGEST:
+    if len(rows) < MOST_LARGEST or not content.is_final or content.ordering(rate, level) == "none":
         return NOTHING
     of = Columns(content, rows, count, level)
     columns = [of.name(), of.parent(), of.estimate(), of.interval(), of.estimate(rate), of.grade()]
     caption = content.say("maps.largest", **content.words(count, level))
-    return blocks.table(columns, caption)
+    return tables.captioned(content, columns, caption, count)
 
 
 def ranking(content: Content, indicator: str, level: str, count: int) -> Section:
@@ -142,39 +144,52 @@ def ranking(content: Content, indicator: str, level: str, count: int) -> Section
     rows = every[every["quality"].isin(USABLE)] if every["se"].notna().any() else every
     if len(rows) < 2:
         return Section(NOTHING)
-    rows = rows.sort_values("estimate", ascending=False, kind="stable")
-    words = content.words(indicator, level)
-    if len(rows) <= count:
-        groups = {"all": rows}
-    elif is_poverty(indicator) or content.is_summed(indicator):
-        groups = {"highest": rows.head(count)}
-    else:
-        groups = {"highest": rows.head(count - count // 2), "lowest": rows.tail(count // 2)[::-1]}
+    words, ordering = content.words(indicator, level), content.ordering(indicator, level)
+    if ordering == "none" or (ordering == "groups" and len(rows) <= count):
+        heading = tag("h2", content.say("ranking.heading_none", **words))
+        return Section(together(heading, paragraph(content.say("ranking.not_ranked", **words))))
     reference = tables.reference_for(content, indicator)
+    key = tables.bars_key(content, reference, indicator)
     shown = []
-    for end, group in groups.items():
-        of = Columns(content, group, indicator, level)
+    for end, group in _ends(content, rows, indicator, count).items():
+        listed = group if ordering == "ranks" else tables.alphabetical(group)
+        of = Columns(content, listed, indicator, level)
         columns = [of.name(), of.parent(), of.estimate(), of.interval(), of.bars(reference)]
         caption = content.say(f"ranking.{end}", count=len(group), **words)
-        shown.append(blocks.table([*columns, of.count(), of.grade()], caption))
+        columns += [of.count(), of.grade()]
+        shown.append(tables.captioned(content, columns, caption, indicator, key))
     left_out = len(content.rows(indicator, level)) - len(rows)
-    heading = "ranking.heading_poverty" if is_poverty(indicator) else "ranking.heading"
-    return Section(
-        together(
-            tag("h2", content.say(heading, **words)),
-            paragraph(
-                content.say("ranking.about" if rows["se"].notna().any() else "ranking.no_errors"),
-                content.say("ranking.left_out", count=left_out, **words) if left_out else "",
-            ),
-            *shown,
-            tables.bars_note(content, reference, indicator),
-        )
+    heading_key = "ranking.heading_good" if content.high_is_good(indicator) else "ranking.heading"
+    if content.is_poverty(indicator):
+        heading_key = "ranking.heading_poverty"
+    about = "ranking.about" if rows["se"].notna().any() else "ranking.no_errors"
+    opening = join(
+        tag("h2", content.say(heading_key, **words)),
+        paragraph(
+            content.say("about.good") if content.high_is_good(indicator) else "",
+            content.say("ranking.in_groups" if ordering == "groups" else about, **words),
+            content.say("ranking.left_out", count=left_out, **words) if left_out else "",
+        ),
     )
+    return Section(join(together(opening, shown[0]), *map(together, shown[1:])))
+
+
+def _ends(
+    content: Content, rows: pd.DataFrame, indicator: str, count: int
+) -> dict[str, pd.DataFrame]:
+    """The areas to list, by the name of their caption. Those in most need come first."""
+    rows = rows.sort_values("estimate", ascending=False, kind="stable")
+    if len(rows) <= count:
+        return {"all": rows}
+    if content.is_poverty(indicator) or content.is_summed(indicator):
+        return {"highest": rows.head(count)}
+    ends = {"highest": rows.head(count - count // 2), "lowest": rows.tail(count // 2)[::-1]}
+    return dict(reversed(ends.items())) if content.high_is_good(indicator) else ends
 
 
 def release_rule(content: Content) -> Markup:
     """The rule in a box, as every report prints it."""
-    rule = describe_rule(content.estimates, content.locale)
+    rule = content.locale.rule(content.estimates.rule)
     return blocks.callout(content.say("workbook.rule"), rule)
 
 
@@ -204,18 +219,14 @@ def how_to_read(content: Content, indicator: str) -> Section:
 
     pairs = [explained("direct" if from_survey_alone(content.estimates) else "estimates")]
     for name in content.estimates.indicators:
-        base = name.partition("_")[0]
-        if base in ("headcount", "gap", "severity", "gini"):
-            line = _poverty_line(content, name) if base == "headcount" else ""
-            meaning = f"{content.say(f'reading.{base}')} {line}".strip()
-            pairs.append((content.locale.indicator(name), meaning))
+        pairs.append((content.locale.indicator(name), _meaning(content, name)))
     rows = content.rows(indicator, content.area).dropna(subset="lower")
     if len(rows):
         usable = rows[rows["quality"].isin(USABLE)]
         rows = (usable if len(usable) else rows).sort_values("estimate")
         row = rows.iloc[len(rows) // 2]
         example = {
-            "name": row["name"],
+            "name": content.called(content.area, str(row.name)),
             "value": content.value(row["estimate"], indicator),
             "interval": content.interval(row["lower"], row["upper"], indicator),
         }
@@ -224,25 +235,43 @@ def how_to_read(content: Content, indicator: str) -> Section:
     return Section(together(tag("h2", content.say("reading.heading")), blocks.terms(pairs)))
 
 
-def _poverty_line(content: Content, indicator: str) -> str:
-    """A sentence giving the line, where it is one known number."""
-    line = line_of(content.estimates, indicator)
-    if not isinstance(line, int | float):
-        return ""
-    shown = content.locale.number(line, exact_decimals([line], "value"))
-    return content.say("reading.line", line=shown)
+def _meaning(content: Content, name: str) -> str:
+    """What an indicator measures, in the office's words where it has given them."""
+    about, own = content.locale.about, content.indicator(name)
+    leads = name == content.lead
+    sentences = [about.definition if leads else ""]
+    if not sentences[0] and (own.base == "gini" or content.is_poverty(name)):
+        sentences = [content.say(f"reading.{own.base}")]
+    elif not sentences[0] and own.base == "headcount":
+        sentences = [content.say("reading.below_line")]
+    if own.base == "headcount":
+        stated = leads or not content.indicator(content.lead).is_poverty and not own.variant
+        line = (about.poverty_line if stated else "") or (own.line if is_number(own.line) else "")
+        shown = line.rstrip(".") if isinstance(line, str) else content.locale.exact(line)
+        sentences.append(shown and content.say("reading.line", line=shown))
+    if leads and about.high_is_good is not None:
+        sentences.append(content.say("about.good" if about.high_is_good else "about.bad"))
+    return " ".join(map(as_sentence, filter(None, sentences)))
+
+
+def imprint(content: Content, settings: Settings) -> Section:
+    entries = content.locale.imprint()
+    if not entries:
+        return Section(NOTHING)
+    entries += [
+        (content.say("about.method"), content.locale.method(content.given)),
+        (content.say("about.publisher"), settings.office),
+        (content.say("about.date"), settings.date),
+    ]
+    parts = tag("h2", content.say("about.heading")), blocks.terms(entries)
+    return Section(join(*parts), tag("div", *parts, kind="sae-page"))
 
 
 def full_table(content: Content, indicator: str, level: str | None) -> Section:
     heading = tag("h2", content.say("table.heading"))
     levels = [level] if level else content.levels[::-1] or [NATIONAL]
     key = blocks.note(content.say("table.key"))
-    printed = [
-        blocks.table(
-            tables.full_columns(content, indicator, each), tables.caption(content, indicator, each)
-        )
-        for each in levels
-    ]
+    printed = [tables.printed(content, indicator, each) for each in levels]
     csv = csv_text(
         content.given, names=content.name_table, locale=content.locale, stamp=gate.stamp(content)
     )
@@ -256,6 +285,12 @@ def full_table(content: Content, indicator: str, level: str | None) -> Section:
     explorer = tables.explorer(content, indicator, levels[-1])
     about = paragraph(content.say("table.about_print"))
     return Section(
-        join(heading, explorer, key, tag("p", download)),
+        join(
+            heading,
+            explorer,
+            key,
+            tag("p", download),
+            comparer.form(content, indicator, levels[-1]),
+        ),
         tag("div", heading, about, key, *printed, kind="sae-page"),
     )

@@ -1,35 +1,42 @@
-"""The results as a report sees them: released rows, with names and number formats.
-
-Which differences the errors support.
-
-Two estimates from one model share their errors. With replicates the correlation is measured.
-Without them the worst case is assumed, in which the errors add up: the familiar rule that two
-intervals must not overlap.
-"""
+"""The results as a report sees them: released rows, with names and number formats."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import KEYS, SUMMED, Estimates, with_count
+from saekit.core.estimates import Estimates, at_confidence, indicator_of, partner_of, with_count
+from saekit.core.indicators import Indicator
+from saekit.core.intervals import CONFIDENCE
 from saekit.core.locale import Locale, decimals_for
 from saekit.core.options import choose, is_number
+from saekit.core.origin import Origin
 from saekit.diagnostics._input_checks import line_of
-from saekit.diagnostics._results import is_direct, origin, place_direct
-from saekit.diagnostics._validate import Validation, validate
+from saekit.diagnostics._model_checks import ranking_use
+from saekit.diagnostics._results import place_direct
+from saekit.diagnostics._validate import Validation, findings_of, validate
 from saekit.plot._choropleth import Colors
-from saekit.plot._names import Names, area_names, codes_of, levels_above, released_table
+from saekit.plot._names import (
+    Names,
+    area_names,
+    codes_of,
+    distinct_names,
+    levels_above,
+    released_table,
+)
 from saekit.plot._shapes import mappable_levels
-from saekit.reports.sections.blocks import in_sentence, plural
 
 USABLE = ("reliable", "caution")
+Ordering = Literal["ranks", "groups", "none"]
+#: By the code of the check "discrimination".
+ORDERINGS: dict[str, Ordering] = {
+    "groups": "groups",
+    "no_league_table": "none",
+    "do_not_rank": "none",
+}
 TONES = {"caution": "sae-warn", "unreliable": "sae-bad"}
-SIGNIFICANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,7 @@ class Content:
 
     given: Estimates
     direct: Estimates | None
+    unscreened: tuple[Estimates, Estimates | None]  # both as they came: only for the validation
     boundaries: Any
     names: Names
     name: str | None
@@ -47,6 +55,7 @@ class Content:
     given_validation: Validation | None = None
     reason_to_publish: str = ""
     _names_by_level: dict[str, pd.Series] = field(default_factory=dict)
+    _distinct_by_level: dict[str, pd.Series] = field(default_factory=dict)
 
     def say(self, key: str, /, **fields: object) -> str:
         """A phrase in the report's language."""
@@ -63,12 +72,25 @@ class Content:
         if self.given_validation is not None:
             return self.given_validation
         boundaries = self.boundaries if self.area in self.mapped_levels else None
-        return validate(self.given, self.direct, boundaries=boundaries, indicator=self.lead)
+        return validate(*self.unscreened, boundaries=boundaries, indicator=self.lead)
+
+    @cached_property
+    def failed(self) -> int:
+        """How many checks of their validation the estimates fail."""
+        return int((self.validation.table["verdict"] == "fail").sum())
 
     @property
-    def failed(self) -> bool:
-        """Whether the estimates fail a check of their validation."""
-        return bool((self.validation.table["verdict"] == "fail").any())
+    def is_final(self) -> bool:
+        """Whether the report may call estimates fit to use: they are neither failed nor a draft."""
+        return not self.failed and not Origin.of(self.given).is_draft
+
+    def ordering(self, indicator: str, level: str) -> Ordering:
+        """How far a level's areas may be put in order. The annex's own verdict comes first."""
+        if (indicator, level) == (self.validation.indicator, self.area):
+            use = findings_of(self.validation)["discrimination"].code
+        else:
+            use = ranking_use(self.rows(indicator, level), from_survey_alone(self.given))
+        return ORDERINGS.get(use, "ranks")
 
     @property
     def area(self) -> str:
@@ -120,6 +142,22 @@ class Content:
             self._names_by_level[level] = found
         return self._names_by_level[level]
 
+    def distinct_names(self, level: str) -> pd.Series:
+        """The same, for a name that stands alone: a namesake also says where it lies."""
+        if level not in self._distinct_by_level:
+            self._distinct_by_level[level] = distinct_names(
+                self.estimates, self.name_table, level, locale=self.locale
+            )
+        return self._distinct_by_level[level]
+
+    def called(self, level: str, code: str) -> str:
+        """An area as a sentence names it. One with no name is "province 03"."""
+        name = self.distinct_names(level)[code]
+        if name != code:
+            return name
+        word = self.locale.in_sentence(self.locale.level(level))
+        return self.say("findings.unnamed", area=word, code=code)
+
     @cached_property
     def name_table(self) -> pd.DataFrame | None:
         """Every level's codes and names, so that the data files call areas as the report does."""
@@ -145,10 +183,10 @@ class Content:
         """The direct estimates by code, under the same release rule; it may have no rows."""
         if self.direct is None:
             return self.rows(indicator, level).iloc[:0]
-        table = released_table(self.direct)
-        rows = table[(table["indicator"] == indicator) & (table["level"] == level)]
         rule = replace(self.estimates.rule, min_population=None)  # a survey only estimates that
-        rows = rows.assign(position=-1, quality=rule.grade(rows, self.direct.kinds))
+        grades = rule.grade(at_confidence(self.direct, CONFIDENCE).table, self.direct.kinds)
+        table = released_table(self.direct).assign(position=-1, quality=grades)
+        rows = table[(table["indicator"] == indicator) & (table["level"] == level)]
         if rule.withhold:
             rows = rows[rows["quality"].isin(USABLE)]
         rows = rows.set_index("area")
@@ -172,19 +210,29 @@ class Content:
         rows = rows.dropna(subset="estimate")
         return None if rows.empty else rows.iloc[0]
 
+    def indicator(self, name: str) -> Indicator:
+        """What an indicator is."""
+        return indicator_of(self.estimates, name)
+
+    def high_is_good(self, indicator: str) -> bool:
+        """Whether the office has said that more of this indicator is better."""
+        return bool(self.locale.about.high_is_good) and indicator == self.lead
+
+    def is_poverty(self, indicator: str) -> bool:
+        """Whether a higher value means a poorer area."""
+        return self.indicator(indicator).is_poverty and not self.locale.about.high_is_good
+
     def kind(self, indicator: str) -> str:
         """Whether an indicator is a rate, an index, a count, a total or a value."""
         return self.estimates.kinds[indicator]
 
     def is_summed(self, indicator: str) -> bool:
         """Whether larger areas have larger values, so that comparing with the nation is idle."""
-        return self.kind(indicator) in SUMMED
+        return self.indicator(indicator).summed
 
     def count_of(self, indicator: str) -> str | None:
         """The indicator that counts the people behind a rate, if there is one."""
-        base, mark, line = indicator.partition("_")
-        count = {"headcount": "poor", "share": "count"}.get(base, "") + mark + line
-        return count if self.estimates.kinds.get(count) == "count" else None
+        return partner_of(self.estimates, indicator) if self.kind(indicator) == "rate" else None
 
     @cached_property
     def _decimals(self) -> dict[str, int]:
@@ -221,27 +269,17 @@ class Content:
 
     def omissions(self) -> str:
         """A sentence on what the errors leave out; empty if the estimator does not say."""
-        omitted = str(self.estimates.provenance.get("se_omits") or "").rstrip(".")
-        return omitted and self.say("reading.limits", omitted=in_sentence(omitted, self.locale))
+        omitted = self.locale.in_sentence(self.locale.errors(self.estimates, "se_omits"))
+        return omitted and self.say("reading.limits", omitted=omitted)
 
     def words(self, indicator: str, level: str) -> dict[str, str]:
         """The fields that sentences about this indicator and level have in common."""
-        return {
-            "indicator": in_sentence(self.locale.indicator(indicator), self.locale),
-            "Indicator": self.locale.indicator(indicator),
-            "area": in_sentence(self.locale.level(level), self.locale),
-            "areas": plural(level, self.locale),
-        }
-
-
-def is_poverty(indicator: str) -> bool:
-    """Whether a higher value means a poorer area."""
-    return indicator.partition("_")[0] in ("headcount", "gap", "severity")
+        return self.locale.nouns(indicator, level)
 
 
 def from_survey_alone(estimates: Estimates) -> bool:
     """Whether these are direct estimates, even if smoothed or benchmarked since."""
-    return is_direct(estimates) or bool((estimates.table["method"] == "direct").all())
+    return Origin.of(estimates).traits.direct
 
 
 def with_number_of_poor(estimates: Estimates, rate: str) -> Estimates:
@@ -249,94 +287,10 @@ def with_number_of_poor(estimates: Estimates, rate: str) -> Estimates:
 
     That is exact only for a known population, which direct estimates do not have.
     """
-    table, count = estimates.table, rate.replace("headcount", "poor", 1)
-    mine = (table["indicator"] == rate).to_numpy()
-    people = table.loc[mine, "population"]
-    known = people.notna().all() and not from_survey_alone(estimates)
+    own = indicator_of(estimates, rate)
     # A headcount that was given in percent is a plain value, not a rate.
-    is_headcount = rate.partition("_")[0] == "headcount" and estimates.kinds[rate] == "rate"
-    if not is_headcount or count in estimates.indicators or not known:
+    if (own.base, own.kind) != ("headcount", "rate") or partner_of(estimates, rate):
         return estimates
-    return with_count(estimates, rate)
-
-
-def p_values(estimates: Estimates, rows: pd.DataFrame, other: pd.Series) -> np.ndarray:
-    """Two-sided p-values for each row's difference from ``other``; NaN where errors are unknown.
-
-    Rows carry their ``position`` in the table of estimates, or -1 if they come from elsewhere.
-    """
-    difference = rows["estimate"].to_numpy(float) - other["estimate"]
-    own_df, other_df = _degrees_of_freedom(estimates, rows["position"], other["position"])
-    df = np.minimum(own_df, other_df)
-    # The halves of the two intervals that face each other.
-    own_arm = np.where(difference > 0, rows["lower"], rows["upper"]) - rows["estimate"].to_numpy()
-    other_arm = np.where(difference > 0, other["upper"], other["lower"]) - other["estimate"]
-    se = (abs(own_arm) + abs(other_arm)) / special.stdtrit(df, 1 - SIGNIFICANCE / 2)
-
-    replicates = estimates.replicates
-    with np.errstate(all="ignore"):
-        if replicates is not None and replicates.shape[1] > 2 and other["position"] >= 0:
-            errors = replicates.to_numpy() - estimates.table[["estimate"]].to_numpy()
-            own, others = errors[rows["position"]], errors[other["position"]]
-            correlation = own @ others / np.sqrt((own**2).sum(axis=1) * (others @ others))
-            a, b = rows["se"].to_numpy(float), other["se"]
-            measured = np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0))
-            known = np.isfinite(measured)
-            se = np.where(known, measured, se)
-            df = np.where(known, np.minimum(df, replicates.shape[1] - 1), df)
-        drift = omitted_drift(estimates)
-        others_drift = drift[other["position"]] if other["position"] >= 0 else 0
-        se = np.sqrt(se**2 + drift[rows["position"]] + others_drift)
-        # An area that is the whole of its parent differs from it only by rounding.
-        same = np.isclose(difference, 0, atol=1e-9 * abs(other["estimate"]))
-        p = 2 * special.stdtr(df, -abs(difference) / se)
-    return np.where(same & np.isfinite(se), 1.0, p)
-
-
-def omitted_drift(estimates: Estimates) -> np.ndarray:
-    """For each row of an update, the variance of local drift that its ``se`` leaves out.
-
-    Without it, a fall in the national rate would seem a proven fall in every area. It is NaN where
-    the survey could not measure it, and 0 for estimates that are not an update.
-    """
-    table, parts = estimates.table, estimates.details.get("variance")
-    # The size of the se cannot tell whether it has the drift, because benchmarking widens it too.
-    if parts is None or "drift" not in parts or origin(estimates).get("options", {}).get("drift"):
-        return np.zeros(len(table))
-    return table.merge(parts[[*KEYS, "drift"]], how="left", on=KEYS)["drift"].to_numpy(float)
-
-
-def _degrees_of_freedom(
-    estimates: Estimates, positions: pd.Series, other: int
-) -> tuple[np.ndarray, float]:
-    """Direct estimates from a few clusters have heavy tails; all others count as normal."""
-    df = np.full(len(estimates.table), np.inf)
-    design = estimates.details.get("design")
-    if design is not None and "df" in design:
-        table = estimates.table.merge(design[[*KEYS, "df"]], how="left", on=KEYS)
-        stated = table["df"].to_numpy(dtype=float, na_value=np.nan)
-        df = np.where((stated > 0) & (table["method"] == "direct"), stated, np.inf)
-    return df[positions], df[other] if other >= 0 else np.inf
-
-
-def standing(estimates: Estimates, rows: pd.DataFrame, reference: pd.Series) -> pd.Series:
-    """1 for areas clearly above the reference, -1 below, 0 unclear, NaN without an error.
-
-    Among hundreds of areas some would pass a 5% test by chance, so the share of false claims is
-    held to 5% by the rule of Benjamini and Hochberg (1995).
-    """
-    p = p_values(estimates, rows, reference)
-    ordered = np.sort(p[np.isfinite(p)])
-    passing = ordered[ordered <= SIGNIFICANCE * np.arange(1, len(ordered) + 1) / len(ordered)]
-    clear = p <= passing.max(initial=-1)
-    sign = np.sign(rows["estimate"] - reference["estimate"])
-    return sign.where(clear, 0).where(np.isfinite(p))
-
-
-def apart_from(estimates: Estimates, rows: pd.DataFrame, chosen: pd.Series) -> pd.Series:
-    """Which rows clearly differ from one that was picked for being the highest or the lowest.
-
-    Picking an extreme is a search among all pairs, so each pair has its share of the 5%.
-    """
-    pairs = max(len(rows) * (len(rows) - 1) / 2, 1)
-    return pd.Series(p_values(estimates, rows, chosen) <= SIGNIFICANCE / pairs, index=rows.index)
+    table = estimates.table
+    known = table.loc[table["indicator"] == rate, "population"].notna().all()
+    return with_count(estimates, rate) if known and not from_survey_alone(estimates) else estimates

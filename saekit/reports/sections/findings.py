@@ -4,8 +4,9 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.reports.sections import blocks
-from saekit.reports.sections.blocks import in_sentence, rounded, several
-from saekit.reports.sections.content import USABLE, Content, apart_from, standing
+from saekit.reports.sections.blocks import rounded
+from saekit.reports.sections.content import USABLE, Content
+from saekit.reports.sections.differences import apart_from, standing
 
 MOST_NAMED = 3
 
@@ -64,6 +65,14 @@ def sentences(content: Content, indicator: str) -> list[str]:
     return [sentence for sentence in found if sentence]
 
 
+def failure(content: Content) -> str:
+    """The finding that comes before all others, if the estimates failed their validation."""
+    if not content.failed:
+        return ""
+    claim = content.say("findings.failed", count=content.failed)
+    return blocks.finding(claim, content.say("findings.failed_why"))
+
+
 def with_interval(content: Content, row: pd.Series, indicator: str) -> str:
     """A value as a sentence quotes it: never without its uncertainty."""
     value = content.value(row["estimate"], indicator)
@@ -72,7 +81,7 @@ def with_interval(content: Content, row: pd.Series, indicator: str) -> str:
     interval = content.interval(row["lower"], row["upper"], indicator)
     if row["quality"] == "reliable":
         return content.say("findings.value", value=value, interval=interval)
-    grade = in_sentence(content.grade(row), content.locale)
+    grade = content.locale.in_sentence(content.grade(row))
     return content.say("findings.value_graded", value=value, interval=interval, grade=grade)
 
 
@@ -85,39 +94,34 @@ def _national(content: Content, indicator: str) -> str:
     return blocks.finding(content.say(key, value=with_interval(content, row, indicator), **words))
 
 
-def _named(content: Content, level: str, code: str) -> str:
-    """An area's name, with its parent's where the name is only a code or is shared."""
-    names = content.area_names(level)
-    if names[code] == code:
-        word = in_sentence(content.locale.level(level), content.locale)
-        return content.say("findings.unnamed", area=word, code=code)
-    if (names == names[code]).sum() == 1:
-        return names[code]
-    above = content.parent_level(level)
-    where = content.area_names(above)[content.parents(level, above)[code]] if above else code
-    return content.say("findings.namesake", name=names[code], where=where)
-
-
 def _spread(content: Content, indicator: str, level: str) -> str:
     every = content.rows(indicator, level)
     words = content.words(indicator, level)
     known = every.dropna(subset="estimate")
-    if len(known) > 1 and known["se"].isna().all():
-        low, high = (content.value(v, indicator) for v in known["estimate"].agg(["min", "max"]))
+
+    def unnamed_range(rows: pd.DataFrame) -> str:
+        low, high = (content.value(v, indicator) for v in rows["estimate"].agg(["min", "max"]))
         return content.say("findings.spread_no_errors", low=low, high=high, **words)
+
+    if len(known) > 1 and known["se"].isna().all():
+        return unnamed_range(known)
     rows = known[known["quality"].isin(USABLE)]
     if len(rows) < 2:
         return ""
     lowest, highest = rows["estimate"].idxmin(), rows["estimate"].idxmax()
+    ranked = content.ordering(indicator, level) != "none"
+    among_some = "findings.spread_usable" if content.is_final else "findings.spread_graded"
     spread = content.say(
-        "findings.spread" if len(rows) == len(every) else "findings.spread_usable",
+        "findings.spread" if len(rows) == len(every) else among_some,
         count=len(rows),
         low=with_interval(content, rows.loc[lowest], indicator),
-        lowest=_named(content, level, lowest),
+        lowest=content.called(level, lowest),
         high=with_interval(content, rows.loc[highest], indicator),
-        highest=_named(content, level, highest),
+        highest=content.called(level, highest),
         **words,
     )
+    if not ranked:
+        spread = unnamed_range(rows) if len(rows) == len(every) else ""
     apart = apart_from(content.estimates, known, known.loc[highest])
     if not apart[lowest]:
         # The extremes are often the noisiest areas, and say nothing of the others.
@@ -125,11 +129,11 @@ def _spread(content: Content, indicator: str, level: str) -> str:
         if len(sides) == 1:
             return spread
         verdict = "findings.spread_clear" if sides else "findings.spread_unclear"
-    elif apart.drop(highest).all() and len(known) == len(every) == len(rows):
+    elif ranked and apart.drop(highest).all() and len(known) == len(every) == len(rows):
         verdict = "findings.spread_clear_top"
     else:
         verdict = "findings.spread_clear"
-    claim = content.say(verdict, highest=_named(content, level, highest), **words)
+    claim = content.say(verdict, highest=content.called(level, highest), **words)
     return blocks.finding(claim, spread)
 
 
@@ -158,7 +162,7 @@ def _against_nation(content: Content, indicator: str, level: str) -> str:
 def _concentration(content: Content, indicator: str) -> str:
     """Where most of the poor live, which need not be where the rate is highest."""
     count = content.count_of(indicator)
-    if count is None:
+    if count is None or content.high_is_good(indicator):
         return ""
     rows, national = content.rows(count, content.area), content.national(count)
     if national is None or national["estimate"] <= 0 or len(rows) < 3 * MOST_NAMED:
@@ -170,16 +174,17 @@ def _concentration(content: Content, indicator: str) -> str:
     words = content.words(count, content.area)
     claim = content.say("findings.half", count=needed, total=len(rows), **words)
     largest = running.index[:MOST_NAMED]
-    if rows["withheld"].any() or not rows.loc[largest, "quality"].isin(USABLE).all():
+    unsure = rows["withheld"].any() or not rows.loc[largest, "quality"].isin(USABLE).all()
+    if unsure or content.ordering(indicator, content.area) == "none":
         return blocks.finding(claim)
-    names = several([_named(content, content.area, code) for code in largest], content.locale)
+    names = content.locale.several([content.called(content.area, code) for code in largest])
     return blocks.finding(claim, content.say("findings.largest", names=names))
 
 
 def _reliability(content: Content, indicator: str) -> str:
     rows, detail = content.rows(indicator, content.area), reliability_sentence(content, indicator)
     usable = rows["quality"].isin(USABLE)
-    if not usable.any() or (rows["quality"] == "reliable").all():
+    if not content.is_final or not usable.any() or (rows["quality"] == "reliable").all():
         return blocks.finding(detail)
     key = "all_usable" if usable.all() else "most_usable" if usable.mean() > 0.5 else "few_usable"
     return blocks.finding(content.say(f"findings.{key}"), detail)
@@ -199,5 +204,5 @@ def reliability_sentence(content: Content, indicator: str) -> str:
         if grade in counts
     ]
     words = content.words(indicator, content.area)
-    listed = several(parts, content.locale)
+    listed = content.locale.several(parts)
     return content.say("findings.reliability", total=len(rows), grades=listed, **words)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from saekit.core.grammar import capitalised
 from saekit.core.messages import SaekitError
 from saekit.core.options import choose
 from saekit.plot._choropleth import Choropleth, classify
@@ -14,7 +15,8 @@ from saekit.plot._shapes import BaseMap, base_map
 from saekit.reports.sections import blocks, findings, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
 from saekit.reports.sections.bulletin import overview, release_rule
-from saekit.reports.sections.content import Content, standing
+from saekit.reports.sections.content import Content
+from saekit.reports.sections.differences import standing
 from saekit.reports.sections.tables import Columns
 
 MAP_SIZE, LOCATOR_SIZE = (316, 215), (150, 105)
@@ -28,7 +30,8 @@ def profile_level(content: Content, level: str | None) -> str:
     if not above:
         raise SaekitError(
             f"Profiles need a level above '{content.area}', and these estimates have none. "
-            "Estimate with levels=[...], or leave the profiles out."
+            "Estimate with levels=[...], or leave the profiles out.",
+            option="profile_level",
         )
     return choose("profile_level", level or above[0], above)
 
@@ -52,10 +55,15 @@ def profiles(content: Content, indicator: str, level: str) -> Section:
         atlas = _Atlas(base, layer)
     reference = tables.reference_for(content, indicator)
     parents = content.parents(content.area, level)
-    areas = content.rows(indicator, content.area)
+    areas = tables.in_order(content, content.rows(indicator, content.area), indicator, content.area)
+    members_of = dict(list(areas.groupby(parents.reindex(areas.index))))
+    sides = pd.Series(dtype=float)
+    if reference is not None and level in content.levels:
+        sides = standing(content.estimates, content.rows(indicator, level), reference)
     pages = [
-        _page(content, indicator, level, code, members, reference, atlas)
-        for code, members in areas.groupby(parents.reindex(areas.index), sort=False)
+        _page(content, indicator, level, code, members_of[code], reference, sides.get(code), atlas)
+        for code in parents.unique()
+        if code in members_of
     ]
     words = content.words(indicator, content.area)
     parent = content.words(indicator, level)["area"]
@@ -75,16 +83,14 @@ def _page(
     code: str,
     members: pd.DataFrame,
     reference: pd.Series | None,
+    side: float | None,
     atlas: _Atlas | None,
 ) -> Markup:
-    name = content.area_names(level)[code]
-    if name == code:
-        name = f"{content.locale.level(level)} {code}"
-    members = members.sort_values("estimate", ascending=False, kind="stable")
+    name = capitalised(content.called(level, code))
     numbers = pd.Series(range(1, len(members) + 1), index=members.index).map(content.locale.number)
     of = Columns(content, members, indicator, content.area)
     columns = [
-        of.name(),
+        of.name(placed=True),
         Column(content.say("profiles.on_map"), numbers.tolist(), number=True) if atlas else None,
         of.population(),
         of.estimate(),
@@ -92,19 +98,28 @@ def _page(
         of.bars(reference),
         of.grade(),
     ]
+    title = tables.caption(content, indicator, content.area)
     return tag(
         "section",
         tag("h2", name),
-        _summary(content, indicator, level, code, name, reference),
+        _summary(content, indicator, level, code, reference, side),
         _maps(content, atlas, name, numbers) if atlas else NOTHING,
-        blocks.table(columns),
-        tables.bars_note(content, reference, indicator),
+        blocks.table(columns, content.say("profiles.caption", name=name, caption=title)),
+        blocks.note(
+            tables.bars_key(content, reference, indicator),
+            content.locale.footnote(indicator, on_map=atlas is not None),
+        ),
         kind="sae-page",
     )
 
 
 def _summary(
-    content: Content, indicator: str, level: str, code: str, name: str, reference: pd.Series | None
+    content: Content,
+    indicator: str,
+    level: str,
+    code: str,
+    reference: pd.Series | None,
+    side: float | None,
 ) -> Markup:
     rows = content.rows(indicator, level)
     if code not in rows.index:
@@ -117,17 +132,15 @@ def _summary(
     where = ""
     if above:
         parent = content.area_names(above)[content.parents(level, above)[code]]
-        where = f"{content.locale.level(above)}: {parent}"
+        where = content.say("about.entry", label=content.locale.level(above), text=parent)
     if pd.notna(population := rows.loc[code, "population"]):
         label = content.say("column.population")
         cards.append(blocks.card(content.locale.number(population), label, where))
     sentence = ""
-    if reference is not None:
-        side = standing(content.estimates, rows, reference)[code]
-        if side in STANDINGS:
-            national = content.value(reference["estimate"], indicator)
-            words = content.words(indicator, level)
-            sentence = content.say(STANDINGS[side], name=name, national=national, **words)
+    if reference is not None and side in STANDINGS:
+        national = content.value(reference["estimate"], indicator)
+        name, words = content.called(level, code), content.words(indicator, level)
+        sentence = content.say(STANDINGS[side], name=name, national=national, **words)
     return join(blocks.side_by_side(*cards), paragraph(sentence))
 
 

@@ -1,6 +1,5 @@
 """Tables of estimates: their columns, and the searchable table of the HTML report."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,10 +8,12 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.core.codes import NATIONAL
-from saekit.plot._names import marked
+from saekit.core.grammar import capitalised
+from saekit.plot._names import as_heard, levels_above, marked
 from saekit.reports.sections import blocks
 from saekit.reports.sections.blocks import Column
-from saekit.reports.sections.content import TONES, Content, standing
+from saekit.reports.sections.content import TONES, Content
+from saekit.reports.sections.differences import standing
 
 PAGE_SIZE = 25
 GRADE_ORDER = {"reliable": 0, "caution": 1, "unreliable": 2, "not estimable": 3}
@@ -28,8 +29,16 @@ class Columns:
     def __init__(self, content: Content, rows: pd.DataFrame, indicator: str, level: str) -> None:
         self.content, self.rows, self.indicator, self.level = content, rows, indicator, level
 
-    def name(self) -> Column:
-        return Column(self.content.locale.level(self.level), self.rows["name"].tolist())
+    def name(self, *, placed: bool = False) -> Column:
+        """The names. A namesake says where it lies, unless the page has ``placed`` it already."""
+        names = self.content.distinct_names(self.level).reindex(self.rows.index)
+        if placed:
+            plain = self.rows["name"]
+            above = self.content.parent_level(self.level)
+            where = self.content.parents(self.level, above).reindex(plain.index) if above else ""
+            alike = pd.DataFrame({"name": plain, "where": where}).duplicated(keep=False)
+            names = names.where(alike, plain)
+        return Column(self.content.locale.level(self.level), names.tolist())
 
     def code(self) -> Column | None:
         if self.level == NATIONAL or (self.rows["name"] == self.rows.index).all():
@@ -41,7 +50,7 @@ class Columns:
         if above is None:
             return None
         codes = self.content.parents(self.level, above).reindex(self.rows.index)
-        names = codes.map(self.content.area_names(above)).fillna("")
+        names = codes.map(self.content.distinct_names(above)).fillna("")
         return Column(self.content.locale.level(above), names.tolist(), minor=True)
 
     def population(self) -> Column | None:
@@ -112,12 +121,61 @@ def reference_for(content: Content, indicator: str) -> pd.Series | None:
     return None if content.is_summed(indicator) else content.national(indicator)
 
 
-def bars_note(content: Content, reference: pd.Series | None, indicator: str) -> Markup:
-    """The key to a column of drawn intervals."""
+def bars_key(content: Content, reference: pd.Series | None, indicator: str) -> Markup:
+    """The key to a column of drawn intervals, which a phone leaves out with the column."""
     line = ""
     if reference is not None:
         line = content.say("table.bars_line", value=content.value(reference["estimate"], indicator))
-    return blocks.paragraph(content.say("table.bars"), line, kind="sae-note sae-minor")
+    return blocks.tag("span", f"{content.say('table.bars')} {line}".strip(), kind="sae-minor")
+
+
+def captioned(
+    content: Content,
+    columns: Sequence[Column | None],
+    title: str,
+    indicator: str | None,
+    *notes: str,
+    groups: Sequence[str] | None = None,
+) -> Markup:
+    """A table, with its notes and the figures' period, unit and sources below it.
+
+    Without an ``indicator``, the table is not about one alone and is given no unit.
+    """
+    footnote = content.locale.footnote(indicator or "")
+    return blocks.table(columns, title, groups=groups) + blocks.note(*notes, footnote)
+
+
+def grouped(
+    content: Content, rows: pd.DataFrame, level: str
+) -> tuple[pd.DataFrame, list[str] | None]:
+    """The rows in the order of the larger areas that hold them, and the heading of each."""
+    above = levels_above(content.estimates, level)
+    if not above:
+        return rows, None
+    # Levels such as urban and rural hold whole areas too, but are not on the way up from them.
+    chain = [above[0], *levels_above(content.estimates, above[0])[:1]][::-1]
+    codes = pd.DataFrame({each: content.parents(level, each).reindex(rows.index) for each in chain})
+    first_seen = codes.apply(lambda column: pd.factorize(column)[0])
+    codes = codes.loc[first_seen.sort_values(chain, kind="stable").index]
+    names = [
+        codes[each].map(
+            {code: capitalised(content.called(each, code)) for code in set(codes[each])}
+        )
+        for each in chain
+    ]
+    return rows.loc[codes.index], [" › ".join(path) for path in zip(*names, strict=True)]
+
+
+def alphabetical(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows by name, whatever its accents and capitals."""
+    return rows.sort_values("name", key=lambda names: names.map(as_heard), kind="stable")
+
+
+def in_order(content: Content, rows: pd.DataFrame, indicator: str, level: str) -> pd.DataFrame:
+    """From the highest down, where the errors allow a ranking; otherwise by name."""
+    if content.ordering(indicator, level) != "ranks":
+        return alphabetical(rows)
+    return rows.sort_values("estimate", ascending=False, kind="stable")
 
 
 def caption(content: Content, indicator: str, level: str) -> str:
@@ -132,6 +190,15 @@ def full_columns(content: Content, indicator: str, level: str) -> list[Column]:
     of = Columns(content, content.rows(indicator, level), indicator, level)
     columns = [of.name(), of.code(), of.parent(), of.population(), of.estimate(), of.interval()]
     return [column for column in [*columns, of.cv(), of.grade()] if column is not None]
+
+
+def printed(content: Content, indicator: str, level: str) -> Markup:
+    """The same for paper, where each larger area is a heading and not a column."""
+    rows, groups = grouped(content, content.rows(indicator, level), level)
+    of = Columns(content, rows, indicator, level)
+    columns = [of.name(placed=True), of.code(), of.population(), of.estimate(), of.interval()]
+    title = caption(content, indicator, level)
+    return captioned(content, [*columns, of.cv(), of.grade()], title, indicator, groups=groups)
 
 
 def explorer(content: Content, indicator: str, level: str) -> Markup:
@@ -157,15 +224,16 @@ def explorer(content: Content, indicator: str, level: str) -> Markup:
         "indicators": list(enumerate(map(content.locale.indicator, indicators))),
         "levels": list(enumerate(map(content.locale.level, levels))),
         "views": views,
+        "footnotes": [content.locale.footnote(name) for name in indicators],
+        "thousandsMark": content.locale.thousands_mark,
         "pageSize": PAGE_SIZE,
     }
-    # A "<" in a name could end the script element.
-    text = json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
     first = full_columns(content, indicator, level)
     return blocks.tag(
         "div",
         blocks.table(first, caption(content, indicator, level), limit=PAGE_SIZE),
-        blocks.tag("script", Markup(text), type="application/json"),
+        blocks.tag("p", content.locale.footnote(indicator), kind="sae-note"),
+        blocks.script_data(data),
         kind="sae-explorer",
     )
 

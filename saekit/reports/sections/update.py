@@ -14,7 +14,8 @@ from saekit.plot._names import select
 from saekit.plot._shapes import base_map
 from saekit.reports.sections import blocks, sketches, tables
 from saekit.reports.sections.blocks import NOTHING, Column, Section, join, paragraph, tag
-from saekit.reports.sections.content import SIGNIFICANCE, USABLE, Content, omitted_drift
+from saekit.reports.sections.content import USABLE, Content
+from saekit.reports.sections.differences import SIGNIFICANCE, omitted_drift
 
 CHANGE = ["change", "se", "lower", "upper"]
 # Light and dark as well as orange and blue, so that they differ in grey.

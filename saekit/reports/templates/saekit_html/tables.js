@@ -1,9 +1,12 @@
 // Turns each plain table of estimates into one with switches, search and sorting.
 // The data hold a view per level and indicator. A cell is its text, or [text, sort key, class].
 for (const host of document.querySelectorAll(".sae-explorer")) {
-  const { words, levels, indicators, views, pageSize } = JSON.parse(host.querySelector("script").textContent);
+  const { words, levels, indicators, views, footnotes, thousandsMark, pageSize } =
+    JSON.parse(host.querySelector("script").textContent);
   const table = host.querySelector("table");
   const collator = new Intl.Collator(undefined, { numeric: true });
+  const footnote = host.querySelector(".sae-note");
+  const grouped = (number) => String(number).replace(/\B(?=(\d{3})+$)/g, () => thousandsMark);
   const state = { column: null, descending: false, all: false };
 
   const make = (tag, properties = {}, ...children) => {
@@ -46,7 +49,7 @@ for (const host of document.querySelectorAll(".sae-explorer")) {
       index ? "td" : "th",
       index ? { className: columns[index].kind } : { scope: "row" },
       Array.isArray(cell) && cell[2] ? make("span", { className: cell[2] }, cell[0]) : textOf(cell))))));
-    count.textContent = words.showing.replace("{shown}", shown.length).replace("{total}", rows.length);
+    count.textContent = words.showing.replace("{shown}", grouped(shown.length)).replace("{total}", grouped(rows.length));
     more.hidden = shown.length === found.length;
     [...table.tHead.rows[0].cells].forEach((head, index) => {
       head.ariaSort = index !== state.column ? null : state.descending ? "descending" : "ascending";
@@ -56,7 +59,8 @@ for (const host of document.querySelectorAll(".sae-explorer")) {
   const drawView = () => {
     const { caption, columns } = view();
     state.column = null;
-    table.caption.textContent = caption;
+    table.caption.lastChild.textContent = caption; // its number comes first
+    footnote.textContent = footnotes[indicator.value];
     table.tHead.rows[0].replaceChildren(...columns.map(({ label, kind }, index) => {
       const onclick = () => {
         state.descending = state.column === index ? !state.descending : kind.includes("sae-number");
@@ -76,4 +80,46 @@ for (const host of document.querySelectorAll(".sae-explorer")) {
     table.parentElement.focus({ preventScroll: true }); // the button itself has gone
   };
   drawView();
+}
+
+// Answers whether two areas differ, by the test of differences.p_values.
+for (const host of document.querySelectorAll(".sae-comparer")) {
+  const { areas, errors, replicates, words } = JSON.parse(host.querySelector("script").textContent);
+  const inputs = [...host.querySelectorAll("select")];
+  const answer = host.querySelector("[role=status]");
+  const draws = Int8Array.from(atob(errors), (byte) => byte.charCodeAt(0));
+
+  const correlation = (a, b) => {
+    const product = (first, second) => {
+      let sum = 0;
+      for (let at = 0; at < replicates; at++) sum += draws[first * replicates + at] * draws[second * replicates + at];
+      return sum;
+    };
+    return product(a, b) / Math.sqrt(product(a, a) * product(b, b));
+  };
+
+  const verdict = (first, second) => {
+    const [high, low] = areas[first].estimate >= areas[second].estimate ? [first, second] : [second, first];
+    const [a, b] = [areas[high], areas[low]];
+    if (a.se === null || b.se === null || a.drift === null || b.drift === null) return words.unknown;
+    const shared = correlation(high, low);
+    const measured = Number.isFinite(shared);
+    const variance = measured
+      ? Math.max(a.se ** 2 + b.se ** 2 - 2 * shared * a.se * b.se, 0)
+      : ((a.below + b.above) / Math.max(a.reach, b.reach)) ** 2;
+    const critical = Math.max(a.critical, b.critical);
+    return a.estimate - b.estimate > critical * Math.sqrt(variance + a.drift + b.drift) ? a.higher : words.unclear;
+  };
+
+  const update = () => {
+    const chosen = inputs.map((input) => input.value);
+    answer.replaceChildren();
+    if (chosen.includes("") || chosen[0] === chosen[1]) return;
+    const claim = Object.assign(document.createElement("strong"), { textContent: verdict(...chosen.map(Number)) });
+    answer.append(claim, ...chosen.map((index) => " " + areas[index].figure));
+  };
+  for (const input of inputs) {
+    input.append(new Option("", ""), ...areas.map((area, index) => new Option(area.name, index)));
+    input.onchange = update;
+  }
 }

@@ -111,6 +111,13 @@
   },
 )
 
+#let row-group(span, body) = table.header(level: 2, table.cell(
+  colspan: span,
+  inset: (top: 1.1em, bottom: 0.52em, x: 0.6em),
+  stroke: (bottom: 0.5pt + accent),
+  text(weight: "semibold", fill: accent, body),
+))
+
 #let data-table(title, size, columns, aligns, heads, rows, header, cells) = {
   if title != none { block(sticky: true, above: 16pt, below: 8pt, text(weight: "semibold", title)) }
   // A short table stays on one page; a long one repeats its header.
