@@ -25,12 +25,14 @@ def read_table(
     types: Mapping[str, ColumnType] | None = None,
     labels: bool = True,
     within: Mapping[str, str | Sequence[str]] | None = None,
+    layout: str | PathLike[str] | pd.DataFrame | None = None,
+    record: str | int | None = None,
 ) -> pd.DataFrame:
     """Read a data file, or a folder of files with the same columns, into a DataFrame.
 
-    Reads CSV and TSV (also ``.gz``), Excel, OpenDocument, Stata, SPSS, SAS and Parquet. Most
-    files need no options. Whatever is left out or could be read in another way is reported
-    with a warning or an error that names the option to give.
+    Reads CSV and TSV (also ``.gz``), Excel, OpenDocument, Stata, SPSS, SAS, Parquet and
+    fixed-width text. Most files need no options. Whatever is left out or could be read in another
+    way is reported with a warning or an error that names the option to give.
 
     Parameters
     ----------
@@ -57,11 +59,16 @@ def read_table(
         ``"text"`` or ``"number"`` by column, as in ``{"ea": "text"}``. Without it, a column
         with leading zeros is text.
     labels : bool, default True
-        In Stata, SPSS and SAS files, a column whose values all have labels is read as those
-        labels. False keeps the numbers.
+        A column whose values all have labels of their own is read as those labels. False keeps
+        the numbers.
     within : dict, optional
         For codes that restart: ``{"municipality": "province"}`` turns municipality 003 of
         province 01 into ``"01-003"``. Give it for every file of a study.
+    layout : str, Path or DataFrame, optional
+        For a fixed-width file, where its values are: a CSPro dictionary (``.dcf``), an IPUMS
+        codebook (``.xml``), or a table with the columns ``name``, ``start`` and ``width``.
+    record : str or int, optional
+        For a fixed-width file with lines of several kinds, which to read, such as ``"person"``.
 
     Returns
     -------
@@ -85,6 +92,8 @@ def read_table(
         types=types,
         labels=labels,
         within=within,
+        layout=layout,
+        record=record,
     )
     return _read_whole(path, options)
 

@@ -2,7 +2,7 @@
 
 import filecmp
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -21,6 +21,7 @@ _SOURCES = {
     "statistical.StatisticalSource": TABLE_FORMATS["statistical"],
     "formats.ParquetSource": TABLE_FORMATS["parquet"],
 }
+_FIXED_WIDTH = "fixed_width.FixedWidthSource"
 
 
 def local_path(given: object) -> Path:
@@ -55,13 +56,13 @@ def local_path(given: object) -> Path:
 
 def open_sources(path: Path, options: ReadOptions, notices: Notices, whole: bool) -> list[Source]:
     """A source for the file, or for each data file in the folder."""
-    files = _files_in(path, notices) if path.is_dir() else [path]
-    formats = [table_format(file) for file in files]
+    format_of = table_format if options.layout is None else _fixed_width_format
+    files = _files_in(path, format_of, options, notices) if path.is_dir() else [path]
+    formats = [table_format(file) if options.layout is None else _FIXED_WIDTH for file in files]
     if None in formats:
         raise SaekitError(
             f"{path.name} is not in a format that saekit reads as a table: "
-            f"{', '.join(' '.join(_SOURCES.values()).split())}. Unpack a zip file first, and "
-            "read maps with read_boundaries."
+            f"{', '.join(' '.join(_SOURCES.values()).split())}. {_other_format_advice(path)}"
         )
     classes = [_source_class(str(name)) for name in formats]
     options.refuse_others(frozenset().union(*(c.usable_options for c in classes)), path.name)
@@ -74,12 +75,30 @@ def table_format(file: Path) -> str | None:
     return next((key for key, ends in _SOURCES.items() if name.endswith(tuple(ends.split()))), None)
 
 
+def _fixed_width_format(file: Path) -> str | None:
+    return _FIXED_WIDTH if re.search(r"(?i)\.(dat|txt|asc|raw|fwf)(\.gz)?$", file.name) else None
+
+
+def _other_format_advice(path: Path) -> str:
+    if path.suffix.lower() == ".csdb":
+        return "Export a CSPro database as text (.dat), and give its dictionary as layout=."
+    if not _fixed_width_format(path):
+        return "Unpack a zip file first, and read maps with read_boundaries."
+    nearby = sorted(f.name for f in path.parent.iterdir() if f.suffix.lower() in (".dcf", ".xml"))
+    return (
+        "If it is a fixed-width file, give layout=: a CSPro dictionary, an IPUMS codebook or a "
+        "table of positions." + (f" Its folder has {listing(nearby)}." if nearby else "")
+    )
+
+
 def _source_class(name: str) -> type[Source]:
     module, class_name = name.split(".")
     return getattr(import_module(f"{__package__}.{module}"), class_name)
 
 
-def _files_in(folder: Path, notices: Notices) -> list[Path]:
+def _files_in(
+    folder: Path, format_of: Callable[[Path], str | None], options: ReadOptions, notices: Notices
+) -> list[Path]:
     """The data files at any depth, in order of name, without hidden and lock files."""
     visible = [
         file
@@ -87,12 +106,12 @@ def _files_in(folder: Path, notices: Notices) -> list[Path]:
         if file.is_file()
         and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(folder).parts)
     ]
-    files = [file for file in visible if table_format(file)]
+    if isinstance(options.layout, str | PathLike):
+        visible = [file for file in visible if not file.samefile(local_path(options.layout))]
+    files = [file for file in visible if format_of(file)]
     if not files:
         raise SaekitError(f"The folder {folder} has no data files that saekit reads.")
-    if others := [
-        f.name for f in visible if not table_format(f) and f.suffix.lower() != ".sas7bcat"
-    ]:
+    if others := [f.name for f in visible if not format_of(f) and f.suffix.lower() != ".sas7bcat"]:
         notices.add(
             f"In the folder {folder.name}, {listing(others)} was not read as data.",
             code="files_not_read",

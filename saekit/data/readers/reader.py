@@ -106,6 +106,7 @@ class FileReader:
         share = max(_HASHED_BYTES // len(self.sources) // 64, 1024)
         for source, (size, _) in zip(self.sources, self._stamps, strict=True):
             digest.update(repr((size, self._folder_values[source])).encode())
+            digest.update(source.description.encode())
             with readable(source.path), source.path.open("rb") as stream:
                 for start in [*range(0, size, max(share, size // 64)), max(size - share, 0)]:
                     stream.seek(start)

@@ -202,6 +202,9 @@ class Judge:
         if unlabelled := set().union(*(e.unlabelled for e in each)):
             self._explain_numbers(column, used, len(unlabelled))
             return False
+        if len(used) > 10 and 4 * sum(used[n] == code_text(n) for n in used) > 3 * len(used):
+            self._explain_numbers(column, used, len(used) + 1)  # IPUMS labels age 37 as "37"
+            return False
         # A label that another number shares, even an unused one, would not lead back to its own.
         owners = Counter(map(loose_key, labels.values()))
         return all(owners[loose_key(label)] == 1 for label in used.values())

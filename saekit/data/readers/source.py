@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import pandas as pd
 import pyarrow as pa
 
 from saekit.core import limits
@@ -30,8 +32,10 @@ FORMAT_OPTIONS = {
     "separator": "text files such as CSV",
     "header_row": "text files and workbooks",
     "footer_rows": "text files and workbooks",
-    "labels": "Stata, SPSS and SAS files",
-    "decimal": "files",
+    "labels": "Stata, SPSS, SAS and fixed-width files",
+    "layout": "fixed-width files",
+    "record": "fixed-width files, together with layout=",
+    "decimal": "files other than fixed-width ones",
     "types": "files",
 }
 Block = dict[str, pa.Array]
@@ -52,11 +56,14 @@ class ReadOptions:
     types: Mapping[str, ColumnType] | None = None
     labels: bool = True
     within: Mapping[str, str | Sequence[str]] | None = None
+    # These enter a fingerprint through `Source.description`, which holds no path.
+    layout: str | PathLike[str] | pd.DataFrame | None = field(default=None, repr=False)
+    record: str | int | None = field(default=None, repr=False)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], owner: type | None = None) -> "ReadOptions":
         """Build from the keywords that ``owner`` passed on, refusing one that does not exist."""
-        known = [field.name for field in fields(cls)]
+        known = [each.name for each in fields(cls)]
         if owner is not None:
             own = inspect.signature(owner).parameters.values()
             known = [each.name for each in own if each.kind is each.KEYWORD_ONLY] + known
@@ -90,7 +97,7 @@ class ReadOptions:
     def refuse_others(self, usable: frozenset[str], source: str) -> None:
         """Stop if an option was given that this kind of source cannot use."""
         for name, formats in FORMAT_OPTIONS.items():
-            if name not in usable and getattr(self, name) != getattr(ReadOptions, name):
+            if name not in usable and getattr(self, name) is not getattr(ReadOptions, name):
                 raise SaekitError(f"{name}= applies to {formats}, not to {source}. Leave it out.")
 
     def markers(self, columns: Sequence[str], source: str) -> dict[str, list[Marker]]:
@@ -165,6 +172,7 @@ class Source(ABC):
     stores_types = True  # False where text may stand for numbers
     columns: list[str]
     rows: int | None = None
+    description = ""  # what else decides how the bytes are read
 
     def __init__(self, path: Path, options: ReadOptions, notices: Notices, whole: bool) -> None:
         self.path, self.options, self.notices = path, options, notices
