@@ -273,7 +273,7 @@ def _checked_file_table(study: Study, table: dict[str, Any], options: Keys) -> d
             )
         if fault := type_fault(keys[name].annotation, value):
             raise SaekitError(f"{name} is at fault. {fault}")
-    return table | {"file": study.locate(table["file"])}
+    return table | {name: study.locate(table[name]) for name in ("file", "layout") if name in table}
 
 
 def _missing_key(method: Method | None, section: str, name: str) -> str:
