@@ -1,29 +1,36 @@
-"""Calibration: adjusting a survey's weights so that they reproduce known totals."""
+"""Calibration: adjusting a survey's weights so that they reproduce known totals.
+
+The method is that of Deville and Sarndal (1992).
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import expit
 
 from saekit.core.codes import code_text, factorize, match_codes, unique_codes
 from saekit.core.columns import numbers, value_labels
-from saekit.core.messages import SaekitError, collect_notes, counted, listing
+from saekit.core.linalg import by_group, summing_matrix
+from saekit.core.messages import Message, SaekitError, collect_notes, counted, listing
 from saekit.core.options import choose
 from saekit.data.design import Calibration, Floats
 from saekit.data.survey import SOURCE, Survey, as_survey
-from saekit.methods.direct.calibration import CalibrationFailure, calibrated_weights
-from saekit.methods.direct.variance import by_group
+
+Method = Literal["raking", "linear", "logit"]
 
 TOTALS = "the totals"
+TOLERANCE = 1e-11
+MAX_STEPS = 100
 
 
 def calibrate(
     survey: Survey,
     totals: Mapping[str, Any],
     *,
-    method: str = "raking",
+    method: Method = "raking",
     bounds: Sequence[float] | None = None,
 ) -> Survey:
     """Adjust the weights, as little as possible, so that the survey reproduces known totals.
@@ -51,7 +58,7 @@ def calibrate(
     --------
     >>> calibrated = sae.calibrate(survey, {"urban": {0: 610_000, 1: 390_000}})
     """
-    choose("method", method, ("raking", "linear", "logit"))
+    choose("method", method, Method)
     limits = _read_bounds(bounds, method)
     if not isinstance(totals, Mapping) or not totals:
         raise SaekitError(
@@ -72,7 +79,7 @@ def calibrate(
     _require_one_population(totals, targets)
     # Rows dropped for missing values stay in the design, with no part in any control.
     design = survey.design
-    place = by_group(np.ones(len(survey.sizes)), survey.design_rows, len(design.weights)).T
+    place = summing_matrix(survey.design_rows, len(design.weights))
     sizes = np.ones(len(design.weights))
     sizes[survey.design_rows] = survey.sizes
     matrix = sparse.csr_array(place @ sparse.hstack(blocks))
@@ -96,11 +103,82 @@ def calibrate(
         )
     factors = (weights / design.weights)[survey.design_rows]
     notes.append(
-        f"The weights were calibrated ({method}) to known totals of {listing(totals, limit=10)}; "
-        f"they were multiplied by {factors.min():.3g} to {factors.max():.3g}."
+        Message(
+            f"The weights were calibrated ({method}) to known totals of "
+            f"{listing(totals, limit=10)}; they were multiplied by {factors.min():.3g} to "
+            f"{factors.max():.3g}.",
+            "calibrated",
+            {"columns": list(totals), "least": float(factors.min()), "most": float(factors.max())},
+        )
     )
     calibration = Calibration(matrix, sizes, target, labels, method, limits, weights)
     return survey._calibrated(calibration, notes)
+
+
+def calibrated_weights(
+    matrix: Any,
+    weights: Floats,
+    totals: Floats,
+    method: str = "raking",
+    bounds: tuple[float, float] | None = None,
+) -> Floats:
+    """The weights nearest to ``weights`` that give ``totals``, by Newton's method."""
+    matrix = sparse.csr_array(matrix)
+    scale = np.maximum(np.abs(totals), abs(matrix).T @ np.abs(weights))
+    scale[scale == 0] = 1
+
+    def evaluate(multipliers: Floats) -> tuple[Floats, Floats, Floats]:
+        factor, slope = _factors(matrix @ multipliers, method, bounds)
+        return weights * factor, weights * slope, (totals - matrix.T @ (weights * factor)) / scale
+
+    multipliers = np.zeros(len(totals))
+    result, slopes, gaps = evaluate(multipliers)
+    for _ in range(MAX_STEPS):
+        if np.abs(gaps).max() < TOLERANCE:
+            return result
+        step = solve_normal_equations(matrix, slopes, gaps * scale)
+        for length in 0.5 ** np.arange(40):
+            trial = evaluate(multipliers + length * step)
+            if np.linalg.norm(trial[2]) < np.linalg.norm(gaps) * (1 - 1e-4 * length):
+                break
+        else:
+            break
+        multipliers = multipliers + length * step
+        result, slopes, gaps = trial
+    if np.abs(gaps).max() < 1e-8:
+        return result
+    raise CalibrationFailure(gaps)
+
+
+def _factors(u: Floats, method: str, bounds: tuple[float, float] | None) -> tuple[Floats, Floats]:
+    """The factor applied to each weight, and its slope, at the linear predictor ``u``."""
+    if method == "raking":
+        factor = np.exp(np.minimum(u, 200))
+        return factor, factor
+    low, high = bounds or (-np.inf, np.inf)
+    if method == "logit":
+        steepness = (high - low) / ((1 - low) * (high - 1))
+        share = expit(steepness * u + np.log((1 - low) / (high - 1)))
+        return low + (high - low) * share, (high - low) * steepness * share * (1 - share)
+    # A small slope beyond the bounds lets a control move again once all its rows are at one.
+    return np.clip(1 + u, low, high), np.where((low < 1 + u) & (1 + u < high), 1.0, 1e-6)
+
+
+def solve_normal_equations(matrix: Any, weights: Floats, right: Floats) -> Floats:
+    """A solution of ``X' W X b = right``. Redundant columns and units of any size do no harm."""
+    gram = (matrix.T @ sparse.diags_array(weights) @ matrix).toarray()
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    scale[scale == 0] = 1
+    scales = np.outer(scale, scale)
+    return (np.linalg.pinv(gram / scales, rcond=1e-12, hermitian=True) / scales) @ right
+
+
+class CalibrationFailure(Exception):
+    """No weights of the chosen form meet the totals. ``gaps`` are the relative misses."""
+
+    def __init__(self, gaps: Floats) -> None:
+        super().__init__("the calibration totals cannot be met")
+        self.gaps = gaps
 
 
 def _read_bounds(bounds: Any, method: str) -> tuple[float, float] | None:

@@ -1,14 +1,14 @@
 """Direct estimates: each area from its own sample alone."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from saekit.core.codes import NATIONAL, factorize, hierarchy, warn_of_restarts
 from saekit.core.columns import as_list, numbers
-from saekit.core.estimates import Estimates, assemble
+from saekit.core.estimates import Detail, Estimates, assemble
 from saekit.core.indicators import (
     Indicator,
     IndicatorNames,
@@ -16,13 +16,26 @@ from saekit.core.indicators import (
     resolve_indicators,
     warn_of_implausible_lines,
 )
-from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.intervals import Z_95
+from saekit.core.linalg import by_group
+from saekit.core.messages import SaekitError, counted, listing, note, warn
 from saekit.core.origin import recorded
+from saekit.data.design import Floats
 from saekit.data.survey import SOURCE, Survey, as_survey
-from saekit.methods.direct.domains import DirectFit, Domains, fit_direct, fit_ratio, kind_of, limits
-from saekit.methods.direct.variance import Sampling, by_group, quotient
+from saekit.methods.direct.domains import Domains, contributions, floor_of, kind_of, statistic_of
+from saekit.methods.direct.variance import Errors, Sampling, quotient
 
-_DESIGN_COLUMNS = ["clusters", "df", "deff", "n_effective", "variance", "variance_share"]
+_DESIGN_COLUMNS = [
+    "clusters",
+    "df",
+    "deff",
+    "n_effective",
+    "variance",
+    "variance_share",
+    "simple_variance",
+    "units",
+    "fraction",
+]
 
 
 @recorded
@@ -87,13 +100,14 @@ def direct(
 
     welfare = numbers(survey.data, outcome, SOURCE)
     warn_of_implausible_lines(wanted, welfare, survey.data)
-    kinds = {indicator.name: kind_of(indicator, welfare) for indicator in wanted}
-    never_negative = bool(welfare.min() >= 0)
+    wanted = tuple(replace(each, kind=kind_of(each, welfare)) for each in wanted)
+    figures = welfare
     if denominator is not None:
         bottom = numbers(survey.data, denominator, SOURCE)
-        never_negative &= bool(bottom.min() >= 0)
-        wanted = (Indicator("ratio", "mean"),)
-        kinds = {"ratio": "rate" if never_negative and (welfare <= bottom).all() else "value"}
+        figures = np.minimum(welfare, bottom)
+        kind = "rate" if figures.min() >= 0 and (welfare <= bottom).all() else "value"
+        # A larger area's ratio is a mean of its parts' by the denominator, not by population.
+        wanted = (Indicator("ratio", "given", kind=kind, additive=False),)
 
     sampling, blocks = Sampling(survey), []
     for level in [*groupings, NATIONAL]:
@@ -109,8 +123,8 @@ def direct(
                 fit = fit_direct(sampling, domains, indicator, welfare)
             else:
                 fit = fit_ratio(sampling, domains, welfare * survey.sizes, bottom * survey.sizes)
-            floor = never_negative and indicator.base != "custom"
-            columns = _columns(fit, domains, indicator, kinds[indicator.name], floor, fixed)
+            columns = _columns(fit, domains, indicator, fixed)
+            columns["floor"] = np.full(len(domains), floor_of(indicator, figures))
             keys = {"level": level, "area": codes, "indicator": indicator.name}
             blocks.append(pd.DataFrame(keys | columns))
     rows = pd.concat(blocks, ignore_index=True)
@@ -119,12 +133,114 @@ def direct(
         rows,
         method="direct",
         area=finest or NATIONAL,
-        kinds=kinds,
+        indicators=wanted,
         se_includes=f"sampling error under the survey's design, by {survey.scheme.describe()}",
         se_omits="errors of coverage, non-response and measurement",
-        details={"design": rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]},
+        details={Detail.DESIGN: rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]},
         hierarchy=nesting,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class DirectFit:
+    """One indicator in each domain."""
+
+    estimate: Floats
+    errors: Errors
+    simple_variance: Floats  # under simple random sampling of as many rows, with replacement
+
+
+def fit_direct(
+    sampling: Sampling, domains: Domains, indicator: Indicator, welfare: Floats
+) -> DirectFit:
+    """Any indicator, from each domain's own rows: sum(w y) for a total, over sum(w) for a mean."""
+    survey = sampling.survey
+    if indicator.additive:
+        values = contributions(survey, indicator, welfare)
+        if not indicator.summed:
+            return fit_ratio(sampling, domains, values, survey.sizes)
+        estimate, errors = sampling.totals(by_group(values, domains.index, len(domains)))
+        simple = _simple_variance(survey, domains, values, survey.sizes) * domains.size**2
+        return DirectFit(estimate, errors, simple)
+
+    weights = survey.weights * survey.sizes
+    estimate = np.full(len(domains), np.nan)
+    for domain, rows in domains.members(welfare):
+        estimate[domain] = indicator.statistic(welfare[rows], weights[rows])
+    if indicator.base == "median":
+        errors = _median_errors(sampling, domains, welfare, estimate)
+    elif indicator.base == "gini" and not sampling.replicated:
+        errors = _gini_errors(sampling, domains, welfare, estimate)
+    else:
+        if not sampling.replicated:
+            note(
+                f"The error of '{indicator.name}' comes from 200 bootstrap samples of PSUs.",
+                code="error_by_bootstrap",
+                indicator=indicator.name,
+            )
+        replicates = sampling.replicates.weights
+        draws = np.full((replicates.shape[1], len(domains)), np.nan)
+        for domain, rows in domains.members(welfare):
+            people = replicates[rows].T * survey.sizes[rows]
+            draws[:, domain] = [statistic_of(indicator, welfare[rows], each) for each in people]
+        errors = sampling.from_replicates(draws, estimate)
+    return DirectFit(estimate, errors, np.full(len(domains), np.nan))
+
+
+def fit_ratio(sampling: Sampling, domains: Domains, top: Floats, bottom: Floats) -> DirectFit:
+    """The ratio of the weighted totals of two values, each given for the whole row."""
+    estimate, errors = sampling.ratios(top, bottom, domains.index, len(domains))
+    return DirectFit(estimate, errors, _simple_variance(sampling.survey, domains, top, bottom))
+
+
+def _simple_variance(survey: Survey, domains: Domains, top: Floats, bottom: Floats) -> Floats:
+    def total(values: Floats) -> Floats:
+        return np.bincount(domains.index, survey.weights * values, len(domains)).astype(float)
+
+    whole = total(bottom)
+    residual = top - quotient(total(top), whole)[domains.index] * bottom
+    squares = total(residual**2 / survey.sizes)
+    return quotient(squares * domains.size, whole**2 * (domains.n - 1))
+
+
+def _median_errors(sampling: Sampling, domains: Domains, welfare: Floats, median: Floats) -> Errors:
+    """Woodruff's method: the error of the share below the median, over the density there.
+
+    It serves replicates too, because the jackknife applied to a median itself is inconsistent.
+    """
+    survey = sampling.survey
+    below = (welfare <= median[domains.index]) * survey.sizes
+    errors = sampling.ratios(below, survey.sizes, domains.index, len(domains))[1]
+    reach = np.minimum(Z_95 * np.sqrt(errors.variance()), 0.5)
+    weights, slope = survey.weights * survey.sizes, np.zeros(len(domains))
+    cluster = survey.design.first.unit_of_row[survey.design_rows]
+    for domain, rows in domains.members(welfare):
+        if reach[domain] > 0:
+            ranks = (np.cumsum(weights[rows]) - weights[rows] / 2) / domains.size[domain]
+            low, high = np.interp([0.5 - reach[domain], 0.5 + reach[domain]], ranks, welfare[rows])
+            half_width = (high - low) / 2
+            tied = rows[welfare[rows] == median[domain]]
+            heap = weights[tied].sum() / domains.size[domain]
+            if heap > reach[domain] / 2 and len(np.unique(cluster[tied])) > 1:
+                # On a heap of equal values the limits are lopsided, and the median errs by a
+                # whole step or not at all. The error must reach the further limit.
+                half_width = max(high - median[domain], median[domain] - low)
+            slope[domain] = half_width / reach[domain]
+    return errors.scaled(-slope)
+
+
+def _gini_errors(sampling: Sampling, domains: Domains, welfare: Floats, gini: Floats) -> Errors:
+    """Linearise by the derivative of the Gini coefficient with respect to each weight."""
+    survey = sampling.survey
+    weights, influence = survey.weights * survey.sizes, np.zeros(len(welfare))
+    for domain, rows in domains.members(welfare):
+        y, w = welfare[rows], weights[rows]
+        people, income = np.cumsum(w), np.cumsum(w * y)
+        if income[-1] != 0 and y[0] != y[-1]:
+            distances = y * (2 * people - people[-1]) - (2 * income - income[-1])
+            change = distances - gini[domain] * (income[-1] + people[-1] * y)
+            influence[rows] = change / (people[-1] * income[-1])
+    return sampling.totals(by_group(influence * survey.sizes, domains.index, len(domains)))[1]
 
 
 def _informing_ratio(survey: Survey, domains: Domains, informs: np.ndarray) -> Domains:
@@ -147,12 +263,7 @@ def _fixed_by_calibration(
 
 
 def _columns(
-    fit: DirectFit,
-    domains: Domains,
-    indicator: Indicator,
-    kind: str,
-    never_negative: bool,
-    fixed_size: np.ndarray,
+    fit: DirectFit, domains: Domains, indicator: Indicator, fixed_size: np.ndarray
 ) -> dict[str, np.ndarray]:
     variance = fit.errors.variance()
     like_mean = fixed_size | (not indicator.summed)
@@ -164,7 +275,7 @@ def _columns(
         "estimate": fit.estimate,
         "se": np.sqrt(shown),
         # With few clusters the formula finds only part of the variance; the interval allows for it.
-        **limits(fit.estimate, quotient(shown, share), df, kind, never_negative=never_negative),
+        "widen": np.sqrt(quotient(1.0, share)),
         "n": domains.n,
         "population": domains.size,
         "clusters": domains.clusters,
@@ -173,6 +284,9 @@ def _columns(
         "n_effective": domains.n / deff,
         "variance": variance,
         "variance_share": share,
+        "simple_variance": fit.simple_variance,
+        "units": domains.units,
+        "fraction": domains.fraction,
     }
 
 
@@ -181,20 +295,28 @@ def _explain_blanks(rows: pd.DataFrame, denominator: str | None) -> None:
     alone = ~undefined & (rows["df"] == 0)
     constant = ~undefined & ~alone & rows["se"].isna()
     remedy = "smooth_variances or a model can supply one."
-    reasons = [
-        (undefined, f"'{denominator}' adds up to 0." if denominator else "it is undefined there."),
-        (alone, f"the sample there is a single cluster, which cannot show an error; {remedy}"),
-        (
+    no_value = f"'{denominator}' adds up to 0." if denominator else "it is undefined there."
+    reasons = {
+        "direct_undefined": (undefined, no_value),
+        "direct_one_cluster": (
+            alone,
+            f"the sample there is a single cluster, which cannot show an error; {remedy}",
+        ),
+        "direct_no_variation": (
             constant,
             "the sample shows no variation there, as with a rate of 0 or 1 or a total fixed by "
             f"the design. That is no proof of precision, so the error is blank; {remedy}",
         ),
-    ]
-    for affected, reason in reasons:
+    }
+    for code, (affected, reason) in reasons.items():
         for level, mine in rows[affected].groupby("level", sort=False):
-            codes = mine["area"].unique()
+            codes, names = mine["area"].unique(), list(mine["indicator"].unique())
             where = f"in {counted(len(codes), 'area')} of '{level}' ({listing(codes)})"
             warn(
-                f"{listing(mine['indicator'].unique())}: not estimable "
-                f"{'for the whole country' if level == NATIONAL else where}, because {reason}"
+                f"{listing(names)}: not estimable "
+                f"{'for the whole country' if level == NATIONAL else where}, because {reason}",
+                code=code,
+                indicators=names,
+                level=level,
+                count=len(codes),
             )

@@ -1,16 +1,14 @@
-"""Direct estimates for the domains of one level, and how much sample stands behind each."""
+"""How much sample stands behind each domain of a level, and what each row contributes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from saekit.core.estimates import interval
 from saekit.core.indicators import Indicator
-from saekit.core.messages import note
 from saekit.data.design import JACKKNIVES, Floats, Ints, nest
 from saekit.data.survey import SOURCE, Survey
-from saekit.methods.direct.variance import Errors, Sampling, by_group, quotient
+from saekit.methods.direct.variance import quotient
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +18,8 @@ class Domains:
     index: Ints
     n: Ints
     size: Floats  # estimated people or units
+    units: Floats  # estimated rows, such as households
+    fraction: Floats  # of the population's PSUs that was sampled; 0 without an fpc
     clusters: Ints
     concentration: Floats  # sum of the clusters' squared shares of the weight
     df_mean: Floats
@@ -57,10 +57,14 @@ class Domains:
         clusters = np.bincount(domain, minlength=count)
         generous = survey.scheme.method in JACKKNIVES  # dropping a PSU errs on the large side
         most = _replicate_df(survey)
+        units = np.bincount(index, survey.weights, count).astype(np.float64)
+        fraction = stage.fraction[stage.group_of_row[survey.design_rows]]
         return cls(
             index,
             np.bincount(index, minlength=count),
             size,
+            units,
+            quotient(np.bincount(index, survey.weights * fraction, count), units),
             clusters,
             np.bincount(domain, share**2, count).astype(np.float64),
             np.where(clusters > 1, np.clip(draws - np.maximum(whole_strata, 1), 1, most), 0),
@@ -89,15 +93,6 @@ def _replicate_df(survey: Survey) -> float:
     return (scheme.n_replicates or usual) - 1
 
 
-@dataclass(frozen=True, eq=False)
-class DirectFit:
-    """One indicator in each domain."""
-
-    estimate: Floats
-    errors: Errors
-    simple_variance: Floats  # under simple random sampling of as many rows, with replacement
-
-
 def contributions(survey: Survey, indicator: Indicator, welfare: Floats) -> Floats:
     """What each row adds to an additive indicator, counting all its members."""
     return indicator.values(welfare, indicator.lines(survey.data, SOURCE)) * survey.sizes
@@ -110,104 +105,12 @@ def kind_of(indicator: Indicator, welfare: Floats) -> str:
     return indicator.kind
 
 
-def fit_ratio(sampling: Sampling, domains: Domains, top: Floats, bottom: Floats) -> DirectFit:
-    """The ratio of the weighted totals of two values, each given for the whole row."""
-    estimate, errors = sampling.ratios(top, bottom, domains.index, len(domains))
-    return DirectFit(estimate, errors, _simple_variance(sampling.survey, domains, top, bottom))
-
-
-def _simple_variance(survey: Survey, domains: Domains, top: Floats, bottom: Floats) -> Floats:
-    def total(values: Floats) -> Floats:
-        return np.bincount(domains.index, survey.weights * values, len(domains)).astype(float)
-
-    whole = total(bottom)
-    residual = top - quotient(total(top), whole)[domains.index] * bottom
-    squares = total(residual**2 / survey.sizes)
-    return quotient(squares * domains.size, whole**2 * (domains.n - 1))
-
-
-def fit_direct(
-    sampling: Sampling, domains: Domains, indicator: Indicator, welfare: Floats
-) -> DirectFit:
-    """Any indicator, from each domain's own rows."""
-    survey = sampling.survey
-    if indicator.additive:
-        values = contributions(survey, indicator, welfare)
-        if not indicator.summed:
-            return fit_ratio(sampling, domains, values, survey.sizes)
-        estimate, errors = sampling.totals(by_group(values, domains.index, len(domains)))
-        simple = _simple_variance(survey, domains, values, survey.sizes) * domains.size**2
-        return DirectFit(estimate, errors, simple)
-
-    weights = survey.weights * survey.sizes
-    estimate = np.full(len(domains), np.nan)
-    for domain, rows in domains.members(welfare):
-        estimate[domain] = indicator.statistic(welfare[rows], weights[rows])
-    if indicator.base == "median":
-        errors = _median_errors(sampling, domains, welfare, estimate)
-    elif indicator.base == "gini" and not sampling.replicated:
-        errors = _gini_errors(sampling, domains, welfare, estimate)
-    else:
-        if not sampling.replicated:
-            note(f"The error of '{indicator.name}' comes from 200 bootstrap samples of PSUs.")
-        replicates = sampling.replicates.weights
-        draws = np.full((replicates.shape[1], len(domains)), np.nan)
-        for domain, rows in domains.members(welfare):
-            people = replicates[rows].T * survey.sizes[rows]
-            draws[:, domain] = [statistic_of(indicator, welfare[rows], each) for each in people]
-        errors = sampling.from_replicates(draws, estimate)
-    return DirectFit(estimate, errors, np.full(len(domains), np.nan))
-
-
 def statistic_of(indicator: Indicator, welfare: Floats, weights: Floats) -> float:
     """An indicator that is not additive, from the rows that have any weight."""
     present = weights != 0
     return indicator.statistic(welfare[present], weights[present]) if present.any() else np.nan
 
 
-def _median_errors(sampling: Sampling, domains: Domains, welfare: Floats, median: Floats) -> Errors:
-    """Woodruff's method: the error of the share below the median, over the density there.
-
-    It serves replicates too, because the jackknife applied to a median itself is inconsistent.
-    """
-    survey = sampling.survey
-    below = (welfare <= median[domains.index]) * survey.sizes
-    errors = sampling.ratios(below, survey.sizes, domains.index, len(domains))[1]
-    reach = np.minimum(1.96 * np.sqrt(errors.variance()), 0.5)
-    weights, slope = survey.weights * survey.sizes, np.zeros(len(domains))
-    cluster = survey.design.first.unit_of_row[survey.design_rows]
-    for domain, rows in domains.members(welfare):
-        if reach[domain] > 0:
-            ranks = (np.cumsum(weights[rows]) - weights[rows] / 2) / domains.size[domain]
-            low, high = np.interp([0.5 - reach[domain], 0.5 + reach[domain]], ranks, welfare[rows])
-            half_width = (high - low) / 2
-            tied = rows[welfare[rows] == median[domain]]
-            heap = weights[tied].sum() / domains.size[domain]
-            if heap > reach[domain] / 2 and len(np.unique(cluster[tied])) > 1:
-                # On a heap of equal values the limits are lopsided, and the median errs by a
-                # whole step or not at all. The error must reach the further limit.
-                half_width = max(high - median[domain], median[domain] - low)
-            slope[domain] = half_width / reach[domain]
-    return errors.scaled(-slope)
-
-
-def _gini_errors(sampling: Sampling, domains: Domains, welfare: Floats, gini: Floats) -> Errors:
-    """Linearise by the derivative of the Gini coefficient with respect to each weight."""
-    survey = sampling.survey
-    weights, influence = survey.weights * survey.sizes, np.zeros(len(welfare))
-    for domain, rows in domains.members(welfare):
-        y, w = welfare[rows], weights[rows]
-        people, income = np.cumsum(w), np.cumsum(w * y)
-        if income[-1] != 0 and y[0] != y[-1]:
-            distances = y * (2 * people - people[-1]) - (2 * income - income[-1])
-            change = distances - gini[domain] * (income[-1] + people[-1] * y)
-            influence[rows] = change / (people[-1] * income[-1])
-    return sampling.totals(by_group(influence * survey.sizes, domains.index, len(domains)))[1]
-
-
-def limits(
-    estimate: Floats, variance: Floats, df: Floats, kind: str, *, never_negative: bool
-) -> dict[str, Floats]:
-    """The ``lower`` and ``upper`` columns of a 95% t interval."""
-    lower, upper = interval(estimate, np.sqrt(variance), kind, np.where(df > 0, df, np.nan))
-    return {"lower": np.maximum(lower, 0) if never_negative else lower, "upper": upper}
+def floor_of(indicator: Indicator, welfare: Floats) -> float:
+    """The least value that an interval may reach: 0 if nothing is negative, and else blank."""
+    return 0.0 if indicator.base != "custom" and welfare.min() >= 0 else np.nan

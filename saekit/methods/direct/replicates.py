@@ -12,7 +12,7 @@ import numpy as np
 from saekit.core.messages import SaekitError, counted, listing
 from saekit.data.design import Calibration, Floats, Ints, Stage, VarianceScheme
 from saekit.data.survey import Survey
-from saekit.methods.direct.calibration import CalibrationFailure, calibrated_weights
+from saekit.methods.direct.calibrate import CalibrationFailure, calibrated_weights
 
 MAX_REPLICATE_CELLS = 200_000_000  # rows x replicates: 1.6 GB
 

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from saekit.core.linalg import by_group, summing_matrix
 from saekit.core.messages import note
 from saekit.data.design import Floats, Ints, Stage
 from saekit.data.survey import Survey
-from saekit.methods.direct.calibration import solve_normal_equations
+from saekit.methods.direct.calibrate import solve_normal_equations
 from saekit.methods.direct.replicates import Replicates, replicate_scheme, replicate_weights
 
 __all__ = ["Errors", "Sampling", "by_group", "replicate_weights", "total_covariance"]
@@ -52,12 +53,6 @@ class Errors:
     def scaled(self, factors: Floats) -> "Errors":
         """The errors of the estimates, each multiplied by its own factor."""
         return self.combined(sparse.diags_array(factors))
-
-
-def by_group(values: Floats, group: Ints, count: int) -> Any:
-    """A sparse matrix with a column per group, which holds the values of that group's rows."""
-    rows = np.arange(len(values) + 1)
-    return sparse.csr_array((values, group, rows), shape=(len(values), count))
 
 
 def quotient(numerator: Any, denominator: Any) -> Floats:
@@ -120,7 +115,8 @@ class Sampling:
         if (~defined & np.isfinite(estimate)).any():
             note(
                 "Some replicates give no estimate for an area, as when they leave out all its "
-                "clusters. Its variance comes from the other replicates, scaled up to their number."
+                "clusters. Its variance comes from the other replicates, scaled up to their number.",
+                code="replicates_without_estimate",
             )
             share = coefficients @ defined / coefficients.sum()
             deviations *= np.sqrt(np.nan_to_num(quotient(1.0, share)))
@@ -169,20 +165,20 @@ class Sampling:
         strata = first.group_of_row[self.survey.design_rows]
         members = influence.copy()
         members.data = np.ones_like(members.data)
-        reached = (by_group(np.ones(len(strata)), strata, len(first.fraction)).T @ members) > 0
+        reached = (summing_matrix(strata, len(first.fraction)) @ members) > 0
         measured = reached.T @ (~first.lonely).astype(float)
         return np.nan_to_num(quotient(reached.sum(axis=0), measured))
 
 
 def _stage_terms(stage: Stage, chance: Floats, adjust: bool = False) -> tuple[Any, Floats]:
     """One stage's ``(1 - f) n / (n - 1) (sum z**2 - (sum z)**2 / n)``, times the group's chance."""
-    sampled, ones = stage.sampled, np.ones(len(stage.unit_of_row))
+    sampled = stage.sampled
     scale = chance * (1 - stage.fraction) * sampled / np.maximum(sampled - 1, 1)
     unit_scale = np.where((sampled > 1) | adjust, scale, 0.0)[stage.group_of_unit]
     group_scale = np.where(sampled > 1, -scale / sampled, 0.0)
-    units = by_group(ones, stage.unit_of_row, len(unit_scale))
-    groups = by_group(ones, stage.group_of_row, len(group_scale))
-    return sparse.vstack([units.T, groups.T]), np.concatenate([unit_scale, group_scale])
+    units = summing_matrix(stage.unit_of_row, len(unit_scale))
+    groups = summing_matrix(stage.group_of_row, len(group_scale))
+    return sparse.vstack([units, groups]), np.concatenate([unit_scale, group_scale])
 
 
 def total_covariance(survey: Survey, values: Any) -> Floats:

@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates
 from saekit.core.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError
 from saekit.core.options import choose, is_number
 from saekit.core.origin import recorded
 from saekit.data.design import Floats
 from saekit.data.survey import Survey
 from saekit.methods.direct.domains import Domains, contributions
-from saekit.methods.direct.variance import Errors, by_group, quotient
-from saekit.methods.synthetic.borrowing import SyntheticFit, SyntheticModel
-from saekit.methods.synthetic.model import cross_variance, smoothed_variance
+from saekit.methods.direct.variance import Errors, quotient
+from saekit.methods.synthetic.cells import cross_variance
+from saekit.methods.synthetic.synthetic import DivideBy, SyntheticFit, SyntheticModel
+
+Weighting = Literal["mse", "sample_size"]
 
 
 @recorded
@@ -29,13 +32,13 @@ def composite(
     *,
     area: str,
     population: str,
-    weighting: str = "mse",
+    weighting: Weighting = "mse",
     delta: float | None = None,
     broad_area: str | None = None,
     classes: str | Sequence[str] | None = None,
     class_counts: Mapping[Any, str] | None = None,
     measure: str | None = None,
-    divide_by: str = "estimated",
+    divide_by: DivideBy = "estimated",
     levels: str | Sequence[str] | None = None,
     indicators: IndicatorNames = None,
     poverty_line: PovertyLines = None,
@@ -68,7 +71,7 @@ def composite(
     >>> sae.composite(survey, "income", areas, area="municipality", population="population",
     ...               broad_area="province", poverty_line=12_000)
     """
-    choose("weighting", weighting, ("mse", "sample_size"))
+    choose("weighting", weighting, Weighting)
     if delta is not None and weighting != "sample_size":
         raise SaekitError("delta applies only to weighting='sample_size'.")
     if delta is not None and not (is_number(delta) and delta > 0):
@@ -88,8 +91,8 @@ def composite(
         divide_by=divide_by,
     )
     inputs, blocks, parts = model.inputs, [], []
-    counts = inputs.counts
-    sample = Domains.of(inputs.survey, counts.require_sample_areas("composite"), len(counts.codes))
+    inputs.require_home("composite")
+    sample = inputs.samples[0]
     for indicator in inputs.indicators:
         synthetic = model.fit(indicator)
         direct = _direct_part(model, sample, indicator, smooth_all=weighting == "mse")
@@ -97,19 +100,21 @@ def composite(
             mse = synthetic.variances[0] + synthetic.squared_biases[0]
             weight = quotient(mse, mse + direct.variance)
         else:
-            weight = np.minimum(quotient(sample.size, (delta or 1) * counts.population), 1)
+            weight = np.minimum(quotient(sample.size, (delta or 1) * inputs.population), 1)
         weight = np.where(sample.n > 0, np.nan_to_num(weight), 0.0)
         blocks += _blend(model, sample, indicator, direct, synthetic, weight)
-        scale = counts.population if indicator.summed else 1.0
+        scale = inputs.population if indicator.summed else 1.0
         part = {
             "direct": np.where(sample.n > 0, direct.mean, np.nan) * scale,
             "synthetic": synthetic.means[0] * scale,
             "direct_weight": weight,
             "direct_variance": np.where(sample.n > 0, direct.variance, np.nan) * scale**2,
         }
-        keys = {"level": area, "area": counts.codes, "indicator": indicator.name}
+        keys = {"level": area, "area": inputs.table.codes, "indicator": indicator.name}
         parts.append(pd.DataFrame(keys | part))
-    return inputs.finish(blocks, "composite", {"composite": pd.concat(parts, ignore_index=True)})
+    return inputs.finish(
+        blocks, "composite", {Detail.COMPOSITE: pd.concat(parts, ignore_index=True)}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +128,7 @@ class _DirectPart:
 def _direct_part(
     model: SyntheticModel, sample: Domains, indicator: Indicator, *, smooth_all: bool
 ) -> _DirectPart:
-    survey, population = model.inputs.survey, model.inputs.counts.population
+    survey, population = model.inputs.survey, model.inputs.population
     values = contributions(survey, indicator, model.inputs.welfare)
     if model.divide_by == "known":
         inverse = np.nan_to_num(quotient(1.0, population))
@@ -141,8 +146,17 @@ def _direct_part(
         )
     variance = errors.variance()
     smoothed = smooth_all | (sample.df_mean == 0) | (variance == 0)
-    variance = np.where(smoothed, smoothed_variance(variance, sample, scale), variance)
+    variance = np.where(smoothed, _smoothed_variance(variance, sample, scale), variance)
     return _DirectPart(np.nan_to_num(mean), errors, variance, smoothed)
+
+
+def _smoothed_variance(variance: Floats, domains: Domains, scale: Floats) -> Floats:
+    """Smooth linearised direct variances by pooling the variance between clusters."""
+    spread = domains.concentration * scale**2
+    pooled = domains.df_mean > 0
+    expected = domains.df_mean[pooled] @ domains.linearised_share[pooled]
+    found = domains.df_mean[pooled] @ (variance[pooled] / spread[pooled])
+    return spread * quotient(found, expected)
 
 
 def _blend(
@@ -160,13 +174,13 @@ def _blend(
     # A smoothed variance replaces the design's own. Its covariance with the synthetic estimate
     # changes with it, in proportion to the area's share of the broad area's sample.
     added = direct.variance - direct.errors.variance()
-    overlap = np.nan_to_num(quotient(sample.size, model.broad_sample.size[model.broad.of_area]))
+    overlap = np.nan_to_num(quotient(sample.size, model.broad_sample.size[model.broad_of_area]))
     # The design's own variance is too small with few clusters, which the interval allows for.
     unseen = direct.variance * (quotient(1.0, sample.linearised_share) - 1)
     unseen = np.where(direct.smoothed | (model.divide_by == "known"), 0.0, unseen)
 
     blocks = []
-    for depth, level in enumerate(inputs.counts.levels):
+    for depth, level in enumerate(inputs.levels):
         own = level.shares @ sparse.diags_array(weight)
         lent = level.shares @ sparse.diags_array(1 - weight)
         borrowed = lent @ loadings

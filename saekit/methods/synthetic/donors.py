@@ -12,10 +12,11 @@ from scipy.sparse.csgraph import connected_components
 from saekit.core.codes import factorize
 from saekit.core.columns import find_column, has_column, numbers
 from saekit.core.messages import SaekitError, counted, listing, note, warn
-from saekit.data.areas import AREAS, AreaCounts
+from saekit.data.areas import AREAS
 from saekit.data.design import Floats, Ints
 from saekit.data.neighbours import Neighbours, neighbour_matrix
 from saekit.data.survey import SOURCE, Survey
+from saekit.methods.synthetic.inputs import Inputs, group_of
 
 MAX_PAIR_VALUES = 40_000_000  # pairs x controls
 
@@ -32,26 +33,26 @@ class Donors:
     @classmethod
     def link(
         cls,
-        counts: AreaCounts,
+        inputs: Inputs,
         home: Ints,
         neighbours: str | Neighbours | None,
         boundaries: Any,
         controls: int,
     ) -> "Donors":
-        count, inhabited = len(counts.codes), counts.population > 0
+        count, inhabited = len(inputs.table.codes), inputs.population > 0
         if boundaries is None and (neighbours is None or isinstance(neighbours, str)):
-            group = counts.grouping(neighbours).of_area
+            group = group_of(inputs.table.grouped_by(neighbours))
             _require_room(np.bincount(group)[group[home]].sum(), controls)
             member = sparse.eye_array(group.max() + 1, format="csr")[group]
             lends = member[home] @ member.T
         else:
             given: Any = neighbours
             borrows = neighbour_matrix(
-                counts.codes, area=counts.area, boundaries=boundaries, neighbours=given
+                inputs.table.codes, area=inputs.table.area, boundaries=boundaries, neighbours=given
             )
             borrows = borrows + sparse.eye_array(count)
             if boundaries is not None:
-                borrows = _reach_some_sample(borrows, home, counts.codes)
+                borrows = _reach_some_sample(borrows, home, inputs.table.codes)
             lends_to = sparse.csr_array(borrows.T)
             _require_room(np.diff(lends_to.indptr)[home].sum(), controls)
             lends = lends_to[home]
@@ -61,7 +62,7 @@ class Donors:
         if (alone := inhabited & (donors == 0)).any():
             raise SaekitError(
                 f"There is no sample in or around {counted(alone.sum(), 'area')}: "
-                f"{listing(counts.codes[alone])}. Let them borrow more widely, with neighbours=."
+                f"{listing(inputs.table.codes[alone])}. Let them borrow more widely, with neighbours=."
             )
         links = sparse.csr_array((np.ones(len(row)), (home[row], area)), shape=(count, count))
         pool = connected_components(links, directed=False)[1].astype(np.intp)
@@ -75,7 +76,9 @@ def _reach_some_sample(touches: Any, home: Ints, codes: Any) -> Any:
     if (empty := borrows @ sampled == 0).any():
         note(
             f"No sampled area touches {listing(codes[empty])}, so they borrow from the nearest "
-            "ring of areas that holds a sample."
+            "ring of areas that holds a sample.",
+            code="borrows_from_ring",
+            count=int(empty.sum()),
         )
     while True:
         empty = sparse.diags_array((borrows @ sampled == 0).astype(float))
@@ -106,34 +109,39 @@ class Controls:
     @classmethod
     def read(
         cls,
-        survey: Survey,
-        counts: AreaCounts,
+        inputs: Inputs,
         donors: Donors,
         columns: Sequence[str],
         control_values: str,
     ) -> "Controls":
-        home, population = counts.require_sample_areas("reallocate"), counts.population
+        home, population = inputs.require_home("reallocate"), inputs.population
         unsampled = (np.bincount(home, minlength=len(population)) == 0) & (population > 0)
         if control_values == "survey" and unsampled.any():
             raise SaekitError(
                 f"control_values='survey' needs a sample in every area, and there is none in "
-                f"{listing(counts.codes[unsampled])}. Give known means or totals instead."
+                f"{listing(inputs.table.codes[unsampled])}. Give known means or totals instead."
             )
         names, x, known = ["population"], [np.ones(len(home))], [population]
-        for name, values, is_category in _numeric_controls(survey, columns):
+        for name, values, is_category in _numeric_controls(inputs.survey, columns):
             standard = (values - values.mean()) / (values.std() or 1)
             if np.linalg.matrix_rank(np.column_stack([*x, standard]), rtol=1e-9) == len(x):
                 if not is_category:
-                    note(f"The control '{name}' follows from the others and was left out.")
-                elif control_values != "survey" and has_column(counts.frame.columns, name):
+                    note(
+                        f"The control '{name}' follows from the others and was left out.",
+                        code="control_redundant",
+                        column=name,
+                    )
+                elif control_values != "survey" and has_column(inputs.table.frame.columns, name):
                     slopes = np.linalg.lstsq(np.column_stack(x), values)[0]
-                    _compare_category(name, np.column_stack(known) @ slopes, counts, control_values)
+                    _compare_category(name, np.column_stack(known) @ slopes, inputs, control_values)
                 continue
             names.append(name)
             x.append(standard)
             if control_values != "survey":
-                totals = counts.column(name) * (population if control_values == "means" else 1)
-                _require_within_reach(name, values, totals, counts, donors, control_values)
+                totals = numbers(inputs.table.frame, name, AREAS) * (
+                    population if control_values == "means" else 1
+                )
+                _require_within_reach(name, values, totals, inputs, donors, control_values)
                 standard_totals = (totals - values.mean() * population) / values.std()
                 known.append(np.where(population > 0, standard_totals, 0.0))
         totals_known = None if control_values == "survey" else np.column_stack(known)
@@ -158,27 +166,30 @@ def _numeric_controls(survey: Survey, columns: Sequence[str]) -> list[tuple[str,
     return controls
 
 
-def _compare_category(name: str, implied: Floats, counts: AreaCounts, given_as: str) -> None:
+def _compare_category(name: str, implied: Floats, inputs: Inputs, given_as: str) -> None:
     """A redundant category gets whatever the other controls leave, not what the table gives it."""
-    population = counts.population
-    given = counts.column(name) * (population if given_as == "means" else 1)
+    population = inputs.population
+    given = numbers(inputs.table.frame, name, AREAS) * (population if given_as == "means" else 1)
     off = np.flatnonzero((population > 0) & (np.abs(given - implied) > 0.02 * population))
     if off.size:
         first = off[0]
         warn(
             f"The control '{name}' is not met in {counted(off.size, 'area')}: "
-            f"{listing(counts.codes[off])}. The first has a share of "
+            f"{listing(inputs.table.codes[off])}. The first has a share of "
             f"{given[first] / population[first]:.3g} in {AREAS}, but the other controls leave "
             f"{implied[first] / population[first]:.3g}, which was used. Check that the categories "
-            "add up to the population, and merge any that the survey lacks with a similar one."
+            "add up to the population, and merge any that the survey lacks with a similar one.",
+            code="control_not_met",
+            column=name,
+            count=int(off.size),
         )
 
 
 def _require_within_reach(
-    name: str, values: Floats, totals: Floats, counts: AreaCounts, donors: Donors, given_as: str
+    name: str, values: Floats, totals: Floats, inputs: Inputs, donors: Donors, given_as: str
 ) -> None:
     """No weights can give a mean outside the range of an area's donors."""
-    population = counts.population
+    population = inputs.population
     low, high = np.full(len(population), np.inf), np.full(len(population), -np.inf)
     np.minimum.at(low, donors.area, values[donors.row])
     np.maximum.at(high, donors.area, values[donors.row])
@@ -188,7 +199,7 @@ def _require_within_reach(
         first = beyond[0]
         raise SaekitError(
             f"The control '{name}' is out of reach in {counted(beyond.size, 'area')}: "
-            f"{listing(counts.codes[beyond])}. The first needs a mean of {mean[first]:,.6g}, but "
+            f"{listing(inputs.table.codes[beyond])}. The first needs a mean of {mean[first]:,.6g}, but "
             f"the rows that it may borrow run from {low[first]:,.6g} to {high[first]:,.6g}. Check "
             f"the units and that the table holds {given_as} (control_values); otherwise drop the "
             "control or give more neighbours."

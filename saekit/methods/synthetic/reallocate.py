@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from scipy.sparse.linalg import splu
 from saekit.core.columns import as_list
 from saekit.core.estimates import Estimates
 from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicators
+from saekit.core.linalg import summing_matrix
 from saekit.core.messages import SaekitError, note, warn
 from saekit.core.options import choose
 from saekit.core.origin import recorded
@@ -30,10 +31,17 @@ from saekit.data.neighbours import Neighbours
 from saekit.data.survey import Survey
 from saekit.methods.direct.domains import contributions, statistic_of
 from saekit.methods.direct.replicates import replicate_scheme, replicate_weights
-from saekit.methods.direct.variance import Sampling, by_group, quotient
-from saekit.methods.synthetic.borrowing import Inputs
+from saekit.methods.direct.variance import Sampling, quotient
+from saekit.methods.synthetic.bias import (
+    average_squared_bias,
+    explain_bias,
+    holds_whole,
+    level_bias,
+)
 from saekit.methods.synthetic.donors import Controls, Donors
-from saekit.methods.synthetic.model import average_squared_bias, explain_bias, level_bias
+from saekit.methods.synthetic.inputs import Inputs, group_of
+
+ControlValues = Literal["means", "totals", "survey"]
 
 MAX_STEPS = 60
 # Makes the Hessian invertible when controls are collinear, or all betas can shift together.
@@ -49,7 +57,7 @@ def reallocate(
     area: str,
     population: str,
     controls: str | Sequence[str] | None = None,
-    control_values: str = "means",
+    control_values: ControlValues = "means",
     neighbours: str | Neighbours | None = None,
     boundaries: Any = None,
     levels: str | Sequence[str] | None = None,
@@ -93,17 +101,17 @@ def reallocate(
     >>> sae.reallocate(survey, "income", areas, area="municipality", population="population",
     ...                controls=["schooling", "urban"], neighbours="region", poverty_line=12_000)
     """
-    choose("control_values", control_values, ("means", "totals", "survey"))
+    choose("control_values", control_values, ControlValues)
     wanted, controls = resolve_indicators(indicators, poverty_line), as_list(controls)
     inputs = Inputs.read(survey, outcome, areas, area, population, levels, wanted, columns=controls)
-    survey, counts = inputs.survey, inputs.counts
-    home = counts.require_sample_areas("reallocate")
-    donors = Donors.link(counts, home, neighbours, boundaries, len(controls) + 1)
-    targets = Controls.read(survey, counts, donors, controls, control_values)
+    survey, home = inputs.survey, inputs.require_home("reallocate")
+    donors = Donors.link(inputs, home, neighbours, boundaries, len(controls) + 1)
+    targets = Controls.read(inputs, donors, controls, control_values)
     if survey.scheme.method in JACKKNIVES and any(each.base == "median" for each in wanted):
         warn(
             "A jackknife gives a reallocated median an erratic error, often far too small or too "
-            "large. Give the Survey variance='bootstrap', 'brr' or 'fay'."
+            "large. Give the Survey variance='bootstrap', 'brr' or 'fay'.",
+            code="median_by_jackknife",
         )
 
     # Halving each perturbation keeps every donor in every replicate, so the controls stay in reach.
@@ -120,7 +128,8 @@ def reallocate(
         warn(
             "These neighbourhoods overlap, and their sample weights cannot be shared out to meet "
             "every area's totals. Each area's donors were raked to its totals separately, so a "
-            "row's shares do not add up to its weight."
+            "row's shares do not add up to its weight.",
+            code="donors_raked_separately",
         )
     direct = _direct_draws(inputs, home, weight_sets)
     blocks = _error_rows(inputs, donors, pools, draws, direct, coefficients)
@@ -132,12 +141,9 @@ class _Summary:
     """Every indicator, per head, for every group of every level, from weights on pairs."""
 
     def __init__(self, inputs: Inputs, row: Ints, area: Ints) -> None:
-        survey, levels = inputs.survey, inputs.counts.levels
+        survey, levels = inputs.survey, inputs.levels
         self.indicators, self.welfare, self.area = inputs.indicators, inputs.welfare[row], area
-        self.count = len(inputs.counts.codes)
-        self.groups = sparse.vstack(
-            [by_group(np.ones(self.count), x.of_area, len(x.codes)).T for x in levels], format="csr"
-        )
+        self.count, self.groups = len(inputs.population), inputs.table.levels
         self.values = {
             each.name: (contributions(survey, each, inputs.welfare) / survey.sizes)[row]
             for each in self.indicators
@@ -146,12 +152,12 @@ class _Summary:
         self.members: list[Ints] = []
         if len(self.values) < len(self.indicators):
             for level in levels:
-                group = level.of_area[area]
-                ends = np.cumsum(np.bincount(group, minlength=len(level.codes)))
+                group = group_of(level)[area]
+                ends = np.cumsum(np.bincount(group, minlength=len(level)))
                 self.members += np.split(np.lexsort((self.welfare, group)), ends[:-1])
 
     def totals(self, values: Floats) -> Floats:
-        return self.groups @ np.bincount(self.area, values, self.count)
+        return self.groups.sum(np.bincount(self.area, values, self.count))
 
     def of(self, weights: Floats) -> Floats:
         """Indicators by groups."""
@@ -182,7 +188,7 @@ def _solve_each(
     progress: bool,
 ) -> tuple[Solution, Floats]:
     """The full sample's solution, and the estimates under each set of weights."""
-    counts, summary = inputs.counts, _Summary(inputs, donors.row, donors.area)
+    codes, summary = inputs.table.codes, _Summary(inputs, donors.row, donors.area)
     solver = Reallocation(targets.x, donors.row, donors.area, donors.pool, shared=shared)
 
     def solve(weights: Floats, start: Solution | None) -> Solution:
@@ -191,7 +197,7 @@ def _solve_each(
             return solver.solve(people, targets.totals(people), start)
         except Unreachable as failure:
             raise SaekitError(
-                f"No weights give area '{counts.codes[failure.area]}' its control totals; "
+                f"No weights give area '{codes[failure.area]}' its control totals; "
                 f"'{targets.names[failure.control]}' is furthest off. The rows that it may borrow "
                 "hold no such mix. Use fewer controls or more neighbours."
             ) from None
@@ -200,8 +206,8 @@ def _solve_each(
     with progress_bar(len(weight_sets), "Reallocating", progress) as bar:
         for weights in weight_sets:
             paired = solve(weights, full).weights
-            reached = np.bincount(donors.area, paired, len(counts.codes))
-            results.append(summary.of(paired * quotient(counts.population, reached)[donors.area]))
+            reached = np.bincount(donors.area, paired, len(codes))
+            results.append(summary.of(paired * quotient(inputs.population, reached)[donors.area]))
             bar.update(1)
     return full, np.array(results)
 
@@ -210,7 +216,7 @@ def _error_rows(
     inputs: Inputs, donors: Donors, pools: Ints, draws: Floats, direct: Floats, coefficients: Floats
 ) -> list[pd.DataFrame]:
     """The result's rows. ``draws`` and ``direct`` start with the full sample's estimates."""
-    survey, levels = inputs.survey, inputs.counts.levels
+    survey, levels = inputs.survey, inputs.levels
     sampling, blocks = Sampling(survey), []
 
     def variance(values: Floats) -> Floats:
@@ -219,12 +225,12 @@ def _error_rows(
     cluster = survey.design.first.unit_of_row[survey.design_rows][donors.row]
     shape = len(pools), cluster.max() + 1
     borrowed = sparse.csr_array((np.ones(len(cluster)), (donors.area, cluster)), shape=shape)
-    ends = np.cumsum([len(level.codes) for level in levels])
+    ends = np.cumsum([len(level) for level in levels])
     for position, indicator in enumerate(inputs.indicators):
-        for depth, (level, sample) in enumerate(zip(levels, inputs.samples or [], strict=True)):
-            groups = slice(ends[depth] - len(level.codes), ends[depth])
+        for depth, (level, sample) in enumerate(zip(levels, inputs.samples, strict=True)):
+            groups = slice(ends[depth] - len(level), ends[depth])
             ours, theirs = draws[:, position, groups], direct[:, position, groups]
-            whole = level.holds_whole(pools)
+            whole = holds_whole(level, pools)
             own, compared = average_squared_bias(
                 ours[0] - theirs[0], variance(ours - theirs), variance(theirs), sample, ~whole
             )
@@ -242,19 +248,22 @@ def _error_rows(
 def _describe_weights(
     inputs: Inputs, donors: Donors, home: Ints, solution: Solution
 ) -> dict[str, pd.DataFrame]:
-    counts, weights = inputs.counts, solution.weights
+    codes, weights = inputs.table.codes, solution.weights
 
     def per_area(values: Floats | None) -> np.ndarray:
-        return np.bincount(donors.area, values, len(counts.codes))
+        return np.bincount(donors.area, values, len(codes))
 
     factors = np.bincount(donors.row, weights) / (inputs.survey.weights * inputs.survey.sizes)
     if not np.allclose(factors, 1):
         note(
             "To agree with the areas' totals, the survey's weights were multiplied by "
-            f"{factors.min():.3g} to {factors.max():.3g}."
+            f"{factors.min():.3g} to {factors.max():.3g}.",
+            code="weights_adjusted",
+            least=float(factors.min()),
+            most=float(factors.max()),
         )
     areas = {
-        "area": counts.codes,
+        "area": codes,
         "donors": per_area(None),
         "n_effective": quotient(per_area(weights) ** 2, per_area(weights**2)),
         "own_share": quotient(
@@ -406,7 +415,7 @@ class Reallocation:
         self.sharing = Allocation(x, row, area, shared=shared)
         rows = np.arange(len(x))
         self.pooling = Allocation(x, rows, pool[area[np.searchsorted(row, rows)]], shared=False)
-        self.adder = by_group(np.ones(len(pool)), pool, pool.max() + 1).T
+        self.adder = summing_matrix(pool)
 
     def solve(self, weights: Floats, totals: Floats, start: Solution | None = None) -> Solution:
         """The full sample's solution; or, given that as ``start``, a replicate's."""

@@ -1,4 +1,4 @@
-"""Synthetic estimates, in which areas take the class rates of their broad area, and their bias."""
+"""The classes within each broad area, and their rates."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from saekit.core.levels import Levels
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, counted, listing, warn
-from saekit.data.areas import Classes, Level
 from saekit.data.design import Floats, Ints
 from saekit.methods.direct.domains import Domains
-from saekit.methods.direct.variance import Errors, Sampling, by_group, quotient
+from saekit.methods.direct.variance import Errors, Sampling, quotient
+from saekit.methods.synthetic.classes import (
+    Classes,
+)
+from saekit.methods.synthetic.inputs import group_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,21 +31,21 @@ class Cells:
     def cross(
         cls,
         sampling: Sampling,
-        broad: Level,
+        broad: Levels,
         broad_of_row: Ints,
         classes: Classes,
         population: Floats,
         exposure: Floats,
     ) -> "Cells":
         width = len(classes.names)
-        count = len(broad.codes) * width
+        count = len(broad) * width
         area, kind = np.nonzero(classes.amounts)
-        cell, amount = broad.of_area[area] * width + kind, classes.amounts[area, kind]
+        cell, amount = group_of(broad)[area] * width + kind, classes.amounts[area, kind]
         known = np.bincount(cell, amount, count).astype(np.float64)
         domains = Domains.of(sampling.survey, broad_of_row * width + classes.of_survey_row, count)
 
         def describe(cells: Any) -> str:
-            places = [f"{broad.name} {broad.codes[i // width]}" for i in np.flatnonzero(cells)]
+            places = [f"{broad.level[0]} {broad.code[i // width]}" for i in np.flatnonzero(cells)]
             if width == 1:
                 return listing(places)
             names = classes.names[np.flatnonzero(cells) % width]
@@ -58,13 +63,17 @@ class Cells:
         if (unused := (known == 0) & (domains.n > 0)).any():
             warn(
                 f"The table of areas counts nothing in {describe(unused)}, so the survey's "
-                f"{counted(domains.n[unused].sum(), 'row')} there cannot contribute."
+                f"{counted(domains.n[unused].sum(), 'row')} there cannot contribute.",
+                code="sample_without_population",
+                count=int(domains.n[unused].sum()),
             )
         if (thin := (known > 0) & (domains.clusters == 1)).any():
             warn(
                 f"The rate of {describe(thin)} rests on one cluster, so its sampling error is "
                 f"unknown. Errors are too small where it is used, and blank where it dominates. "
-                f"{remedy}"
+                f"{remedy}",
+                code="rate_on_one_cluster",
+                count=int(thin.sum()),
             )
         per_head = np.nan_to_num(quotient(amount, population[area]))
         loadings = sparse.csr_array((per_head, (area, cell)), shape=(len(population), count))
@@ -91,64 +100,3 @@ def cross_variance(left: Any, errors: Errors, other: Errors, right: Any) -> Floa
     # A variance that is only rounding error must not return through a covariance.
     left, right = left * (errors.variance() > 0), right * (other.variance() > 0)
     return np.asarray(((left @ covariance) * right).sum(axis=1)).ravel()
-
-
-def average_squared_bias(
-    difference: Floats, variance: Floats, direct_variance: Floats, sample: Domains, borrows: Any
-) -> tuple[float, int]:
-    """Marker's estimate from synthetic minus direct estimates, and the number of areas behind it.
-
-    It is blank if none can be compared. The estimate for any one area is far too noisy to use,
-    and often negative.
-    """
-    terms = difference**2 - variance
-    measured = borrows & (sample.df_mean > 0) & (sample.linearised_share > 0) & np.isfinite(terms)
-    usable = measured & (direct_variance > 0)
-    usual = max(0.0, float(terms[usable].mean())) if usable.any() else np.nan
-    if (measured & ~usable).any():
-        # Rates of 0 or 1 show no variance, but may be the furthest from their synthetic estimates.
-        # An average that counts them is unbiased once it allows for what few clusters cannot show.
-        unseen = direct_variance[measured] * (1 / sample.linearised_share[measured] - 1)
-        overall = float(np.mean(terms[measured] - unseen))
-        if overall > np.nan_to_num(usual):
-            return overall, int(measured.sum())
-    return usual, int(usable.sum())
-
-
-def level_bias(level: Level, whole: Any, own: float, of_areas: float) -> Floats:
-    """The squared bias of each group of a level.
-
-    A group of ``whole`` broad areas borrows nothing from outside. Others take the level's own
-    average, but no less than their areas' biases would leave if they were independent.
-    """
-    independent = of_areas * level.shares.power(2).sum(axis=1)
-    return np.where(whole, 0.0, np.nan_to_num(np.fmax(own, independent)))
-
-
-def explain_bias(name: str, squared_bias: float, compared: int) -> None:
-    """Warn when the bias, usually the larger part of the error, is missing or poorly known."""
-    if np.isnan(squared_bias):
-        warn(
-            f"No area has a direct estimate of '{name}' with a variance to compare with, so its "
-            "error is sampling variance only and excludes bias. The true error is usually several "
-            "times larger, and the quality grades are too kind."
-        )
-    elif squared_bias == 0:
-        warn(
-            f"The direct estimates of '{name}' are too noisy to show any bias, so its error is "
-            "sampling variance only. Areas that differ from their neighbours have larger errors."
-        )
-    elif compared < 20:
-        warn(
-            f"The bias of '{name}' is estimated from only {counted(compared, 'area')}, so its "
-            "errors are themselves uncertain."
-        )
-
-
-def smoothed_variance(variance: Floats, domains: Domains, scale: Floats) -> Floats:
-    """Smooth linearised direct variances by pooling the variance between clusters."""
-    spread = domains.concentration * scale**2
-    pooled = domains.df_mean > 0
-    expected = domains.df_mean[pooled] @ domains.linearised_share[pooled]
-    found = domains.df_mean[pooled] @ (variance[pooled] / spread[pooled])
-    return spread * quotient(found, expected)
