@@ -44,7 +44,8 @@ def earlier_grades(
     kind = rows["indicator"].map(kinds)
     rows = rows.assign(
         estimate=changes["before"].to_numpy(float),
-        se=changes["before_se"].to_numpy(float),
+        # The map that first published it may have given a larger error than its simulations show.
+        se=changes.filter(["before_se", "published_se"]).max(axis=1).to_numpy(float),
         df=np.nan,
         scale=np.where(kind == "rate", "logit", "plain"),
         floor=kind.map(lambda each: RANGES[each][0]),

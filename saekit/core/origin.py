@@ -26,7 +26,7 @@ T = TypeVar("T")
 _NO_EFFECT_ON_RESULTS = ("progress", "executor")
 # Reports print the options, and a folder's name is not for the public.
 _GIVE_THE_CODES = ("estimates", "census", "areas", "means")
-_MAY_BE_FILES = ("survey", "census", "areas", "means", "targets")
+_MAY_BE_FILES = ("survey", "census", "areas", "means", "targets", "crosswalk")
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Origin:
     @property
     def is_draft(self) -> bool:
         """Whether the errors rest on too few replicates to publish."""
-        return 0 < self.replicates < FEWEST_FINAL_REPLICATES
+        return 0 < self.replicates < FEWEST_FINAL_REPLICATES or bool(self.own_steps[0].get("draft"))
 
     @property
     def se_includes(self) -> str:

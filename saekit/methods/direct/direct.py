@@ -16,15 +16,15 @@ from saekit.core.indicators import (
     resolve_indicators,
     warn_of_implausible_lines,
 )
-from saekit.core.intervals import Z_95
 from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 from saekit.core.origin import recorded
 from saekit.data.design import Floats
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.methods.direct.domains import Domains, contributions, floor_of, kind_of, statistic_of
-from saekit.methods.direct.variance import Errors, Sampling, quotient
+from saekit.methods.direct.variance import Errors, Sampling, quotient, scheme_phrase
 
+WOODRUFF_REACH = 1.96  # standard errors on either side, over which the density is measured
 _DESIGN_COLUMNS = [
     "clusters",
     "df",
@@ -134,8 +134,8 @@ def direct(
         method="direct",
         area=finest or NATIONAL,
         indicators=wanted,
-        se_includes=f"sampling error under the survey's design, by {survey.scheme.describe()}",
-        se_omits="errors of coverage, non-response and measurement",
+        se_includes=["sampling", scheme_phrase(survey.scheme)],
+        se_omits=["non_sampling"],
         details={Detail.DESIGN: rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]},
         hierarchy=nesting,
     )
@@ -211,7 +211,7 @@ def _median_errors(sampling: Sampling, domains: Domains, welfare: Floats, median
     survey = sampling.survey
     below = (welfare <= median[domains.index]) * survey.sizes
     errors = sampling.ratios(below, survey.sizes, domains.index, len(domains))[1]
-    reach = np.minimum(Z_95 * np.sqrt(errors.variance()), 0.5)
+    reach = np.minimum(WOODRUFF_REACH * np.sqrt(errors.variance()), 0.5)
     weights, slope = survey.weights * survey.sizes, np.zeros(len(domains))
     cluster = survey.design.first.unit_of_row[survey.design_rows]
     for domain, rows in domains.members(welfare):

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from saekit.core.linalg import by_group, summing_matrix
 from saekit.core.messages import note
-from saekit.data.design import Floats, Ints, Stage
+from saekit.data.design import Floats, Ints, Stage, VarianceScheme
 from saekit.data.survey import Survey
 from saekit.methods.direct.calibrate import solve_normal_equations
 from saekit.methods.direct.replicates import Replicates, replicate_scheme, replicate_weights
@@ -53,6 +53,11 @@ class Errors:
     def scaled(self, factors: Floats) -> "Errors":
         """The errors of the estimates, each multiplied by its own factor."""
         return self.combined(sparse.diags_array(factors))
+
+
+def scheme_phrase(scheme: VarianceScheme) -> str:
+    """The name of the phrase for a variance method, in an account of the errors."""
+    return "by_supplied" if scheme.columns else f"by_{scheme.method}"
 
 
 def quotient(numerator: Any, denominator: Any) -> Floats:
@@ -115,7 +120,7 @@ class Sampling:
         if (~defined & np.isfinite(estimate)).any():
             note(
                 "Some replicates give no estimate for an area, as when they leave out all its "
-                "clusters. Its variance comes from the other replicates, scaled up to their number.",
+                "clusters. Its variance comes from the others, scaled up to their number.",
                 code="replicates_without_estimate",
             )
             share = coefficients @ defined / coefficients.sum()

@@ -62,7 +62,8 @@ class Donors:
         if (alone := inhabited & (donors == 0)).any():
             raise SaekitError(
                 f"There is no sample in or around {counted(alone.sum(), 'area')}: "
-                f"{listing(inputs.table.codes[alone])}. Let them borrow more widely, with neighbours=."
+                f"{listing(inputs.table.codes[alone])}. Let them borrow more widely, with "
+                "neighbours=."
             )
         links = sparse.csr_array((np.ones(len(row)), (home[row], area)), shape=(count, count))
         pool = connected_components(links, directed=False)[1].astype(np.intp)
@@ -199,8 +200,8 @@ def _require_within_reach(
         first = beyond[0]
         raise SaekitError(
             f"The control '{name}' is out of reach in {counted(beyond.size, 'area')}: "
-            f"{listing(inputs.table.codes[beyond])}. The first needs a mean of {mean[first]:,.6g}, but "
-            f"the rows that it may borrow run from {low[first]:,.6g} to {high[first]:,.6g}. Check "
-            f"the units and that the table holds {given_as} (control_values); otherwise drop the "
-            "control or give more neighbours."
+            f"{listing(inputs.table.codes[beyond])}. The first needs a mean of "
+            f"{mean[first]:,.6g}, but the rows that it may borrow run from {low[first]:,.6g} to "
+            f"{high[first]:,.6g}. Check the units and that the table holds {given_as} "
+            "(control_values); otherwise drop the control or give more neighbours."
         )

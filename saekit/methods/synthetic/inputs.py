@@ -15,10 +15,10 @@ from saekit.core.indicators import Indicator, warn_of_implausible_lines
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.data.areas import AREAS, AreaTable, read_areas
-from saekit.data.design import Floats, Ints
+from saekit.data.design import Floats, Ints, VarianceScheme
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.methods.direct.domains import Domains, floor_of, kind_of
-from saekit.methods.direct.variance import quotient
+from saekit.methods.direct.variance import quotient, scheme_phrase
 
 _PARTS_OF_ERROR = ["sampling_variance", "squared_bias"]
 
@@ -125,7 +125,7 @@ class Inputs:
         blocks: list[pd.DataFrame],
         method: str,
         details: Mapping[str, pd.DataFrame],
-        variance_by: str | None = None,
+        scheme: VarianceScheme | None = None,
     ) -> Estimates:
         """The result, from the `rows` of each indicator in turn, level by level."""
         rows, alike = pd.concat(blocks, ignore_index=True), self.table.levels.alike
@@ -133,18 +133,16 @@ class Inputs:
         errors = ["se", "df", "widen", *_PARTS_OF_ERROR]
         rows[errors] = rows[errors].to_numpy()[same_place]
         rows = rows.sort_values("depth", kind="stable", ignore_index=True)
-        includes = f"sampling error, by {variance_by or self.survey.scheme.describe()}"
-        omits = "bias, which is usually the larger part of the error"
+        includes, omits = ["sampling", scheme_phrase(scheme or self.survey.scheme)], "bias"
         if (rows["squared_bias"] > 0).any():
-            includes += ", and the squared bias averaged over areas"
-            omits = "how far an area's own bias differs from the average"
+            includes, omits = [*includes, "average_bias"], "own_bias"
         return assemble(
             rows,
             method=method,
             area=self.table.area,
             indicators=self.indicators,
             se_includes=includes,
-            se_omits=f"{omits}; errors in the table of areas",
+            se_omits=[omits, "area_table"],
             details={Detail.ERROR: rows[[*KEYS, *_PARTS_OF_ERROR]], **details},
             hierarchy=self.table.hierarchy,
         )

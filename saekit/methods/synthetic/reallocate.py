@@ -134,7 +134,7 @@ def reallocate(
     direct = _direct_draws(inputs, home, weight_sets)
     blocks = _error_rows(inputs, donors, pools, draws, direct, coefficients)
     details = _describe_weights(inputs, donors, home, solution)
-    return inputs.finish(blocks, "reallocate", details, replicate_scheme(survey).describe())
+    return inputs.finish(blocks, "reallocate", details, replicate_scheme(survey))
 
 
 class _Summary:

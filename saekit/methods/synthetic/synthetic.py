@@ -226,7 +226,8 @@ class SyntheticModel:
         if divide_by == "known" and represented < offered:
             warn(
                 "With divide_by='known' the rows that were left out count as zeros, so means and "
-                f"rates too are low, by about {1 - represented / offered:.1%}. Leave divide_by out.",
+                f"rates too are low, by about {1 - represented / offered:.1%}. Leave "
+                "divide_by out.",
                 code="dropped_rows_count_as_zero",
                 share=float(1 - represented / offered),
             )

@@ -1,7 +1,5 @@
 """Set an update beside the new survey's direct estimates, and measure the drift between them.
 
-How far areas have moved from an updated map, judged from their direct estimates.
-
 The squared gap between a direct estimate and the update has three parts: sampling error,
 pseudo-census error and drift. The first two can be estimated, so what is left over, pooled
 across the sampled areas of one level, measures the third.
@@ -13,15 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from saekit.core.codes import NATIONAL
+from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.core.options import choose
 from saekit.methods.direct.domains import Domains
 from saekit.methods.direct.variance import Sampling, quotient
 from saekit.methods.updating.errors import SurveyTotals
+from saekit.methods.updating.survey_margins import CLUSTERS_FOR_Z
+from saekit.methods.updating.update import Fits, Output, Update, variance_of
 
 FOUND, NOT_FOUND = "drift found", "no drift found"
 FIXED, UNCHECKED = "fixed by the margins", "not checked"
 SIGNIFICANCE = 0.05
-# With fewer clusters, an area's own variance estimate is too rough to divide by.
-CLUSTERS_FOR_Z = 5
 # What numerical derivatives leave of a variance that is really 0.
 ROUNDING_VARIANCE = 1e-12
 # With fewer areas than this, their gaps say nothing about the others.
@@ -30,6 +31,70 @@ REWEIGHTINGS = 5
 # In probits. The slope at a rate near 0 or 1 turns any real gap into a drift without limit,
 # which one area would pass on to all the others.
 LARGEST_DRIFT = 3.0
+DRIFT = "local drift, the change in an area that the margins do not show"
+
+
+@dataclass(frozen=True, eq=False)
+class Drifts:
+    """The drift of every share, and whether the errors are to include it."""
+
+    variance: dict[str, np.ndarray]  # of each reported area; blank where it is unknown
+    comparison: pd.DataFrame
+    verdicts: pd.DataFrame
+    included: bool
+
+
+def measure_drift(update: Update, fits: Fits, *, include: bool) -> Drifts:
+    """Compare each share with its direct estimates, at every level, and say what that shows."""
+    choose("drift", include, (False, True))
+    levels, variance, comparisons, verdicts, contradicted = update.levels, {}, [], [], []
+    for name, share in {each.share_name: each.share for each in update.outputs}.items():
+        checks = _check_share(update, share, fits)
+        own = pd.Series(np.concatenate([check.variance for check in checks.values()]))
+        # A region of one province drifts as that province does.
+        alike = own.iloc[levels.alike].reset_index(drop=True)
+        variance[name] = alike.fillna(own.groupby(levels.alike).transform("max")).to_numpy()
+        for level, check in checks.items():
+            keys = levels.only(level).keys
+            comparisons.append(keys.assign(indicator=name).join(check.comparison, how="inner"))
+            verdicts.append({"level": level, "indicator": name, **check.summary})
+            contradicted += [f"{level} {keys['area'][at]}" for at in check.contradicted]
+    comparison = pd.concat([part for part in comparisons if len(part)] or comparisons)
+    drifts = Drifts(variance, comparison, with_verdicts(pd.DataFrame(verdicts)), include)
+    _report(drifts, update, has_changes=fits.by_census is not None)
+    if names := list(dict.fromkeys(contradicted)):
+        warn(
+            f"The survey contradicts a rate near 0 or 1 in {counted(len(names), 'area')}: "
+            f"{listing(names)}. Scaling cannot move such a rate, and its error with drift is "
+            "blank. details['comparison'] has the direct estimates.",
+            code="rate_contradicted",
+            count=len(names),
+        )
+    return drifts
+
+
+def _check_share(update: Update, share: Output, fits: Fits) -> dict[str, "LevelCheck"]:
+    """The largest areas come first, since the smaller ones inside them inherit their drift."""
+    rate, loadings = share.of(fits.raked.counts), update.loadings(share, fits)
+    census_variance = variance_of(share.deviations(fits.by_census, len(rate)))
+    checks: dict[str, LevelCheck] = {}
+    for level in [NATIONAL, *sorted(update.places, key=lambda n: len(update.units.labels[n]))]:
+        mine = np.flatnonzero(update.levels.level == level)
+        if level not in update.sampled or update.sampling is None or update.sample is None:
+            checks[level] = unchecked(len(mine))
+            continue
+        around = [] if level == NATIONAL else update.units.settled_by([level])
+        checks[level] = check_level(
+            update.sampling,
+            update.sampled[level],
+            update.sample.index[update.outcome] == share.category,
+            rate[mine],
+            census_variance[mine],
+            update.totals,
+            loadings[:, mine],
+            max((checks[name].probit_variance for name in around if name in checks), default=0),
+        )
+    return {level: checks[level] for level in update.levels.names}
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,3 +283,52 @@ def _positive_mean(centre: float, spread: float) -> float:
     """The mean of a normal distribution, given that its value is positive."""
     hazard = np.sqrt(2 / np.pi) / special.erfcx(-centre / spread / np.sqrt(2))
     return float(centre + spread * hazard)
+
+
+def _report(drifts: Drifts, update: Update, has_changes: bool) -> None:
+    table, included = drifts.verdicts, drifts.included
+    verdict, below_nation = table["verdict"], table["level"] != NATIONAL
+    is_blind = (verdict == UNCHECKED) & below_nation
+    blind = list(table.loc[is_blind, "level"].unique())
+    needs = "That takes a survey with area codes, and several areas with two clusters or more."
+    if included and is_blind.equals(below_nation):
+        raise SaekitError(f"drift=True needs direct estimates for {listing(blind)}. {needs}")
+    if update.sampling is None:
+        note(
+            "The margins are taken as exact and there is no survey, so no error can be given.",
+            code="update_without_survey",
+        )
+        return
+    surveyed = update.plan.surveyed
+    if surveyed and not included and not any(update.outcome in term for term in surveyed):
+        warn(
+            f"The totals of '{update.outcome}' are taken as exact, so the errors hold only the "
+            "survey's error in the covariates, and are far too small. Use drift=True.",
+            code="outcome_totals_exact",
+            column=update.outcome,
+        )
+    if blind:
+        effect = "so their errors are blank" if included else "so any drift there is unseen"
+        if has_changes and not included:
+            effect += " and their changes have no error"
+        warn(
+            f"The update could not be checked for the areas of {listing(blind)}, {effect}. {needs}",
+            code="drift_unchecked",
+            levels=blind,
+        )
+    found = table[verdict == FOUND].groupby("level", sort=False)["drift_sd"].max()
+    sizes = ", ".join(f"{100 * sd:.1f} points by {level}" for level, sd in found.items())
+    evidence = f"The new direct estimates show that areas have drifted from the update: {sizes}."
+    if included and len(found):
+        note(f"{evidence} The errors include it.", code="drift_found", levels=list(found.index))
+    elif included:
+        note(f"The errors include {DRIFT}.", code="drift_included")
+    elif len(found):
+        warn(
+            f"{evidence} The errors leave this out, so the intervals are too narrow. "
+            "Use drift=True to include it.",
+            code="drift_found_omitted",
+            levels=list(found.index),
+        )
+    elif (verdict[table["level"] == update.places[0]] != FIXED).any():
+        note(f"The errors leave out {DRIFT}. Use drift=True to include it.", code="drift_omitted")

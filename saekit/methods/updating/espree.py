@@ -3,34 +3,50 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import ParamSpec
+from typing import Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
 
+from saekit.core.changes import change_table
 from saekit.core.columns import as_list, find_column, has_column, numbers
-from saekit.core.estimates import Estimates
-from saekit.core.indicators import Line, resolve_indicators
+from saekit.core.estimates import KEYS, Detail, Estimates
+from saekit.core.indicators import Indicator, Line, resolve_indicators
 from saekit.core.loading import load
 from saekit.core.messages import SaekitError, counted, warn
 from saekit.core.options import checks_its_call
-from saekit.core.origin import recorded
+from saekit.core.origin import recorded, with_provenance
 from saekit.core.pseudo_census import PseudoCensus
+from saekit.core.resampling import random_stream
+from saekit.data.areas import AREAS
+from saekit.data.preparation.crosswalk import Crosswalk
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.data.tables import as_frame
 from saekit.methods.direct.variance import Sampling
+from saekit.methods.updating.drift import measure_drift
 from saekit.methods.updating.errors import SurveyTotals
 from saekit.methods.updating.margins import CodedTable, GivenMargin, MarginPlan, split_term, widest
+from saekit.methods.updating.new_areas import (
+    PSEUDO_CENSUS,
+    CrosswalkSource,
+    pseudo_census_on_new_areas,
+)
 from saekit.methods.updating.raking import fill_empty_cells
+from saekit.methods.updating.result import unless_zero, updated, with_errors
 from saekit.methods.updating.survey_margins import read_sample, survey_columns
-from saekit.methods.updating.update import Output, Update, chosen_indicators, run_update
+from saekit.methods.updating.update import Fits, Output, Update, chosen_indicators, variance_of
 
-PSEUDO_CENSUS = "the pseudo-census"
 POOR = "poor"
 STATUSES = np.array(["not poor", "poor"], dtype=object)
 FEW_SIMULATIONS = 50
+# The correlation, between the two dates, of what the pseudo-census cannot know about an area.
+# When that part is replaced by another as large, the area has changed, yet its gap from the direct
+# estimate is no wider. One survey cannot measure this, so the middle of the range stands in.
+PERSISTENCE = 0.5
 
+PovertyIndicator = Literal["headcount", "poor"]
 P = ParamSpec("P")
 PseudoCensusSource = PseudoCensus | Estimates | str | PathLike[str]
 
@@ -62,9 +78,10 @@ def espree(
     margins: str | Sequence[str | Sequence[str]] | None = None,
     by: str | None = None,
     levels: str | Sequence[str] | None = None,
-    indicators: str | Sequence[str] = "headcount",
+    indicators: PovertyIndicator | Sequence[PovertyIndicator] = "headcount",
     areas: pd.DataFrame | None = None,
     population: str | None = None,
+    crosswalk: CrosswalkSource | None = None,
     drift: bool = False,
     fill_zeros: float = 0.0,
     seed: int = 0,
@@ -100,6 +117,10 @@ def espree(
         ``"headcount"``, the rate, and ``"poor"``, the number of poor people.
     areas, population : DataFrame and str, optional
         A row per area, and its column of current populations. They are rescaled to the survey.
+        Reports print an area's population, and its number of poor, only if you give these.
+    crosswalk : DataFrame or path, optional
+        For areas that were merged, split or moved since the census: the columns ``old``, ``new``
+        and, for a split, ``share``. A column named after a level gives the area's new parent.
     drift : bool
         Include local drift in the errors and intervals. It does not move the estimates. The
         errors of the changes always include it.
@@ -121,8 +142,83 @@ def espree(
     --------
     >>> sae.espree("2020.zip", survey, "income", poverty_line=12_000, by="region", drift=True)
     """
-    wanted = chosen_indicators(indicators, ("headcount", "poor"))
-    stored = as_pseudo_census(pseudo_census)
+    rng, stored = random_stream(seed), as_pseudo_census(pseudo_census)
+    if crosswalk is not None:
+        stored = pseudo_census_on_new_areas(stored, Crosswalk.read(crosswalk))
+    outputs = _outputs(indicators, poverty_line)
+    given = _area_totals(areas, population, stored.area)
+    update, simulation = _read_update(
+        stored, survey, outcome, poverty_line, outputs, margins, by, levels, given, fill_zeros
+    )
+
+    # Z is the mean pseudo-census, by area, class and poverty; t holds the survey's totals.
+    raked = update.rake()  # the estimate: log Y = log Z + X b, with b such that X'Y = t
+    by_survey = update.rake_to_other_totals(progress)  # V1: the same Z, other totals
+    then, by_census = update.rake_each(simulation, len(stored.poor), progress)  # V2: other Z
+    fits = Fits(raked, by_survey, by_census)
+    drifts = measure_drift(update, fits, include=drift)  # what the direct estimates leave over
+    rows, draws = with_errors(update, fits, drifts, rng)  # se^2 = V1 + V2 + drift
+    change = _as_first_published(_changes(update, fits, then, rows), stored.published)
+
+    details = {Detail.CHANGE: change_table(change)}
+    result = updated(update, fits, drifts, rows, draws, method="espree", details=details)
+    return with_provenance(result, draft=len(stored.poor) < FEW_SIMULATIONS)
+
+
+def _changes(update: Update, fits: Fits, then: np.ndarray, rows: pd.DataFrame) -> pd.DataFrame:
+    """The error of a change always has the drift: without it, every area would follow the trend."""
+    earlier, later = (
+        np.hstack([output.deviations(counts, len(update.levels)) for output in update.outputs])
+        for counts in (then, fits.by_census)
+    )
+    before = np.concatenate([output.of(update.before) for output in update.outputs])
+    after = rows["estimate"].to_numpy()
+    # Both dates rest on the same pseudo-census, so most of its error cancels in the change.
+    passed_down = rows["survey"].to_numpy() + variance_of(later - earlier)
+    local = (rows["drift"] + 2 * (1 - PERSISTENCE) * rows["pseudo_census"]).to_numpy()
+    return rows[KEYS].assign(
+        before=before,
+        before_se=unless_zero(np.sqrt(variance_of(earlier)), before),
+        after=after,
+        after_se=unless_zero(rows["se"].to_numpy(), after),
+        se=unless_zero(np.sqrt(passed_down + local), after),
+        se_without_drift=unless_zero(np.sqrt(passed_down), after),
+    )
+
+
+def _as_first_published(changes: pd.DataFrame, published: pd.DataFrame | None) -> pd.DataFrame:
+    """Add the error that the earlier map gave each rate. One that it withheld stays withheld."""
+    if published is None:
+        return changes.assign(published_se=np.nan, before_withheld=False)
+    then = changes[["level", "area"]].merge(published, how="left", on=["level", "area"])
+    changes = changes.assign(
+        published_se=then["cv"] * changes["before"],
+        before_withheld=then["withheld"].eq(True),
+    )
+    hidden = ["before", "before_se", "published_se", "se", "se_without_drift"]
+    changes.loc[changes["before_withheld"], hidden] = np.nan
+    return changes
+
+
+def _outputs(indicators: str | Sequence[str], poverty_line: Line) -> list[Output]:
+    line = _headcount(poverty_line).line
+    names = chosen_indicators(indicators, PovertyIndicator)
+    return [Output(Indicator(name, name, line), 1, "headcount") for name in names]
+
+
+def _read_update(
+    stored: PseudoCensus,
+    survey: Survey,
+    outcome: str,
+    poverty_line: Line,
+    outputs: Sequence[Output],
+    margins: str | Sequence[str | Sequence[str]] | None,
+    by: str | None,
+    levels: str | Sequence[str] | None,
+    given: Sequence[GivenMargin],
+    fill_zeros: float,
+) -> tuple[Update, Callable[[int], np.ndarray]]:
+    """Check the survey against the pseudo-census. The function gives each simulation's counts."""
     variables = [stored.area, *stored.levels, *stored.covariates]
     reported = stored.levels if levels is None else as_list(levels)
     places = [stored.area, *(find_column(variables, name, PSEUDO_CENSUS) for name in reported)]
@@ -145,25 +241,10 @@ def espree(
     sample = read_sample(survey.data, table, columns, known_places)
     sample.index[POOR] = poor.astype(np.intp)
 
-    plan = MarginPlan(table, counts, terms, _area_totals(areas, population, stored.area))
-    sampling = Sampling(survey)
-    update = Update(
-        table,
-        counts,
-        POOR,
-        places,
-        [Output(name, 1, name == "poor", "headcount") for name in wanted],
-        plan,
-        plan.fit,
-        by=within[0] if within else None,
-        sampling=sampling,
-        sample=sample,
-        totals=SurveyTotals(sampling, plan.survey_values(sample, survey.sizes, {})),
-        pseudo_census=simulation,
-        n_pseudo_censuses=len(stored.poor),
-        unreported=unreported,
-    )
-    return run_update(update, method="espree", drift=drift, seed=seed, progress=progress)
+    plan, sampling = MarginPlan(table, counts, terms, given), Sampling(survey)
+    totals = SurveyTotals(sampling, plan.survey_values(sample, survey.sizes, {}))
+    update = Update(table, counts, POOR, places, outputs, plan, plan.fit, sampling, sample, totals)
+    return replace(update, by=within[0] if within else None, unreported=unreported), simulation
 
 
 def as_pseudo_census(source: PseudoCensusSource) -> PseudoCensus:
@@ -188,9 +269,7 @@ def poverty_status(
     survey: Survey, outcome: str, poverty_line: Line, columns: Sequence[str]
 ) -> tuple[Survey, np.ndarray]:
     """The survey, complete in these columns too, and which of its rows are poor."""
-    headcount, *others = resolve_indicators("headcount", poverty_line)
-    if others:
-        raise SaekitError("A pseudo-census counts the poor at one line, so give one poverty_line.")
+    headcount = _headcount(poverty_line)
     line = [headcount.line] if isinstance(headcount.line, str) else []
     survey = survey.complete([outcome, *line, *columns])
     welfare = numbers(survey.data, outcome, SOURCE)
@@ -201,6 +280,13 @@ def poverty_status(
             f"Check that the line has the units, period and prices of '{outcome}'."
         )
     return survey, poor
+
+
+def _headcount(poverty_line: Line) -> Indicator:
+    headcount, *others = resolve_indicators("headcount", poverty_line)
+    if others:
+        raise SaekitError("A pseudo-census counts the poor at one line, so give one poverty_line.")
+    return headcount
 
 
 def _table_of(
@@ -216,7 +302,10 @@ def _table_of(
     if simulations < FEW_SIMULATIONS:
         warn(
             f"The pseudo-census has only {simulations} simulations, so the errors are a draft. "
-            f"Publish from {FEW_SIMULATIONS} or more."
+            f"Publish from {FEW_SIMULATIONS} or more.",
+            code="draft",
+            option="n_simulations",
+            count=simulations,
         )
     people = numbers(stored.cells, "population", PSEUDO_CENSUS, sign="non-negative")
 
@@ -235,6 +324,7 @@ def _table_of(
         return counts + filling if fill_zeros else counts
 
     table = CodedTable.read(stored.cells, variables, PSEUDO_CENSUS)
+    table = replace(table, value_labels=stored.provenance.get("value_labels", {}))
     return table.repeated_for(POOR, STATUSES), filled, simulation
 
 
@@ -249,5 +339,5 @@ def _area_totals(
             "population, the name of its column of people."
         )
     frame = as_frame(areas)
-    totals = numbers(frame, population, "the table of areas", sign="non-negative")
+    totals = numbers(frame, population, AREAS, sign="non-negative")
     return [GivenMargin((area,), frame, totals)]

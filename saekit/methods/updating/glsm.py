@@ -12,8 +12,9 @@ from scipy import sparse, special
 from scipy.special import softmax
 
 from saekit.core.estimates import ModelSummary
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, counted, listing, note
-from saekit.methods.direct.variance import Sampling, by_group, quotient
+from saekit.methods.direct.variance import Sampling, quotient
 from saekit.methods.updating.errors import SurveyTotals
 from saekit.methods.updating.margins import CodedTable, MarginPlan
 from saekit.methods.updating.raking import Fit
@@ -69,7 +70,11 @@ class Glsm:
         p_value = float(2 * special.ndtr(-abs(z)))
         note(
             f"The survey puts zeta at {zeta[0]:.2f}, with a standard error of {se:.2f}. Plain "
-            f"SPREE takes it to be 1, which is {'' if p_value < 0.05 else 'not '}rejected at 5%."
+            f"SPREE takes it to be 1, which is {'' if p_value < 0.05 else 'not '}rejected at 5%.",
+            code="zeta",
+            zeta=float(zeta[0]),
+            se=se,
+            p_value=p_value,
         )
         return ModelSummary(
             self._formula,

@@ -1,7 +1,7 @@
 """A long table of counts and its margins: read, checked, and made to agree."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,8 +11,8 @@ from scipy import sparse
 
 from saekit.core.codes import factorize, match_codes
 from saekit.core.columns import find_column, numbers, value_labels
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, listing, note, warn
-from saekit.methods.direct.variance import by_group
 from saekit.methods.updating.raking import Fit, Margin, rake
 
 # Published totals agree only to rounding. A wider gap is a mistake, not rounding.
@@ -29,12 +29,14 @@ class CodedTable:
     index: dict[str, np.ndarray]
     labels: dict[str, np.ndarray]
     source: str
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, frame: pd.DataFrame, names: Iterable[str], source: str) -> "CodedTable":
         coded = {name: factorize(frame, name, source) for name in dict.fromkeys(names)}
         index = {name: pair[0] for name, pair in coded.items()}
-        return cls(len(frame), index, {name: pair[1] for name, pair in coded.items()}, source)
+        labels = {name: pair[1] for name, pair in coded.items()}
+        return cls(len(frame), index, labels, source, {n: value_labels(frame, n) for n in coded})
 
     def read_alike(self, frame: pd.DataFrame, names: Iterable[str], source: str) -> "CodedTable":
         """Another table in this one's codes. A code that this one lacks is refused."""
@@ -46,7 +48,8 @@ class CodedTable:
                 column=name,
                 source=source,
                 reference_source=self.source,
-                labels=value_labels(frame, name),
+                labels=other.value_labels[name],
+                reference_labels=self.value_labels.get(name),
             )[other.index[name]]
             for name, labels in other.labels.items()
         }
@@ -54,13 +57,15 @@ class CodedTable:
 
     def take(self, rows: np.ndarray) -> "CodedTable":
         index = {name: codes[rows] for name, codes in self.index.items()}
-        return CodedTable(len(rows), index, self.labels, self.source)
+        return replace(self, rows=len(rows), index=index)
 
     def repeated_for(self, name: str, labels: np.ndarray) -> "CodedTable":
         """The whole table once for each category of a new variable."""
         index = {old: np.tile(codes, len(labels)) for old, codes in self.index.items()}
         index[name] = np.repeat(np.arange(len(labels)), self.rows)
-        return CodedTable(len(index[name]), index, self.labels | {name: labels}, self.source)
+        return replace(
+            self, rows=len(index[name]), index=index, labels=self.labels | {name: labels}
+        )
 
     def cross(self, names: Iterable[str]) -> tuple[np.ndarray, "CodedTable"]:
         """Number the combinations that occur: each row's number, and one row of each."""
@@ -247,10 +252,16 @@ class MarginPlan:
                 f"{100 * moved:.2g}% to agree with "
                 + ("the survey." if self.surveyed else "the other margins.")
             )
+            facts = {"margin": self.margins[i].name, "share": float(moved)}
             if moved > LARGE_RESCALING:
-                warn(f"{text} Check that both count the same population, in the same units.")
-            else:
-                note(text)
+                text += " Check that both count the same population, in the same units."
+            (warn if moved > LARGE_RESCALING else note)(text, code="totals_rescaled", **facts)
+
+    @property
+    def current_terms(self) -> list[Variables]:
+        """The margins that count today's people: not scores, nor the census's own counts."""
+        terms = [*self.surveyed, *(self.terms[i] for i in self._stated())]
+        return [term for term in terms if not set(term) & set(self._scores)]
 
     def counted_by(self, term: Variables) -> list[str]:
         """The variables of a margin that are categories rather than scores."""
@@ -295,8 +306,9 @@ class MarginPlan:
         if lacking := np.flatnonzero(np.isnan(totals) & (margin.matrix @ self.seed > 0)).tolist():
             raise SaekitError(
                 f"There is no total in {source} for {listing(margin.labels[j] for j in lacking)}, "
-                f"where {categories.source} has counts. Add a row for each, with a total of 0 if "
-                "it has vanished."
+                f"where {categories.source} has counts. Add a row for each. An area that has "
+                "joined another still has its people: do not give it a total of 0, but give spree "
+                "or espree a crosswalk, a table of its old and new code."
             )
         return np.nan_to_num(totals)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,18 @@ import pandas as pd
 from saekit.core.codes import factorize
 from saekit.core.columns import as_list, find_column, has_column, numbers
 from saekit.core.estimates import Estimates
+from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose
 from saekit.core.origin import recorded
+from saekit.core.resampling import random_stream
 from saekit.data.areas import AREAS
+from saekit.data.preparation.crosswalk import Crosswalk
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.data.tables import as_frame
 from saekit.methods.direct.variance import Sampling
-from saekit.methods.updating.errors import SurveyTotals
+from saekit.methods.updating.drift import measure_drift
+from saekit.methods.updating.errors import Fitter, SurveyTotals
 from saekit.methods.updating.glsm import Glsm
 from saekit.methods.updating.margins import (
     CodedTable,
@@ -27,11 +31,15 @@ from saekit.methods.updating.margins import (
     split_term,
     widest,
 )
-from saekit.methods.updating.raking import Fitter, fill_empty_cells, fit_loglinear, rake
+from saekit.methods.updating.new_areas import CrosswalkSource, table_on_new_areas
+from saekit.methods.updating.raking import fill_empty_cells, fit_loglinear, rake
+from saekit.methods.updating.result import updated, with_errors
 from saekit.methods.updating.survey_margins import read_sample, survey_columns
-from saekit.methods.updating.update import Output, Update, chosen_indicators, run_update
+from saekit.methods.updating.update import Fits, Output, Update, chosen_indicators
 
-METHODS = ("ipf", "modified", "loglinear", "logistic", "glsm")
+Method = Literal["ipf", "modified", "loglinear", "logistic", "glsm"]
+ShareOrCount = Literal["share", "count"]
+
 MAX_OUTCOME_CATEGORIES = 100
 
 
@@ -46,9 +54,10 @@ def spree(
     margins: Any = None,
     area_totals: str | None = None,
     levels: str | Sequence[str] | None = None,
-    indicators: str | Sequence[str] = "share",
-    method: str = "ipf",
+    indicators: ShareOrCount | Sequence[ShareOrCount] = "share",
+    method: Method = "ipf",
     scores: str | Sequence[str] | None = None,
+    crosswalk: CrosswalkSource | None = None,
     drift: bool = False,
     fill_zeros: float = 0.0,
     seed: int = 0,
@@ -88,6 +97,9 @@ def spree(
         of the census pattern is left, as ``zeta`` in ``.model``, and tests whether it is all.
     scores : list of str, optional
         With ``"loglinear"``: numeric columns in ``margins`` whose sum is to be met.
+    crosswalk : DataFrame or path, optional
+        For areas that were merged, split or moved since the census; see `espree`. The column
+        ``area_totals`` is carried over with them. Margins that you give use the new codes.
     drift : bool
         Include local drift, estimated from the direct estimates, in the errors.
     fill_zeros : float
@@ -106,7 +118,8 @@ def spree(
     --------
     >>> sae.spree(table, survey, outcome="status", area="district", margins=["status:sex"])
     """
-    choose("method", method, METHODS)
+    choose("method", method, Method)
+    rng = random_stream(seed)
     frame = as_frame(areas)
     if frame.empty:
         raise SaekitError("The census table has no rows. Check the file, sheet or filter.")
@@ -120,15 +133,20 @@ def spree(
     if outcome in places:
         raise SaekitError(f"'{outcome}' is the outcome, so it cannot also be the area or a level.")
     terms, given = _read_margins(margins, variables, outcome, survey)
-    if area_totals is not None:
-        given.append(_area_totals(frame, places[0], area_totals))
+    counts = fill_empty_cells(numbers(frame, population, AREAS, sign="non-negative"), fill_zeros)
+    current = None if area_totals is None else _area_totals(frame, places[0], area_totals)
+    if crosswalk is not None:
+        changes = Crosswalk.read(crosswalk)
+        frame, share = table_on_new_areas(frame, changes, places[0], places[1:], AREAS)
+        counts = counts[frame.index] * share
+        current = current and _totals_on_new_areas(current, changes)
+    given += [current] if current else []
     scored = _score_names(scores, terms, [*places, outcome], given, method)
     if not scored:
         terms = widest(terms)
     needed = [outcome, *(name for term in terms for name in term)]
     names = [*places, *needed, *(name for margin in given for name in margin.variables)]
 
-    counts = fill_empty_cells(numbers(frame, population, AREAS, sign="non-negative"), fill_zeros)
     table = CodedTable.read(frame, (name for name in names if name in frame.columns), AREAS)
     modified = method == "modified"
     categories = _new_categories(outcome, survey, given) if modified else table.labels[outcome]
@@ -164,14 +182,18 @@ def spree(
         outputs,
         plan,
         fitter,
-        None,
         sampling,
         sample,
         totals,
         census_has_outcome=not modified,
     )
+
+    # The census table Z becomes Y: log Y = log Z + X b, with b such that Y meets the margins.
+    fits = Fits(update.rake(), update.rake_to_other_totals(progress))
+    drifts = measure_drift(update, fits, include=drift)
+    rows, draws = with_errors(update, fits, drifts, rng)
     name = "spree" if method == "ipf" else f"spree_{method}"
-    return run_update(update, method=name, drift=drift, seed=seed, progress=progress, model=model)
+    return updated(update, fits, drifts, rows, draws, method=name, model=model)
 
 
 def _outputs(outcome: str, labels: np.ndarray, indicators: str | Sequence[str]) -> list[Output]:
@@ -180,12 +202,13 @@ def _outputs(outcome: str, labels: np.ndarray, indicators: str | Sequence[str]) 
             f"The outcome '{outcome}' has {counted(len(labels), 'category', 'categories')}, and "
             f"SPREE takes from 2 to {MAX_OUTCOME_CATEGORIES}. Group an amount into bands first."
         )
-    shares = [f"{outcome}_{label}" for label in labels]
-    return [
-        Output(share if kind == "share" else f"{share}_count", category, kind == "count", share)
-        for kind in chosen_indicators(indicators, ("share", "count"))
-        for category, share in enumerate(shares)
-    ]
+    outputs = []
+    for base in chosen_indicators(indicators, ShareOrCount):
+        for category, label in enumerate(labels):
+            share = f"{outcome}_{label}"
+            name = share if base == "share" else f"{share}_count"
+            outputs.append(Output(Indicator(name, base, variant=str(label)), category, share))
+    return outputs
 
 
 def _variables(
@@ -263,6 +286,13 @@ def _area_totals(frame: pd.DataFrame, area: str, column: str) -> GivenMargin:
     return GivenMargin((area,), pd.DataFrame({area: codes}), totals)
 
 
+def _totals_on_new_areas(totals: GivenMargin, crosswalk: Crosswalk) -> GivenMargin:
+    (area,) = totals.variables
+    parts = crosswalk.apply(totals.frame.assign(**{"": totals.totals}), area, AREAS, counts=[""])
+    summed = parts.groupby(area, as_index=False).sum()
+    return GivenMargin((area,), summed[[area]], summed[""].to_numpy())
+
+
 def _new_categories(
     outcome: str, survey: Survey | None, given: Sequence[GivenMargin]
 ) -> np.ndarray:
@@ -279,7 +309,9 @@ def _warn_if_uniform(outcome: str, terms: Sequence[Variables]) -> None:
     if not any(outcome in term and len(term) > 1 for term in terms):
         warn(
             f"No margin crosses '{outcome}' with a covariate, so method='modified' gives every "
-            f"area the national shares. Name a joint margin, as in '{outcome}:urban'."
+            f"area the national shares. Name a joint margin, as in '{outcome}:urban'.",
+            code="uniform_shares",
+            column=outcome,
         )
 
 

@@ -11,15 +11,16 @@ from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.data.survey import SOURCE, Survey
 from saekit.methods.direct.domains import Domains
 from saekit.methods.direct.variance import quotient
-from saekit.methods.updating.drift import CLUSTERS_FOR_Z
-from saekit.methods.updating.errors import SurveyTotals
+from saekit.methods.updating.errors import Refitter, SurveyTotals
 from saekit.methods.updating.margins import CodedTable, MarginPlan, Variables
-from saekit.methods.updating.raking import Refitter, raking_factors
+from saekit.methods.updating.raking import raking_factors
 
 PLAUSIBLE_GROWTH = 1.5
 PLAUSIBLE_FACTOR = 2.5
 # An area that is due this many clusters, and has none, was not missed by chance.
 CLUSTERS_DUE = 10
+# With fewer clusters, an area's own variance estimate is too rough to divide by.
+CLUSTERS_FOR_Z = 5
 
 
 def survey_columns(
@@ -82,7 +83,10 @@ def check_sample_covers(
                 f"The survey has nobody in {listing(margin.labels[i] for i in emptied)} of the "
                 f"margin '{margin.name}', so the update leaves out the "
                 f"{census[emptied].sum() / census.sum():.2%} of the census who are there. Merge "
-                "rare categories, or use a simpler margin."
+                "rare categories, or use a simpler margin.",
+                code="margin_category_unsampled",
+                margin=margin.name,
+                share=float(census[emptied].sum() / census.sum()),
             )
 
 
@@ -98,8 +102,12 @@ def check_places_agree(units: CodedTable, sample: CodedTable, places: Sequence[s
                 warn(
                     f"In {counted(len(strays), 'row')} of the survey, '{finer}' {listing(codes)} "
                     f"lies in another '{name}' than in {units.source}, so the margins or the "
-                    "comparison set different places side by side. Check that both use the same "
-                    "codes and boundaries."
+                    "comparison set different places side by side. If they have moved, give "
+                    f"crosswalk: a table of old, new and their new '{name}'.",
+                    code="parents_differ",
+                    area=finer,
+                    level=name,
+                    count=len(codes),
                 )
                 return
 
@@ -117,7 +125,10 @@ def check_sample_spreads(
                 f"The survey has no sample in '{level}' {listing(rows['area'][mine][missed])}, "
                 f"with {share[missed].sum():.0%} of the census. Its margins are taken to cover "
                 "the whole country. If it left those places out, every figure is biased: leave "
-                "them out of the census too."
+                "them out of the census too.",
+                code="survey_misses_areas",
+                level=level,
+                share=float(share[missed].sum()),
             )
             return
 
@@ -143,17 +154,27 @@ def on_one_cluster(
         clusters = np.minimum(clusters, counts[index])
     if clusters.min() >= CLUSTERS_FOR_Z:
         return np.zeros(len(rows), dtype=bool)
-    half = rows["population"].to_numpy() / 2
-    single, few = (refitter.people_in(clusters < n, fitted) > half for n in (2, CLUSTERS_FOR_Z))
-    for marked, effect in (
-        (single, "a single cluster, which cannot show an error, so their errors are blank"),
-        (few & ~single, f"fewer than {CLUSTERS_FOR_Z} clusters, so their intervals are too narrow"),
-    ):
+    parts = np.column_stack([fitted * (clusters < 2), fitted * (clusters < CLUSTERS_FOR_Z), fitted])
+    people = refitter.add_up(parts).sum(axis=2)
+    single, few = people[:2] > people[2] / 2
+    effects = {
+        "margin_on_one_cluster": (
+            single,
+            "a single cluster, which cannot show an error, so their errors are blank",
+        ),
+        "margin_on_few_clusters": (
+            few & ~single,
+            f"fewer than {CLUSTERS_FOR_Z} clusters, so their intervals are too narrow",
+        ),
+    }
+    for code, (marked, effect) in effects.items():
         if marked.any():
             names = (rows["level"] + " " + rows["area"])[marked].tolist()[::-1]
             warn(
                 f"The margins that set the rates of {counted(len(names), 'area')} "
-                f"({listing(names)}) come from {effect}. Meet the margins in larger areas."
+                f"({listing(names)}) come from {effect}. Meet the margins in larger areas.",
+                code=code,
+                count=len(names),
             )
     return single
 
@@ -164,7 +185,10 @@ def check_growth(before: float, after: float, source: str) -> None:
         warn(
             f"The new margins add up to {after:,.0f}, but {source} counts {before:,.0f}. Check "
             "that both count the same units, people or households: a Survey needs weight= and, "
-            "to count people, size=."
+            "to count people, size=.",
+            code="populations_differ",
+            survey=float(after),
+            known=float(before),
         )
 
 
@@ -225,5 +249,7 @@ def flag_extreme_factors(margins: pd.DataFrame, outcome: str) -> None:
         warn(
             f"The raking factor is above {PLAUSIBLE_FACTOR} or below {1 / PLAUSIBLE_FACTOR} for "
             f"{listing(names)}. Check that the census and the survey define these categories "
-            "alike; details['margins'] has their shares."
+            "alike; details['margins'] has their shares.",
+            code="extreme_raking_factors",
+            categories=list(names),
         )

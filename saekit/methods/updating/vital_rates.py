@@ -8,6 +8,7 @@ import pandas as pd
 from saekit.core.codes import NATIONAL, hierarchy, unique_codes
 from saekit.core.columns import as_list, numbers
 from saekit.core.estimates import Estimates, assemble
+from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, note, warn
 from saekit.core.origin import recorded
 from saekit.data.areas import AREAS
@@ -64,7 +65,10 @@ def vital_rates(
         warn(
             f"current_population is {growth * before.sum():,.0f}, but the areas had "
             f"{before.sum():,.0f} at the census. Check that it is in the same units, and covers "
-            "these areas and no others."
+            "these areas and no others.",
+            code="implausible_growth",
+            before=float(before.sum()),
+            after=float(growth * before.sum()),
         )
     events = {"births": births, "deaths": deaths}
     figures = {}
@@ -79,7 +83,10 @@ def vital_rates(
     if not figures:
         raise SaekitError("Give births, deaths or both, each as the names of two columns.")
     estimate = np.mean(list(figures.values()), axis=0)
-    note("The vital rates method gives no standard error, and assumes complete registration.")
+    note(
+        "The vital rates method gives no standard error, and assumes complete registration.",
+        code="vital_rates",
+    )
     keys = pd.DataFrame({"level": area, "area": codes, "indicator": "population"})
     whole = {"level": NATIONAL, "area": NATIONAL, "indicator": "population"}
     rows = pd.concat([keys, pd.DataFrame([whole])], ignore_index=True)
@@ -87,9 +94,9 @@ def vital_rates(
         rows.assign(estimate=np.append(estimate, estimate.sum()), se=np.nan),
         method="vital_rates",
         area=area,
-        kinds={"population": "count"},
-        se_includes="nothing",
-        se_omits="chance variation in births and deaths, and local change in their rates",
+        indicators=[Indicator("population", "count")],
+        se_includes=["nothing"],
+        se_omits=["vital_events"],
         details={"events": keys.assign(**figures)},
         hierarchy=hierarchy(frame, area, [], AREAS),
     )

@@ -231,3 +231,17 @@ def test_known_denominators_warn_that_dropped_rows_lower_the_rates(country):
     survey = sae.Survey(data, weight="w", missing="drop")
     with pytest.warns(sae.SaekitWarning, match=r"low, by about 25\.0%"):
         sae.bare(survey, "y", country.areas, divide_by="known", **KEYS)
+
+
+@pytest.mark.filterwarnings("ignore::saekit.SaekitWarning")
+@pytest.mark.parametrize("estimator", [sae.bare, sae.composite, sae.reallocate])
+def test_a_region_of_one_district_has_its_interval(country, estimator):
+    areas = country.areas.assign(region=np.minimum(country.areas["district"], 1))
+    survey = country.survey(variance="delete_a_group", n_replicates=8)
+    options = {"area": "area", "population": "population", "levels": ["region", "district"]}
+    result = estimator(survey, "y", areas, **options)
+    district, region = (
+        result.select(level=level).loc["0", ["estimate", "se", "lower", "upper"]].astype(float)
+        for level in ("district", "region")
+    )
+    np.testing.assert_allclose(region, district)
