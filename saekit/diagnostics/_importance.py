@@ -20,6 +20,7 @@ from saekit.diagnostics._regression_data import kept_terms, parts_of
 from saekit.diagnostics._results import rank_correlation
 from saekit.methods.census.census_eb import census_eb
 from saekit.methods.nested.effects import predict_effects
+from saekit.methods.nested.fitted import FittedModel
 from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.nested_error import nested_error
 
@@ -30,7 +31,7 @@ _CATEGORY = re.compile(r"\[.*?\](?=:|$)")
 
 
 def importance(
-    source: Estimates | NestedErrorModel | pd.DataFrame,
+    source: Estimates | FittedModel | pd.DataFrame,
     *,
     by: Unit = "term",
     coefficients: Mapping[str, float] | pd.Series | None = None,
@@ -44,7 +45,7 @@ def importance(
 
     Parameters
     ----------
-    source : Estimates, NestedErrorModel or DataFrame
+    source : Estimates, a fitted model or DataFrame
         Estimates from a regression model, for the census's means; or a fitted model, for the
         survey's; or your own table of means, with a row per area.
     by : {"term", "column"}
@@ -66,7 +67,7 @@ def importance(
         beta, x = long.groupby("term")["coefficient"].first()[means.columns], means.to_numpy()
     elif coefficients is not None or area is not None:
         raise SaekitError("coefficients and area go only with a table of area means.")
-    elif isinstance(source, NestedErrorModel):
+    elif isinstance(source, FittedModel):
         varying = np.array([name != INTERCEPT for name in source.design.names])
         beta, x = source.coefficients["estimate"][varying], source.sample.x[:, varying]
         errors = source.coefficients["se"]
@@ -78,8 +79,7 @@ def importance(
             "importance takes estimates, a fitted model or a table of area means; it was given a "
             f"{type(source).__name__}."
         )
-    from_survey = isinstance(source, NestedErrorModel)
-    areas = len(source.sample.area_codes) if isinstance(source, NestedErrorModel) else len(x)
+    areas = len(source.sample.area_codes) if isinstance(source, FittedModel) else len(x)
     if beta.empty or areas < 2:
         raise SaekitError("Importance needs at least one covariate and two areas.")
     labels = [_CATEGORY.sub("", name) if by == "term" else name for name in beta.index]
@@ -88,8 +88,8 @@ def importance(
     single = pd.DataFrame({"coefficient": beta, "t": np.nan if errors is None else beta / errors})
     single = single.loc[beta.index].set_axis(labels)
     table = table.join(single[~single.index.duplicated(keep=False)])
-    if from_survey:
-        table["naive"], table["importance"] = _from_survey(require_model(source), parts.to_numpy())
+    if isinstance(source, FittedModel):
+        table["naive"], table["importance"] = _from_survey(source, parts.to_numpy())
     else:
         table["importance"] = parts.std()
     table = table.sort_values("importance", ascending=False, kind="stable").reset_index(
@@ -98,7 +98,7 @@ def importance(
     return table.assign(rank=table["importance"].rank(ascending=False, method="min").astype(int))
 
 
-def _from_survey(model: NestedErrorModel, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _from_survey(model: FittedModel, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The spread of the survey's area means, as it is and less their sampling variance."""
     sample, people = model.sample, model.survey.weights * model.survey.sizes
     unit, unit_area = sample.cluster, sample.cluster_area
@@ -219,7 +219,7 @@ def _refit(model: NestedErrorModel, formula: str) -> NestedErrorModel:
     if kind == "identity":
         options |= {"transform": None, "shift": None}
     with silently():
-        return nested_error(survey=model.survey, **options)
+        return require_model(nested_error(survey=model.survey, **options))
 
 
 def _on_model_scale(model: NestedErrorModel, means: pd.DataFrame) -> pd.DataFrame:
@@ -235,7 +235,7 @@ def _on_model_scale(model: NestedErrorModel, means: pd.DataFrame) -> pd.DataFram
             reference_source="the census",
             labels=value_labels(model.survey.data, model.area),
         )
-    estimate, variance = x @ fit.beta, np.full(len(x), fit.area_variance)
+    estimate, variance = x @ fit.beta, np.full(len(x), fit.area_variance + fit.broad_variance)
     estimate[at] += effects.area_mean
     variance[at] = effects.area_variance
     variance += ((x @ fit.beta_cov) * x).sum(axis=1)
@@ -245,7 +245,7 @@ def _on_model_scale(model: NestedErrorModel, means: pd.DataFrame) -> pd.DataFram
 def _figures(model: NestedErrorModel, now: pd.DataFrame, full: pd.DataFrame) -> dict[str, Any]:
     change, scale = (full["estimate"] - now["estimate"]).abs(), np.hypot(full["se"], now["se"])
     zeta = (change / scale).mask(change == 0, 0.0).replace(np.inf, np.nan)
-    shared = model.fit.area_variance + model.fit.cluster_variance
+    shared = model.fit.broad_variance + model.fit.area_variance + model.fit.cluster_variance
     return {
         "r_squared": model.summary.statistics["r_squared"],
         "shared_variance": shared,

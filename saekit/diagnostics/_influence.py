@@ -18,7 +18,7 @@ from saekit.core.estimates import Detail, Estimates, detail
 from saekit.core.formula import INTERCEPT
 from saekit.core.messages import SaekitError, listing
 from saekit.core.options import choose
-from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.fitted import FittedModel
 
 _TABLE = "the table of area means"
 # Codes, coefficients, means with a column per coefficient, populations and groups.
@@ -32,7 +32,7 @@ _CATEGORY = re.compile(r"\[[^\]]*\]")
 
 
 def influence(
-    source: Estimates | NestedErrorModel | pd.DataFrame,
+    source: Estimates | FittedModel | pd.DataFrame,
     *,
     within: str | None = None,
     weighted: bool = True,
@@ -48,7 +48,7 @@ def influence(
 
     Parameters
     ----------
-    source : Estimates, NestedErrorModel or DataFrame
+    source : Estimates, a fitted model or DataFrame
         Estimates from a regression model; or a fitted model, for the survey's noisy means of the
         sampled areas; or your own table of means, with a row per area.
     within : str, optional
@@ -76,7 +76,7 @@ def influence(
         means = _from_table(source, within, coefficients, area, population)
     elif coefficients is not None or area is not None or population is not None:
         raise SaekitError("coefficients, area and population go only with a table of area means.")
-    elif isinstance(source, NestedErrorModel):
+    elif isinstance(source, FittedModel):
         means = _from_survey(source, within)
     elif isinstance(source, Estimates):
         means = census_means(source, within)
@@ -134,7 +134,7 @@ def _slopes(beta: pd.Series, x: np.ndarray) -> tuple[pd.Series, np.ndarray]:
     return beta[varying], x[:, varying]
 
 
-def _from_survey(model: NestedErrorModel, within: str | None) -> Means:
+def _from_survey(model: FittedModel, within: str | None) -> Means:
     sample, survey = model.sample, model.survey
     weights = survey.weights * survey.sizes
     people = np.bincount(sample.area, weights)

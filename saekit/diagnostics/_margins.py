@@ -16,7 +16,7 @@ from saekit.data.census import Census
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.diagnostics._comparability import comparability
 from saekit.methods.direct.variance import Sampling, quotient
-from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.fitted import FittedModel
 from saekit.methods.updating.drift import FIXED, SIGNIFICANCE, UNCHECKED
 from saekit.methods.updating.espree import (
     PSEUDO_CENSUS,
@@ -196,8 +196,14 @@ def coefficient_change(before: Any, after: Any) -> pd.DataFrame:
 
 def _check_scales(*models: Any) -> None:
     """Coefficients on two scales differ though nothing has changed. A table tells no scale."""
-    summaries = [each.summary if isinstance(each, NestedErrorModel) else each for each in models]
+    summaries = [each.summary if isinstance(each, FittedModel) else each for each in models]
     old, new = (each.statistics if isinstance(each, ModelSummary) else {} for each in summaries)
+    families = [each.get("family", "gaussian") for each in (old, new) if each]
+    if len(set(families)) > 1:
+        raise SaekitError(
+            f"The models have different families ({listing(families)}), so their coefficients "
+            "are on different scales. Fit the same family to both."
+        )
     if "power" not in old or "power" not in new or old["transform"] == new["transform"]:
         return
     scales = f"The models have different transforms ({old['transform']}; {new['transform']})"

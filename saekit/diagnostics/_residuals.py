@@ -25,8 +25,9 @@ from saekit.diagnostics._regression_data import (
 )
 from saekit.diagnostics._screening import poverty_lines
 from saekit.methods.area_level.fay_herriot import fay_herriot
-from saekit.methods.nested.effects import predict_effects
-from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.effects import predict_effects, within_broad_areas
+from saekit.methods.nested.fitted import FittedModel
+from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.nested_error import nested_error
 from saekit.methods.nested.sample import summing_matrix
 
@@ -48,8 +49,8 @@ class Residuals(NamedTuple):
 
 def residuals_by_level(source: Any) -> dict[str, Residuals]:
     """A level whose variance is zero has no residuals, and is left out."""
-    if isinstance(source, NestedErrorModel):
-        return _nested_residuals(source)
+    if isinstance(source, FittedModel):
+        return _nested_residuals(require_model(source))
     if not isinstance(source, Estimates) or not _shrinks_areas(source):
         raise SaekitError(
             "Residuals come from the model that sae.nested_error returns, or from the estimates of "
@@ -63,7 +64,7 @@ def residuals_by_level(source: Any) -> dict[str, Residuals]:
 
 
 def _nested_residuals(model: NestedErrorModel) -> dict[str, Residuals]:
-    sample, fit = model.sample, model.fit
+    sample, fit = within_broad_areas(model.sample, model.fit)
     index, effects = sample.x @ fit.beta, predict_effects(sample, fit)
 
     def means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -195,7 +196,9 @@ def _nested_area_effect(model: NestedErrorModel) -> Finding:
     p = model.summary.statistics.get("area_effect_p_value", np.nan)
     share = model.fit.area_variance / model.fit.components.sum()
     lacking = model.effects == "cluster"
-    if np.isnan(p):
+    if model.broad_area:
+        detail = "The test is not made for a model with broad areas."
+    elif np.isnan(p):
         detail = "The sample cannot tell area effects from cluster effects."
     elif p >= 0.05:
         detail = "No area effect is evident, but even a small one adds to the errors of areas."

@@ -23,11 +23,13 @@ from saekit.methods.nested.tree import Conditional, Tree
 
 FLAT = 0  # the pool of coefficients that are not shrunk
 _FLAT_VARIANCE = 1e4
+_PRIOR_DF = 3
 _START = 0.1
 _MOST_ROUNDS = 200
 _UPDATES_A_ROUND = 3
 _LONGEST_STEP = 3.0
 _SETTLED = 1e-3
+_SMALLEST_ZONE = 30  # rows on average: scaling in smaller ones undoes what the weights correct
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +56,16 @@ class Rows:
 def fit_posterior(
     rows: Rows, pools: np.ndarray | None = None, dispersion_range: tuple[float, float] = (1.0, 1.0)
 ) -> Posterior:
-    """Coefficients with the same number in ``pools`` share a normal prior of unknown variance."""
+    """Coefficients with the same number in ``pools`` share a prior whose scale is estimated.
+
+    The prior has long tails, so it pulls weak coefficients to zero and leaves strong ones be.
+    """
     family, tree, x, y, weights = rows.family, rows.tree, rows.x, rows.y, rows.weights
     pools = np.full(x.shape[1], FLAT) if pools is None else pools
     # The variances of the three levels, then those of the pools.
     variances = np.r_[_START * rows.present, _FLAT_VARIANCE, np.full(pools.max(), _START)]
     eta, doubt, used_df = rows.start, np.zeros(len(y)), 0.0
+    stretch = np.ones(len(pools))  # of each coefficient's prior variance, against its pool's
     nodes, node_weights = hermite(NODES)
     for _ in range(_MOST_ROUNDS):
         means = family.mean(eta[:, None] + np.sqrt(doubt)[:, None] * nodes)
@@ -73,9 +79,9 @@ def fit_posterior(
 
         before = variances
         for _ in range(_UPDATES_A_ROUND):
-            precision = 1 / variances[3 + pools]
+            precision = 1 / (variances[3 + pools] * stretch)
             given = Conditional(tree, sums, variances[:3], precision)
-            variances, used_df = _next_variances(given, variances, pools)
+            variances, stretch, used_df = _next_variances(given, variances, pools, stretch)
         effects = tree.in_clusters(given.modes(given.beta))[tree.cluster]
         step = rows.offset + x @ given.beta + effects - eta
         eta = eta + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
@@ -101,15 +107,16 @@ def fit_posterior(
 
 
 def _next_variances(
-    given: Conditional, variances: np.ndarray, pools: np.ndarray
-) -> tuple[np.ndarray, float]:
+    given: Conditional, variances: np.ndarray, pools: np.ndarray, stretch: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """One step of MacKay's (1992) rule, and the degrees of freedom that the fit uses up.
 
     A variance is its values' sum of squares over the number of them that the data determine.
     """
-    beta_variances = (given.beta_root() ** 2).sum(axis=1)
+    beta = given.beta / np.sqrt(stretch)
+    beta_variances = (given.beta_root() ** 2).sum(axis=1) / stretch
     members = [pools == pool for pool in range(len(variances) - 3)]
-    values = [*given.modes(given.beta), *(given.beta[own] for own in members)]
+    values = [*given.modes(given.beta), *(beta[own] for own in members)]
     doubts = [*given.own_variances(), *(beta_variances[own] for own in members)]
     found, used_df = variances.copy(), 0.0
     for at in np.flatnonzero(variances):
@@ -118,7 +125,9 @@ def _next_variances(
         if at != 3 + FLAT:
             found[at] = values[at] @ values[at] + variances[at]
             found[at] /= determined + np.sqrt(variances[at]) / PRIOR_SD
-    return found, used_df
+    determined = 1 - beta_variances / variances[3 + pools]
+    stretch = (given.beta**2 / found[3 + pools] + _PRIOR_DF) / (determined + _PRIOR_DF)
+    return found, np.where(pools == FLAT, 1.0, stretch), used_df
 
 
 def _pearson(
@@ -139,7 +148,7 @@ def likelihood_weights(
     weights are all small, from losing its say about its own areas. The zones are the broad areas,
     which have their own effect; without them, the smallest sets of strata that hold whole areas.
     """
-    if sample.broad_codes is not None:
+    if sample.broad_codes is not None and len(sample.y) >= _SMALLEST_ZONE * len(sample.broad_codes):
         zone = sample.area_broad[sample.area]
     else:
         overlap = summing_matrix(survey.stratum_index) @ summing_matrix(sample.area).T

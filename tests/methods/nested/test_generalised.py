@@ -240,6 +240,15 @@ def test_remarks(data):
     assert coded(three_levels(data.assign(yes=data.index % 40 == 0)).notes, "few_events")
 
 
+def test_diagnostics_of_coefficients_take_the_new_models(data):
+    model = three_levels(data)
+    assert sae.diagnostics.influence(model)["coefficient"].isin(model.posterior.beta).all()
+    assert set(sae.diagnostics.importance(model)["term"]) == {"x", "z"}
+    assert not sae.diagnostics.coefficient_change(model, model)["z"].any()
+    with pytest.raises(sae.SaekitError, match="different families"):
+        sae.diagnostics.coefficient_change(model, fit(data))
+
+
 def test_what_needs_a_normal_model_says_so(data):
     model, census = three_levels(data), sae.Census(data, cluster="cluster")
     assert "Logistic mixed model with broad-area, area and cluster effects" in repr(model)
@@ -248,6 +257,9 @@ def test_what_needs_a_normal_model_says_so(data):
         lambda: sae.ebp(model, census, add_survey=True),
         lambda: sae.ell(model, census),
         lambda: sae.m_quantile(model, census),
+        lambda: sae.diagnostics.residuals(model),
+        lambda: sae.diagnostics.assumptions(model),
+        lambda: sae.diagnostics.reduction(model, census),
     ]
     for call in calls:
         with pytest.raises(sae.SaekitError, match=r"family='binomial'.* census_eb"):
