@@ -3,21 +3,22 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list
-from saekit.core.estimates import Estimates, ModelSummary, assemble
+from saekit.core.estimates import Detail, Estimates, ModelSummary, assemble
 from saekit.core.indicators import Indicator
-from saekit.core.messages import SaekitError, counted, note, warn
-from saekit.core.options import choose, warn_if_draft, whole_number
+from saekit.core.messages import SaekitError, note, warn
+from saekit.core.options import choose, whole_number
 from saekit.core.origin import recorded
+from saekit.core.resampling import bootstrap, random_stream, replicate_count
 from saekit.core.runtime import progress_bar
-from saekit.methods.area_level.prediction import Groups, covariate_means, with_sums
-from saekit.methods.area_level.table import read_areas
+from saekit.data.areas import read_areas
+from saekit.methods.area_level.prediction import covariate_means
 from saekit.methods.direct.domains import kind_of
 from saekit.methods.nested.component_error import gibbs, split_r_hat
 from saekit.methods.nested.means import (
@@ -29,6 +30,9 @@ from saekit.methods.nested.means import (
 )
 from saekit.methods.nested.model import NestedErrorModel, require_model, warn_of_bias
 from saekit.methods.nested.sample import NestedFit
+
+Predictor = Literal["eblup", "hb", "pseudo_hb"]
+Wanted = Literal["mean", "total"]
 
 _CHAINS = 4
 _BURN_IN = 100
@@ -42,10 +46,10 @@ def eblup(
     *,
     population: str | None = None,
     levels: str | Sequence[str] | None = None,
-    indicators: str | Sequence[str] | None = None,
+    indicators: Wanted | Sequence[Wanted] | None = None,
     clusters: str | None = None,
     sampling_fraction: bool | None = None,
-    method: str = "eblup",
+    method: Predictor = "eblup",
     n_bootstrap: int = 0,
     n_simulations: int | None = None,
     seed: int = 0,
@@ -63,7 +67,7 @@ def eblup(
     means : DataFrame
         A row for each area, sampled or not: its code, and the population mean of each term of the
         model. A category's share is named like ``roof[metal]`` or ``roof_metal``. If the survey
-        has ``size``, the means are over people.
+        has ``size``, the means are over people. If the model has ``broad_area``, so must this.
     population : str, optional
         The column that counts each area's units, or people if the survey has ``size``. Higher
         levels, the national row, totals and the sampling fraction all need it.
@@ -98,20 +102,22 @@ def eblup(
     >>> model = sae.nested_error("corn ~ corn_pixels + soybeans_pixels", survey, area="county")
     >>> sae.eblup(model, counties, population="segments")
     """
-    _check_model(require_model(model), method)
-    _check_counts(method, n_bootstrap, n_simulations)
-    rng = np.random.default_rng(whole_number("seed", seed))
-    wanted = _read_indicators(indicators)
+    model = require_model(model)
+    _check_model(model, method)
+    n_bootstrap, rng = _check_counts(method, n_bootstrap, n_simulations), random_stream(seed)
+    wanted = _read_indicators(indicators, model.sample.y)
     choose("sampling_fraction", sampling_fraction, (None, True, False))
-    if population is None and (as_list(levels) or "total" in wanted or sampling_fraction):
+    needs_sizes = as_list(levels) or any(one.summed for one in wanted) or sampling_fraction
+    if population is None and needs_sizes:
         raise SaekitError(
             "Higher levels, totals and the sampling fraction need the size of each area. Name "
             "its column with population=."
         )
     table = read_areas(means, model.area, levels, population)
-    above = [*table.hierarchy.columns[1:], NATIONAL] if population else []
-    groups = Groups.of(table.hierarchy, above)
-    shares = groups.weights("value", table.population)
+    groups = table.levels if population else table.levels.only(model.area)
+    # An area is its own mean, even where its population is unknown or zero.
+    above = groups.only(*groups.names[1:]).shares
+    shares = sparse.vstack([sparse.eye_array(len(table.codes)), above], format="csr")
     x = design_means(model, table)
     targets = read_targets(model, table, x, clusters, sampling_fraction is not False)
     predictor = MeanPredictor(model.sample, targets, model.fit)
@@ -124,49 +130,43 @@ def eblup(
     else:
         found = _analytic(model, predictor, shares)
 
-    count = len(table.codes)
-    sizes = np.full(count, np.nan) if table.population is None else table.population
-    sampled = np.bincount(targets.position[model.sample.area], minlength=count)
-    keys = {
-        "level": np.r_[np.full(count, model.area, dtype=object), groups.level],
-        "area": np.r_[table.codes, groups.code],
-    }
-    common = {
-        "n": with_sums(sampled, groups.members),
-        "population": with_sums(sizes, groups.members),
-        "exact": with_sums(targets.unseen, groups.members) == 0,
-    }
-    scales = [
-        common["population"] if name == "total" else np.ones(len(found.mse)) for name in wanted
-    ]
+    common = groups.keys.assign(
+        n=groups.sum(np.bincount(targets.position[model.sample.area], minlength=len(x))),
+        population=groups.population,
+        exact=groups.sum(targets.unseen) == 0,
+    )
+    scales = [groups.population if one.summed else np.ones(len(groups)) for one in wanted]
     rows = [
-        {"indicator": name, "estimate": found.estimate * scale, "se": np.sqrt(found.mse) * scale}
-        for name, scale in zip(wanted, scales, strict=True)
+        common.assign(indicator=one.name, estimate=found.estimate * k, se=np.sqrt(found.mse) * k)
+        for one, k in zip(wanted, scales, strict=True)
     ]
     details = model.details
-    details["covariate_means"] = covariate_means(table.codes, sizes, x, model.design.names)
+    details[Detail.COVARIATE_MEANS] = covariate_means(
+        table.codes, table.population, x, model.design.names
+    )
     if found.parts:
-        details["mse"] = pd.DataFrame(keys | found.parts)
-    omits = "errors in the covariate means, and any failure of the model"
+        details["mse"] = groups.keys.assign(**found.parts)
+    effects, omits = model.effect_clauses, ["covariates", "wrong_model"]
     if clusters is None and model.effects != "area":
-        omits = f"the mean effect of each area's clusters, {omits}"
+        effects.remove("cluster_effects")
+        omits.insert(0, "cluster_effects")
     draws = found.replicates
     return assemble(
-        pd.concat([pd.DataFrame(keys | row | common) for row in rows], ignore_index=True),
+        pd.concat(rows, ignore_index=True),
         method="pseudo_eblup" if method == "eblup" and model.weighted else method,
         area=model.area,
-        kinds={name: kind_of(Indicator(name, name), model.sample.y) for name in wanted},
-        se_includes=f"the random effects, the coefficients and the variances, by {found.source}",
+        indicators=wanted,
+        se_includes=[*effects, "coefficients", "variances", found.source],
         se_omits=omits,
         model=found.summary,
         details=details,
-        replicates=None if draws is None else np.vstack([draws * s[:, None] for s in scales]),
+        replicates=None if draws is None else np.vstack([draws * k[:, None] for k in scales]),
         hierarchy=table.hierarchy,
     )
 
 
 def _check_model(model: NestedErrorModel, method: str) -> None:
-    choose("method", method, ("eblup", "hb", "pseudo_hb"))
+    choose("method", method, Predictor)
     if model.transform.kind != "identity":
         raise SaekitError(
             f"The model's response is transformed ({model.transform.describe()}). eblup would "
@@ -180,6 +180,11 @@ def _check_model(model: NestedErrorModel, method: str) -> None:
             f"method='{method}' takes one household variance and its own coefficients. Fit the "
             "model with the default method and variance_model, or use method='eblup'."
         )
+    if model.broad_area:
+        raise SaekitError(
+            f"method='{method}' has no broad-area effect. Use method='eblup', or fit the model "
+            "without broad_area."
+        )
     if method == "hb" and model.weighted:
         raise SaekitError(
             "method='hb' cannot use survey weights, and this model has them. Use "
@@ -187,23 +192,24 @@ def _check_model(model: NestedErrorModel, method: str) -> None:
         )
 
 
-def _check_counts(method: str, n_bootstrap: int, n_simulations: int | None) -> None:
+def _check_counts(method: str, n_bootstrap: int, n_simulations: int | None) -> int:
     if whole_number("n_bootstrap", n_bootstrap) and method != "eblup":
         raise SaekitError(f"n_bootstrap does not apply to method='{method}'; see n_simulations.")
     if n_simulations is not None:
         if method == "eblup":
             raise SaekitError("n_simulations applies to method='hb' and 'pseudo_hb' only.")
         whole_number("n_simulations", n_simulations, minimum=100)
+    return replicate_count("n_bootstrap", n_bootstrap, may_be_zero=True)
 
 
-def _read_indicators(indicators: str | Sequence[str] | None) -> list[str]:
+def _read_indicators(indicators: str | Sequence[str] | None, y: np.ndarray) -> list[Indicator]:
     wanted = ["mean"] if indicators is None else as_list(indicators)
     if wanted not in (["mean"], ["total"], ["mean", "total"], ["total", "mean"]):
         raise SaekitError(
             f"eblup estimates 'mean', 'total' or both, not {wanted}. Other indicators need a "
             "household census and census_eb."
         )
-    return wanted
+    return [Indicator(name, name, kind=kind_of(Indicator(name, name), y)) for name in wanted]
 
 
 @dataclass(frozen=True)
@@ -218,14 +224,14 @@ class _Means:
     parts: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def _of_sums(variances: np.ndarray, shares: sparse.csr_array) -> np.ndarray:
-    """Variances that are independent between areas, followed by those of their weighted sums."""
-    return with_sums(variances, shares * shares)
+def _g1(prediction: Prediction, shares: sparse.csr_array) -> np.ndarray:
+    """The error from the effects: each area's own, and the part that its broad area shares."""
+    return (shares * shares) @ prediction.g1 + (shares @ prediction.shared).power(2).sum(axis=1)
 
 
 def _g2(prediction: Prediction, fit: NestedFit, shares: sparse.csr_array) -> np.ndarray:
     """The error from beta, which all areas share."""
-    slope = with_sums(prediction.slope, shares)
+    slope = shares @ prediction.slope
     return np.maximum((slope @ fit.beta_cov * slope).sum(axis=1), 0.0)
 
 
@@ -235,14 +241,13 @@ def _analytic(
     prediction = predictor(model.fit, model.sample.y)
     g3, bias = predictor.variance_terms(model.fit, model.fitter)
     parts = {
-        "g1": _of_sums(prediction.g1, shares),
+        "g1": _g1(prediction, shares),
         "g2": _g2(prediction, model.fit, shares),
-        "g3": _of_sums(g3, shares),
-        "ml_bias": _of_sums(bias, shares),
+        "g3": (shares * shares) @ g3 + (shares @ prediction.shared_g3).power(2).sum(axis=1),
+        "ml_bias": (shares * shares) @ bias,
     }
     mse = parts["g1"] + parts["g2"] + 2 * parts["g3"] + np.maximum(parts["ml_bias"], -parts["g1"])
-    estimate = with_sums(prediction.estimate, shares)
-    return _Means(estimate, mse, "the analytic MSE", model.summary, parts=parts)
+    return _Means(shares @ prediction.estimate, mse, "by_formula", model.summary, parts=parts)
 
 
 def _bootstrap(
@@ -253,32 +258,21 @@ def _bootstrap(
     rng: np.random.Generator,
     progress: bool,
 ) -> _Means:
-    errors, reason = [], ""
-    with progress_bar(n_bootstrap, "Bootstrap", progress) as bar:
-        for _ in range(n_bootstrap):
-            y, truth = draw_population(predictor, model.fit, rng)
-            bar.update()
-            try:
-                fit = model.refit(y)
-            except SaekitError as error:
-                reason = str(error)
-                continue
-            varying = fit.variance_model is not None
-            own = MeanPredictor(model.sample, predictor.targets, fit) if varying else predictor
-            errors.append(own(fit, y).estimate - truth)
-    failed = n_bootstrap - len(errors)
-    failures = f"{failed:,} of {counted(n_bootstrap, 'bootstrap refit')} failed"
-    if failed > n_bootstrap / 2:
-        raise SaekitError(f"{failures}. {reason}")
-    if failed:
-        warn(f"{failures}; the standard errors come from the others. {reason}")
-    warn_if_draft("n_bootstrap", n_bootstrap)
-    estimate = with_sums(predictor(model.fit, model.sample.y).estimate, shares)
-    error_table = with_sums(np.column_stack(errors), shares)
-    summary = model.summary
-    summary.statistics["failed_refits"] = failed
-    mse, replicates = (error_table**2).mean(axis=1), estimate[:, None] - error_table
-    return _Means(estimate, mse, "a parametric bootstrap", summary, replicates)
+    def error(world: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        y, truth = world
+        fit = model.refit(y)
+        varying = fit.variance_model is not None
+        own = MeanPredictor(model.sample, predictor.targets, fit) if varying else predictor
+        return own(fit, y).estimate - truth
+
+    worlds = bootstrap(
+        lambda _: draw_population(predictor, model.fit, rng), error, n_bootstrap, progress=progress
+    )
+    errors = shares @ np.column_stack([own for _, own in worlds])
+    estimate, summary = shares @ predictor(model.fit, model.sample.y).estimate, model.summary
+    summary.statistics["failed_refits"] = n_bootstrap - len(worlds)
+    mse, replicates = (errors**2).mean(axis=1), estimate[:, None] - errors
+    return _Means(estimate, mse, "by_bootstrap", summary, replicates)
 
 
 def _posterior(
@@ -299,16 +293,16 @@ def _posterior(
     )
     total, thinning = length * _CHAINS, max(1, length * _CHAINS // _KEPT_REPLICATES)
     # Sums are of departures from the EBLUP, so that a large mean cannot swamp its variance.
-    centre = with_sums(predictor(model.fit, y).estimate, shares)
+    centre = shares @ predictor(model.fit, y).estimate
     first, second = np.zeros(len(centre)), np.zeros(len(centre))
     components, betas, beta_variances, replicates = [], [], [], []
     with progress_bar(total, "Gibbs sampler", progress) as bar:
         for number, draw in enumerate(draws):
             fit = fitter.fit_with(ols, draw)
             prediction = predictor(fit, y)
-            departure = with_sums(prediction.estimate, shares) - centre
+            departure = shares @ prediction.estimate - centre
             first += departure / total
-            given = _of_sums(prediction.g1, shares) + _g2(prediction, fit, shares)
+            given = _g1(prediction, shares) + _g2(prediction, fit, shares)
             second += (departure**2 + given) / total
             components.append(fit.components)
             betas.append(fit.beta)
@@ -316,7 +310,7 @@ def _posterior(
             if number % thinning == 0:
                 error = np.linalg.cholesky(fit.beta_cov) @ rng.standard_normal(len(fit.beta))
                 means = rng.normal(prediction.estimate, np.sqrt(prediction.g1))
-                replicates.append(with_sums(means + prediction.slope @ error, shares))
+                replicates.append(shares @ (means + prediction.slope @ error))
             bar.update()
 
     by_name = dict(zip(("area", "cluster", "household"), np.transpose(components), strict=True))
@@ -324,9 +318,14 @@ def _posterior(
     if r_hat > 1.05:
         warn(
             f"The Gibbs chains disagree (R-hat {r_hat:.2f}; it should be under 1.05), so the "
-            "estimates have not settled. Raise n_simulations."
+            "estimates have not settled. Raise n_simulations.",
+            code="chains_disagree",
+            r_hat=r_hat,
         )
-    note("The variances shown are posterior means, under gamma(0.001) priors on the precisions.")
+    note(
+        "The variances shown are posterior means, under gamma(0.001) priors on the precisions.",
+        code="posterior_variances",
+    )
     se = np.sqrt(np.mean(beta_variances, axis=0) + np.var(betas, axis=0))
     summary = model.summary
     summary.statistics.pop("loglik", None)
@@ -339,4 +338,4 @@ def _posterior(
         statistics=summary.statistics | {"r_hat": r_hat, "draws": total},
     )
     mse = np.maximum(second - first**2, 0.0)
-    return _Means(centre + first, mse, "the posterior", summary, np.column_stack(replicates))
+    return _Means(centre + first, mse, "by_posterior", summary, np.column_stack(replicates))

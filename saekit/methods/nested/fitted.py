@@ -59,6 +59,11 @@ class FittedModel(ABC):
         """A short text that changes when the survey or any option does."""
         return fingerprint(pd.DataFrame({"part": [self.survey.fingerprint, repr(self.options)]}))
 
+    @property
+    def effect_clauses(self) -> list[str]:
+        """The model's effects, as clauses for what the errors of its estimates include."""
+        return [f"{level}_effects" for level in self.summary.variances if level != "household"]
+
     def _effect_text(self) -> str:
         *upper, last = (
             name.replace("_", "-") for name in self.summary.variances if name != "household"

@@ -1,22 +1,24 @@
 """A table of area means, and their prediction from a nested error fit with its analytic MSE."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from saekit.core.codes import match_codes
+from saekit.core.codes import factorize, match_codes
 from saekit.core.columns import find_column, has_column, value_labels
 from saekit.core.formula import Product
+from saekit.core.linalg import by_group, summing_matrix
 from saekit.core.messages import SaekitError, listing, note, warn
-from saekit.methods.area_level.table import SOURCE, AreaTable
+from saekit.data.areas import AREAS, AreaTable
 from saekit.methods.nested.component_error import component_covariance
 from saekit.methods.nested.effects import Regression, cluster_means, shrinkage
 from saekit.methods.nested.fit import Fitter
 from saekit.methods.nested.model import NestedErrorModel
-from saekit.methods.nested.sample import NestedFit, Sample, summing_matrix
+from saekit.methods.nested.sample import NestedFit, Sample
 
 _ROUNDING = 0.05  # standard deviations by which two copies of an area's value may differ
 
@@ -36,6 +38,7 @@ class Targets:
     cluster_share: np.ndarray  # per sampled cluster
     other_clusters: np.ndarray  # sum of squared shares of the unsampled clusters
     other_households: np.ndarray  # the same for unsampled households
+    broad: np.ndarray | None = None  # of each area; the survey's broad areas come first
 
 
 def area_targets(
@@ -77,6 +80,9 @@ class Prediction(NamedTuple):
     estimate: np.ndarray
     g1: np.ndarray  # from effects and errors; independent between areas
     slope: np.ndarray  # of each estimate in beta, from which g2 follows
+    # Areas by broad areas: the roots of the g1 and the g3 that each broad area's effect brings.
+    shared: sparse.csr_array
+    shared_g3: sparse.csr_array
 
 
 class MeanPredictor:
@@ -124,7 +130,31 @@ class MeanPredictor:
         y_means = np.bincount(self.sample.cluster, self.means.weights * y)
         slope = self.targets.x - self.by_area @ (weights[:, None] * self.x_means)
         estimate = self.observed_part(y) + self.by_area @ (weights * y_means) + slope @ fit.beta
-        return Prediction(estimate, self._g1(fit.components, weights), slope)
+        g1, broad = self._g1(fit.components, weights), self.targets.broad
+        if broad is None:
+            nothing = sparse.csr_array((len(g1), 0))
+            return Prediction(estimate, g1, slope, nothing, nothing)
+        # An area leans on its broad area as far as its own sample leaves its effect unknown.
+        leaning = self.targets.unseen - self.by_area @ weights
+        pull, variance, g3 = self._broad_effects(fit, broad.max() + 1)
+        estimate += leaning * (pull @ (y_means - self.x_means @ fit.beta))[broad]
+        slope -= leaning[:, None] * (pull @ self.x_means)[broad]
+        shared = (by_group(leaning * np.sqrt(each[broad]), broad) for each in (variance, g3))
+        return Prediction(estimate, g1, slope, *shared)
+
+    def _broad_effects(
+        self, fit: NestedFit, count: int
+    ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """The weights of the clusters' mean residuals in each broad area's effect; its g1 and g3."""
+        parent, broad, prior = self.sample.cluster_area, self.sample.area_broad, fit.broad_variance
+        noise = fit.household_variance * self.means.noise
+        gamma = shrinkage(self.means.totals, noise, parent, fit.area_variance, fit.cluster_variance)
+        above = shrinkage(gamma.totals, gamma.noise, broad, prior, fit.area_variance)
+        weights = (above.area[broad] * above.share)[parent] * gamma.share
+        spread, unsampled = prior + above.noise, (0, count - len(above.area))
+        g3 = above.noise**2 / spread**3 * 2 / (spread**-2).sum()
+        g1 = prior * (1 - np.pad(above.area, unsampled))
+        return summing_matrix(broad[parent], count, weights), g1, np.pad(g3, unsampled)
 
     def variance_terms(self, fit: NestedFit, fitter: Fitter) -> tuple[np.ndarray, np.ndarray]:
         """g3, the cost of estimating the variances, and the correction for ML's bias in them.
@@ -165,6 +195,8 @@ def draw_population(
     sample, targets = predictor.sample, predictor.targets
     index = sample.x @ fit.beta
     areas = rng.normal(0, np.sqrt(fit.area_variance), len(targets.x))
+    if targets.broad is not None:
+        areas += rng.normal(0, np.sqrt(fit.broad_variance), targets.broad.max() + 1)[targets.broad]
     clusters = rng.normal(0, np.sqrt(fit.cluster_variance), len(sample.cluster_area))
     # Errors go to households in an order of their own, so the order of the rows cannot matter.
     errors = np.empty(len(index))
@@ -207,10 +239,10 @@ def design_means(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
         # Any survey row stands in for the variables that these columns do not use.
         filled = model.survey.data.iloc[np.zeros(len(frame), dtype=int)]
         for column in needed:
-            values = frame[find_column(frame.columns, column, SOURCE)]
+            values = frame[find_column(frame.columns, column, AREAS)]
             table.require(column, values.isna().to_numpy(), "Every area needs it; fill it in.")
-            filled[find_column(filled.columns, column, SOURCE)] = values.array
-        means[:, derived] = design.matrix(filled, SOURCE)[:, derived]
+            filled[find_column(filled.columns, column, AREAS)] = values.array
+        means[:, derived] = design.matrix(filled, AREAS)[:, derived]
         _question_derived(model, table, means, derived)
 
     slack = 1e-6 * np.ptp(x, axis=0)
@@ -220,7 +252,9 @@ def design_means(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
             f"In {table.some(beyond.any(axis=1))} the mean of "
             f"{listing(np.array(design.names)[beyond.any(axis=0)].tolist())} lies outside the "
             "range of the survey's values. Check that the table holds means, not totals or "
-            "percentages, in the survey's units. If it does, those estimates are extrapolations."
+            "percentages, in the survey's units. If it does, those estimates are extrapolations.",
+            code="means_out_of_range",
+            count=int(beyond.any(axis=1).sum()),
         )
     return means
 
@@ -237,7 +271,9 @@ def _question_derived(
         warn(
             f"{listing(names)} was worked out from the table of areas, as if each area had one "
             "value, but the survey has other values for the same areas. If it varies within "
-            "areas, the estimates are biased: give its population mean in a column of that name."
+            "areas, the estimates are biased: give its population mean in a column of that name.",
+            code="mean_taken_from_areas",
+            columns=names,
         )
 
 
@@ -248,8 +284,9 @@ def _positions(model: NestedErrorModel, table: AreaTable) -> np.ndarray:
         table.codes,
         column=model.area,
         source="the survey",
-        reference_source=SOURCE,
-        labels=value_labels(model.survey.data, model.area) | value_labels(table.frame, model.area),
+        reference_source=AREAS,
+        labels=value_labels(model.survey.data, model.area),
+        reference_labels=value_labels(table.frame, model.area),
     )
 
 
@@ -283,7 +320,9 @@ def read_targets(
     if model.survey.size:
         note(
             f"The survey counts people through '{model.survey.size}', so the table's means are "
-            "taken to be over people, and its populations to count people."
+            "taken to be over people, and its populations to count people.",
+            code="table_counts_people",
+            size=model.survey.size,
         )
     if clusters is not None:
         if model.effects == "area":
@@ -298,9 +337,37 @@ def read_targets(
         warn(
             "The number of clusters in each area is not known, so their effects are taken to "
             "average out. The standard errors of areas with few clusters are then too small. Name "
-            "the column of cluster counts with clusters=."
+            "the column of cluster counts with clusters=.",
+            code="cluster_counts_unknown",
         )
-    return area_targets(sample, position, means, population, cluster_counts)
+    targets = area_targets(sample, position, means, population, cluster_counts)
+    return replace(targets, broad=_broad_areas(model, table, position))
+
+
+def _broad_areas(
+    model: NestedErrorModel, table: AreaTable, position: np.ndarray
+) -> np.ndarray | None:
+    """Each area's broad area, numbered so that the survey's keep their positions."""
+    sample = model.sample
+    if model.broad_area is None or sample.broad_codes is None:
+        return None
+    index, codes = factorize(table.frame, model.broad_area, AREAS)
+    found = match_codes(
+        sample.broad_codes,
+        codes,
+        column=model.broad_area,
+        source="the survey",
+        reference_source=AREAS,
+        labels=value_labels(model.survey.data, model.broad_area),
+        reference_labels=value_labels(table.frame, model.broad_area),
+    )
+    moved = np.isin(np.arange(len(index)), position[found[sample.area_broad] != index[position]])
+    if moved.any():
+        raise SaekitError(
+            f"The survey and {AREAS} give another '{model.broad_area}' to {table.some(moved)}. "
+            "Use the same boundaries in both."
+        )
+    return np.argsort(np.r_[found, np.setdiff1d(np.arange(len(codes)), found)])[index]
 
 
 def _refuse_excess(table: AreaTable, sampled: np.ndarray, whole: np.ndarray, what: str) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from methods.nested.nested_cases import dense_covariance, dummies, fit, households, with_regions
 
@@ -101,3 +102,62 @@ def test_a_refit_is_a_fit():
 def test_refusals(data, options, message):
     with pytest.raises(sae.SaekitError, match=message):
         fit(data, broad_area="region", **options)
+
+
+def area_table():
+    """The sampled areas, a new one in a sampled region, and two in a new region."""
+    table = DATA.groupby("area", as_index=False)[["region", "x", "z"]].mean()
+    more = pd.DataFrame({"area": [50, 51, 52], "region": [2, -1, -1], "x": 0.1, "z": -0.2})
+    return pd.concat([table, more], ignore_index=True).assign(people=lambda t: 100 + t["area"])
+
+
+def test_eblup_is_the_dense_best_predictor_at_every_level():
+    model, table = fit(DATA, broad_area="region"), area_table()
+    found = sae.eblup(model, table, population="people", levels="region", sampling_fraction=False)
+    both = pd.concat([table, DATA])
+    areas, regions = dummies(both["area"]), dummies(both["region"])
+    prior = (
+        model.fit.area_variance * areas @ areas.T + model.fit.broad_variance * regions @ regions.T
+    )
+    people = table["people"].to_numpy()
+    sums = np.vstack([dummies(table["region"]).T * people, people])
+    shares = np.vstack([np.eye(len(table)), sums / sums.sum(axis=1, keepdims=True)])
+    link = shares @ prior[: len(table), len(table) :]
+    weights = link @ np.linalg.inv(dense_covariance(model))
+    slope = shares @ model.design.matrix(table, "") - weights @ model.sample.x
+    g1 = (shares @ prior[: len(table), : len(table)] @ shares.T - weights @ link.T).diagonal()
+    order = pd.MultiIndex.from_arrays(
+        [
+            ["area"] * len(table) + ["region"] * (len(sums) - 1) + ["national"],
+            [
+                *map(str, table["area"]),
+                *(f"{code:g}" for code in np.unique(table["region"])),
+                "national",
+            ],
+        ]
+    )
+    parts = (
+        found.details["mse"]
+        .assign(estimate=found.table["estimate"])
+        .set_index(["level", "area"])
+        .loc[order]
+    )
+    assert parts["estimate"].to_numpy() == pytest.approx(
+        weights @ model.sample.y + slope @ model.fit.beta
+    )
+    assert parts["g1"].to_numpy() == pytest.approx(g1)
+    assert parts["g2"].to_numpy() == pytest.approx((slope @ model.fit.beta_cov * slope).sum(axis=1))
+
+    options = {"population": "people", "levels": "region", "sampling_fraction": False}
+    boot = sae.eblup(model, table, n_bootstrap=150, progress=False, **options)
+    assert boot.table["se"].to_numpy() == pytest.approx(found.table["se"].to_numpy(), rel=0.25)
+
+
+def test_eblup_refuses_other_broad_areas_the_gibbs_sampler_and_one_replicate():
+    model, table = fit(DATA, broad_area="region"), area_table()
+    with pytest.raises(sae.SaekitError, match=r"another 'region' to 1 area \('0'\)"):
+        sae.eblup(model, table.assign(region=table["region"].mask(table["area"] == 0, 3)))
+    with pytest.raises(sae.SaekitError, match="no broad-area effect"):
+        sae.eblup(model, table, method="hb")
+    with pytest.raises(sae.SaekitError, match="n_bootstrap=1 cannot measure an error"):
+        sae.eblup(model, table, n_bootstrap=1)
