@@ -6,11 +6,10 @@ from scipy import special
 
 from saekit.core.estimates import Detail
 from saekit.core.indicators import FGT_ORDER, RANGES
-from saekit.core.messages import counted, listing
+from saekit.core.messages import coded, counted, listing
 from saekit.diagnostics._ranks import DEPENDABLE, POOR, kappa_of
 from saekit.diagnostics._results import SOUND_SHARE, is_direct
 from saekit.diagnostics._verdicts import WARN_BELOW, CannotCheck, Case, Finding, advice, p_text
-from saekit.methods.nested.model import WRONG_ON_AVERAGE
 
 LARGEST_SKEWNESS, LARGEST_KURTOSIS = 0.75, 6.0
 # Shares of areas that the release rule rejects.
@@ -147,7 +146,7 @@ def residuals(case: Case) -> Finding:
     skewness, kurtosis = statistics["household_skewness"], statistics["household_kurtosis"]
     shape = f"skewness {skewness:.2f} and kurtosis {kurtosis:.1f}, against 0 and 3"
     if abs(skewness) <= LARGEST_SKEWNESS and kurtosis <= LARGEST_KURTOSIS:
-        biased = [text for text in case.estimates.notes if WRONG_ON_AVERAGE in text]
+        biased = coded(case.estimates.notes, "wrong_on_average")
         if biased and not case.origin.benchmarked:
             return Finding("warn", biased[0])
         return Finding("pass", f"The household residuals are near enough to normal: {shape}.")

@@ -145,7 +145,7 @@ class MeanPredictor:
     def _broad_effects(
         self, fit: NestedFit, count: int
     ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        """The weights of the clusters' mean residuals in each broad area's effect; its g1 and g3."""
+        """The weights of clusters' mean residuals in each broad area's effect; its g1 and g3."""
         parent, broad, prior = self.sample.cluster_area, self.sample.area_broad, fit.broad_variance
         noise = fit.household_variance * self.means.noise
         gamma = shrinkage(self.means.totals, noise, parent, fit.area_variance, fit.cluster_variance)

@@ -33,8 +33,6 @@ from saekit.methods.nested.sample import NestedFit, Nesting, Sample
 from saekit.methods.nested.transforms import Transform
 from saekit.methods.nested.variance_models import AlphaModel, KernelVariances, StratifiedVariances
 
-# By these words `validate` finds the warning among a result's notes.
-WRONG_ON_AVERAGE = "the model's predictions are too"
 _CLEAR_BIAS = 3  # standard errors
 
 
@@ -372,7 +370,7 @@ def warn_of_bias(model: NestedErrorModel, *, counts_people: bool) -> None:
             )
         scale = "" if model.transform.kind == "identity" else " on its own scale"
         warn(
-            f"Over the population that the survey stands for, {WRONG_ON_AVERAGE} "
+            f"Over the population that the survey stands for, the model's predictions are too "
             f"{'high' if bias > 0 else 'low'} by {size} on average{scale}. The estimates "
             f"share that bias, and their errors leave it out. {remedy}",
             code="wrong_on_average",
