@@ -155,8 +155,12 @@ class Content:
         name = self.distinct_names(level)[code]
         if name != code:
             return name
-        word = self.locale.in_sentence(self.locale.level(level))
-        return self.say("findings.unnamed", area=word, code=code)
+        return self.say("findings.unnamed", area=self.words(self.lead, level)["area"], code=code)
+
+    def titled(self, level: str, code: str) -> str:
+        """An area as a heading names it."""
+        name = self.distinct_names(level)[code]
+        return f"{self.locale.level(level)} {code}" if name == code else name
 
     @cached_property
     def name_table(self) -> pd.DataFrame | None:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from saekit.core.grammar import capitalised
 from saekit.core.messages import SaekitError
 from saekit.core.options import choose
 from saekit.plot._choropleth import Choropleth, classify
@@ -86,7 +85,7 @@ def _page(
     side: float | None,
     atlas: _Atlas | None,
 ) -> Markup:
-    name = capitalised(content.called(level, code))
+    name = content.titled(level, code)
     numbers = pd.Series(range(1, len(members) + 1), index=members.index).map(content.locale.number)
     of = Columns(content, members, indicator, content.area)
     columns = [

@@ -8,7 +8,6 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.core.codes import NATIONAL
-from saekit.core.grammar import capitalised
 from saekit.plot._names import as_heard, levels_above, marked
 from saekit.reports.sections import blocks
 from saekit.reports.sections.blocks import Column
@@ -158,9 +157,7 @@ def grouped(
     first_seen = codes.apply(lambda column: pd.factorize(column)[0])
     codes = codes.loc[first_seen.sort_values(chain, kind="stable").index]
     names = [
-        codes[each].map(
-            {code: capitalised(content.called(each, code)) for code in set(codes[each])}
-        )
+        codes[each].map({code: content.titled(each, code) for code in set(codes[each])})
         for each in chain
     ]
     return rows.loc[codes.index], [" › ".join(path) for path in zip(*names, strict=True)]
