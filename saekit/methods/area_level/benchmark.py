@@ -2,23 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import optimize, sparse, special
 
+from saekit.core.changes import change_table
 from saekit.core.codes import NATIONAL, match_codes
-from saekit.core.columns import has_column
-from saekit.core.estimates import SUMMED, Estimates, assemble, labels_of, require_estimates
+from saekit.core.columns import has_column, value_labels
+from saekit.core.estimates import (
+    KEYS,
+    Detail,
+    Estimates,
+    assemble,
+    indicator_of,
+    labels_of,
+    partner_of,
+    require_estimates,
+    rows_of,
+)
+from saekit.core.indicators import RANGES, Indicator
+from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 from saekit.core.options import choose
-from saekit.core.origin import recorded
+from saekit.core.origin import Origin, recorded
+from saekit.core.phrases import built_in, clauses
+from saekit.data.areas import AREAS, read_areas
 from saekit.data.tables import as_frame
-from saekit.methods.area_level.prediction import Groups
-from saekit.methods.area_level.table import SOURCE, read_areas
-from saekit.methods.area_level.targets import Targets, partner_of, read_targets
+from saekit.methods.area_level.targets import Targets, follower_of, read_targets
 
-METHODS = ("ratio", "difference", "mse_weighted")
+Sharing = Literal["ratio", "difference", "mse_weighted"]
 LARGE_GAP = 3  # standard errors
 CANCELLING = 1.5  # the mean size of the estimates over the size of their mean
 
@@ -35,8 +49,8 @@ class Country:
     def codes(self) -> np.ndarray:
         return self.nesting[self.area].to_numpy(object)
 
-    def groups(self, levels: Sequence[str]) -> Groups:
-        return Groups.of(self.nesting, list(levels))
+    def groups(self, level: str) -> Levels:
+        return Levels.of(self.nesting, [level], AREAS, self.population)
 
 
 @dataclass(frozen=True)
@@ -55,7 +69,7 @@ def benchmark(
     estimates: Estimates,
     targets: Estimates | pd.DataFrame | dict | float,
     *,
-    method: str = "ratio",
+    method: Sharing = "ratio",
     level: str | None = None,
     indicators: str | Sequence[str] | None = None,
     areas: pd.DataFrame | None = None,
@@ -74,7 +88,7 @@ def benchmark(
     method
         ``"ratio"`` multiplies the areas of a larger area by one factor, ``"difference"`` adds
         one amount to their rates or means, and ``"mse_weighted"`` moves the less certain areas
-        more.
+        more. Where that would push a rate out of 0 to 1, the odds are scaled instead.
     level
         The level at which to agree. The default is the finest level of ``targets`` if that lies
         above the estimates' areas, and otherwise the nation.
@@ -92,7 +106,7 @@ def benchmark(
         target's own error passes on if that is more. ``.details["benchmark"]`` has each target
         and the figure it replaced.
     """
-    choose("method", method, METHODS)
+    choose("method", method, Sharing)
     if require_estimates(estimates).rule.withhold:
         raise SaekitError(
             "Estimates with withheld values cannot be added up. Benchmark them before release()."
@@ -101,8 +115,7 @@ def benchmark(
     wanted = read_targets(estimates, targets, level, indicators, extra)
     country = _country(estimates, wanted.level, extra, population)
 
-    rows, replicates = estimates.table, estimates.replicates
-    rows["exact"] = rows["se"] == 0
+    rows, replicates = rows_of(estimates), estimates.replicates
     if population is not None:
         _check_populations(rows, country)
     before = rows.copy()
@@ -110,43 +123,72 @@ def benchmark(
     for name in wanted.figures:
         adjustments[name], report = _adjustment(estimates, country, wanted, name, method)
         reports.append(report)
-        if partner := partner_of(estimates, name):
+        if partner := follower_of(estimates, name):
             _require_population(country, name)
             people = country.population
             per_head = np.divide(1, people, out=np.zeros(len(people)), where=people > 0)
-            factor = per_head if estimates.kinds[name] in SUMMED else people
+            factor = per_head if indicator_of(estimates, name).summed else people
             adjustments[partner] = adjustments[name].scaled(factor)
     for name, adjustment in adjustments.items():
-        _apply(rows, country, name, estimates.kinds[name], adjustment)
+        _apply(rows, country, indicator_of(estimates, name), adjustment)
 
     note(
         f"{listing(adjustments, 12)}: benchmarked by the {method} method at the level "
-        f"'{wanted.level}', and the errors widened to allow for the adjustment."
+        f"'{wanted.level}', and the errors widened to allow for the adjustment.",
+        code="benchmarked",
+        indicators=list(adjustments),
+        method=method,
+        level=wanted.level,
     )
     if left := [name for name in estimates.indicators if name not in adjustments]:
-        note(f"Not benchmarked, and so unchanged: {listing(left, 12)}.")
-    if estimates.provenance.get("method") == "spree":
-        note("Each category was benchmarked on its own, so an area's shares may not add up to 1.")
+        note(
+            f"Not benchmarked, and so unchanged: {listing(left, 12)}.",
+            code="not_benchmarked",
+            indicators=left,
+        )
+    origin = Origin.of(estimates)
+    if origin.traits.shares_add_up:
+        note(
+            "Each category was benchmarked on its own, so an area's shares may not add up to 1.",
+            code="shares_benchmarked_apart",
+        )
     if estimates.pseudo_census is not None:
-        note("The pseudo-census is not benchmarked; it stays with the original estimates.")
+        note(
+            "The pseudo-census is not benchmarked; it stays with the original estimates.",
+            code="pseudo_census_not_benchmarked",
+        )
     details = estimates.details | {"benchmark": pd.concat(reports, ignore_index=True)}
-    if details.pop("change", None) is not None:
-        note("The table of changes over time is not benchmarked; it stays with the original.")
-    provenance = estimates.provenance
+    if (changes := details.pop(Detail.CHANGE, None)) is not None:
+        if "before_indicator" in changes:
+            details[Detail.CHANGE] = _moved_changes(changes, rows)
+        else:
+            note(
+                "The table of changes over time is not benchmarked; it stays with the original.",
+                code="changes_not_benchmarked",
+            )
     result = assemble(
-        _with_intervals(rows, before),
+        rows,
         method="benchmark",
         area=estimates.area,
-        kinds=estimates.kinds,
-        se_includes=f"{provenance['se_includes']}; and the adjustment to the benchmarks",
-        se_omits=provenance["se_omits"]
-        + ("" if wanted.have_errors else "; and any error in the benchmarks"),
+        indicators=[indicator_of(estimates, name) for name in estimates.indicators],
+        se_includes=_extended(origin, "se_includes", "benchmark_adjustment"),
+        se_omits=_extended(origin, "se_omits", *(() if wanted.have_errors else ["benchmarks"])),
         model=estimates.model,
         details=details,
         replicates=None if replicates is None else _carried(replicates.to_numpy(), rows, before),
         hierarchy=estimates.hierarchy,
     )
     return result.release(**vars(estimates.rule))
+
+
+def _extended(origin: Origin, account: str, *more: str) -> str | list[str]:
+    """An account of the errors with further clauses. An older saved result has only its text."""
+    if codes := origin.error_codes(account):
+        return list(
+            dict.fromkeys([*(code for code in codes if code != "nothing" or not more), *more])
+        )
+    text = getattr(origin, account)
+    return f"{text}; and {clauses(more, built_in('en'))}" if more else text
 
 
 def _country(
@@ -176,13 +218,14 @@ def _country(
             table.codes,
             column=area,
             source="the estimates",
-            reference_source=SOURCE,
+            reference_source=AREAS,
             labels=labels_of(area, estimates),
+            reference_labels=value_labels(areas, area),
         )
         if len(at) < len(table.codes):
             absent = ~np.isin(np.arange(len(table.codes)), at)
             raise SaekitError(
-                f"There is no estimate for {table.some(absent)} of {SOURCE}, so the others cannot "
+                f"There is no estimate for {table.some(absent)} of {AREAS}, so the others cannot "
                 "add up to the targets. Estimate every area first, with a model."
             )
         for name in table.hierarchy.columns[1:]:
@@ -220,21 +263,21 @@ def _adjustment(
     estimates: Estimates, country: Country, targets: Targets, name: str, method: str
 ) -> tuple[Adjustment, pd.DataFrame]:
     """Share out the gap between each target and the sum of its areas."""
-    kind, groups = estimates.kinds[name], country.groups([targets.level])
-    if kind not in SUMMED:
+    indicator, groups = indicator_of(estimates, name), country.groups(targets.level)
+    if not indicator.summed:
         _require_population(country, name)
     own = estimates.select(name).reindex(country.codes)
     counts = country.population != 0
     estimate = np.where(counts, own["estimate"], 0)
     mse = np.where(counts, own["se"] ** 2, 0)
     _refuse_blanks(country, np.isnan(estimate), f"'{name}' has no estimate", "Use a model first")
-    weights = groups.weights(kind, country.population)
+    weights = groups.weights(indicator.summed)
     target, target_se = targets.for_groups(name, groups.code)
     total = weights @ estimate
     gap = np.nan_to_num(target - total)
 
     # A total is a rate times the population, so both kinds give the same benchmarked rates.
-    size = np.nan_to_num(country.population, nan=1) if kind in SUMMED else counts.astype(float)
+    size = np.nan_to_num(country.population, nan=1) if indicator.summed else counts.astype(float)
     if method == "mse_weighted":
         _refuse_blanks(country, np.isnan(mse), f"'{name}' has no error", "Use method='ratio'")
         key = np.divide(mse, size, out=np.zeros(len(mse)), where=size > 0)
@@ -253,7 +296,34 @@ def _adjustment(
     if method == "ratio":
         _question_mixed_signs(name, groups, gap, total, weights @ np.abs(estimate))
     inverse = np.divide(1, capacity, out=np.zeros(len(gap)), where=np.abs(capacity) > 0)
-    shares = sparse.csr_array(groups.members.T * key[:, None] * inverse)
+    change = key * (groups.membership.T @ (gap * inverse))
+
+    floor, ceiling = RANGES[indicator.kind][0], np.full(len(key), RANGES[indicator.kind][1])
+    if indicator.kind == "count" and partner_of(estimates, name):
+        _require_population(country, name)
+        ceiling = country.population
+    outside = (estimate + change < floor - 1e-12) | (estimate + change > ceiling + 1e-12)
+    strained = np.flatnonzero((groups.sum(outside) > 0) & ~np.isnan(target + total))
+    key = key.copy()
+    for group in strained:
+        at, share = groups.members(group), weights[[group]].toarray()[0]
+        if target[group] > share[at] @ ceiling[at] * (1 + 1e-12):
+            raise SaekitError(
+                f"The target for '{name}' in '{groups.code[group]}' is more than its population. "
+                "Check that both count the same thing."
+            )
+        moved = _within_range(estimate[at], ceiling[at], share[at], target[group])
+        change[at], key[at] = moved - estimate[at], np.abs(moved - estimate[at])
+        inverse[group] = 1 / max(share @ key, 1e-300)
+    if len(strained):
+        warn(
+            f"In {listing(groups.code[strained])}, the {method} method would have left '{name}' "
+            "outside its range. There the areas' odds were multiplied by one factor instead.",
+            code="benchmarked_by_odds",
+            indicator=name,
+            count=len(strained),
+        )
+    shares = sparse.csr_array(groups.membership.T * key[:, None] * inverse)
 
     total_mse = weights.power(2) @ np.nan_to_num(mse)
     if targets.level in estimates.levels:
@@ -264,7 +334,26 @@ def _adjustment(
     noise = np.sqrt(np.maximum(target_se**2 - total_mse, 0))
     report = {"level": targets.level, "area": groups.code, "indicator": name, "before": total}
     report |= {"target": target, "target_se": np.where(target_se > 0, target_se, np.nan)}
-    return Adjustment(shares @ gap, sparse.csr_array(shares * noise)), pd.DataFrame(report)
+    return Adjustment(change, sparse.csr_array(shares * noise)), pd.DataFrame(report)
+
+
+def _within_range(
+    estimate: np.ndarray, ceiling: np.ndarray, weights: np.ndarray, target: float
+) -> np.ndarray:
+    """Values from 0 to their ceilings that add up to the target, with all odds scaled alike."""
+    if np.isinf(ceiling).any():
+        # With no ceiling, scaling the odds is scaling the values.
+        kept = np.maximum(estimate, 0)
+        return kept * target / (weights @ kept) if kept.any() else kept + target / weights.sum()
+    # A hair inside the range, so that areas at its ends move when the others cannot do it alone.
+    odds = special.logit(np.clip(estimate / np.where(ceiling > 0, ceiling, 1), 1e-9, 1 - 1e-9))
+
+    def moved(shift: float) -> np.ndarray:
+        return ceiling * special.expit(odds + shift)
+
+    if not weights @ moved(-100) < target < weights @ moved(100):
+        return ceiling * (target > weights @ moved(0))
+    return moved(optimize.brentq(lambda shift: weights @ moved(shift) - target, -100, 100))
 
 
 def _refuse_blanks(country: Country, blank: np.ndarray, fact: str, remedy: str) -> None:
@@ -274,45 +363,55 @@ def _refuse_blanks(country: Country, blank: np.ndarray, fact: str, remedy: str) 
 
 
 def _question_mixed_signs(
-    name: str, groups: Groups, gap: np.ndarray, total: np.ndarray, magnitude: np.ndarray
+    name: str, groups: Levels, gap: np.ndarray, total: np.ndarray, magnitude: np.ndarray
 ) -> None:
     mixed = (gap != 0) & (magnitude > CANCELLING * np.abs(total))
     if mixed.any():
         warn(
             f"'{name}' has both positive and negative estimates in {listing(groups.code[mixed])}. "
             "One factor moves them in opposite directions, and by far more than the gap. Use "
-            "method='difference'."
+            "method='difference'.",
+            code="mixed_signs",
+            indicator=name,
         )
 
 
 def _question_large_gaps(
-    name: str, groups: Groups, gap: np.ndarray, total: np.ndarray, se: np.ndarray
+    name: str, groups: Levels, gap: np.ndarray, total: np.ndarray, se: np.ndarray
 ) -> None:
     large = (np.abs(gap) > LARGE_GAP * se) & (np.abs(gap) > 0.1 * np.abs(total))
     if large.any():
         warn(
             f"The target for '{name}' in {listing(groups.code[large])} is over a tenth and over "
             f"{LARGE_GAP} standard errors away from the estimates. Check that both have the same "
-            "units, year and definition; if so, revise the model, which benchmarking cannot mend."
+            "units, year and definition; if so, revise the model, which benchmarking cannot mend.",
+            code="far_from_target",
+            indicator=name,
+            count=int(large.sum()),
         )
 
 
 def _apply(
-    rows: pd.DataFrame, country: Country, name: str, kind: str, adjustment: Adjustment
+    rows: pd.DataFrame, country: Country, indicator: Indicator, adjustment: Adjustment
 ) -> None:
     """Move one indicator's rows at every level, in place."""
-    mine = rows["indicator"] == name
+    mine = rows["indicator"] == indicator.name
     for level in rows.loc[mine, "level"].unique():
         here = mine & (rows["level"] == level)
         if level != NATIONAL and level not in country.nesting:
             warn(
                 f"'{level}' cuts across the areas, so its figures could not be benchmarked and no "
-                "longer add up to the others."
+                "longer add up to the others.",
+                code="level_not_benchmarked",
+                level=level,
             )
             continue
-        groups = country.groups([level])
-        at = pd.Index(groups.code).get_indexer(rows.loc[here, "area"])
-        weights = groups.weights(kind, country.population)[at]
+        groups = country.groups(level)
+        codes = rows.loc[here, "area"]
+        at = match_codes(
+            codes, groups.code, column=level, source="the estimates", reference_source="their areas"
+        )
+        weights = groups.weights(indicator.summed)[at]
         change = np.nan_to_num(weights @ adjustment.change)
         passed_on = np.nan_to_num((weights @ adjustment.doubt).power(2).sum(axis=1))
         rows.loc[here, "estimate"] += change
@@ -321,22 +420,18 @@ def _apply(
         rows.loc[here, "method"] = methods + ", benchmarked"
 
 
-def _stretch(rows: pd.DataFrame, before: pd.DataFrame) -> np.ndarray:
-    """The factor by which each error grew."""
-    return (rows["se"] / before["se"].where(before["se"] > 0)).fillna(1).to_numpy()
-
-
-def _with_intervals(rows: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
-    """Carry each interval's shape over, since it may come from a transform or a t distribution."""
-    moved = (rows["estimate"] != before["estimate"]) | (rows["se"] != before["se"])
-    limits = {}
-    for side in ("lower", "upper"):
-        reach = (before[side] - before["estimate"]) * _stretch(rows, before)
-        limits[side] = (rows["estimate"] + reach).where(before["se"] > 0).where(moved, before[side])
-    return rows.assign(**limits)
-
-
 def _carried(replicates: np.ndarray, rows: pd.DataFrame, before: pd.DataFrame) -> np.ndarray:
     """The replicates, moved with their estimates and spread to match the new errors."""
+    stretch = (rows["se"] / before["se"].where(before["se"] > 0)).fillna(1).to_numpy()
     errors = before["estimate"].to_numpy()[:, None] - replicates
-    return rows["estimate"].to_numpy()[:, None] - errors * _stretch(rows, before)[:, None]
+    return rows["estimate"].to_numpy()[:, None] - errors * stretch[:, None]
+
+
+def _moved_changes(changes: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """The changes of a series. What benchmarking adds to one date's error is that date's own."""
+    moved, variance = {}, changes["se"].to_numpy() ** 2
+    for side, indicator in {"before": "before_indicator", "after": "indicator"}.items():
+        now = changes[KEYS].assign(indicator=changes[indicator]).merge(rows, on=KEYS, how="left")
+        moved |= {side: now["estimate"].to_numpy(), f"{side}_se": now["se"].to_numpy()}
+        variance += moved[f"{side}_se"] ** 2 - changes[f"{side}_se"].to_numpy() ** 2
+    return change_table(changes.assign(**moved, se=np.sqrt(variance)))

@@ -1,7 +1,7 @@
 """The Fay-Herriot estimator: direct estimates drawn towards a regression on area covariates."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,39 +9,48 @@ import pandas as pd
 from saekit.core.estimates import Estimates, ModelSummary, assemble
 from saekit.core.formula import parse_formula
 from saekit.core.messages import SaekitError, note, warn
-from saekit.core.options import choose, warn_if_draft, whole_number
+from saekit.core.options import choose, whole_number
 from saekit.core.origin import recorded
-from saekit.core.runtime import progress_bar
+from saekit.core.resampling import random_stream, replicate_count
+from saekit.data.areas import AreaTable, read_areas
 from saekit.data.neighbours import Neighbours, neighbour_matrix
-from saekit.methods.area_level.model import METHODS
+from saekit.methods.area_level import transforms
+from saekit.methods.area_level.measurement_error import check_reliability, covariate_doubt
+from saekit.methods.area_level.model import Method
+from saekit.methods.area_level.posterior import SPARE_AREAS
 from saekit.methods.area_level.prediction import (
+    IN_EVERY_ERROR,
     area_details,
-    clustering_variance,
+    clustering,
     coefficient_table,
     higher_levels,
     result_rows,
     widen,
     with_sums,
 )
+from saekit.methods.area_level.spatial import (
+    RHO_LIMIT,
+    Autoregression,
+    Dependence,
+    Mixture,
+    bym2_structure,
+)
 from saekit.methods.area_level.table import (
-    AreaTable,
     DirectValues,
+    Kind,
     check_direct,
     check_fit_is_possible,
     covariate_matrix,
-    read_areas,
     read_direct,
     remark_on_reach,
 )
-from saekit.methods.area_level.variances import settle_variances
-from saekit.methods.area_level.variants import (
-    AreaModel,
-    Fitted,
-    automatic_transform,
-    interval,
-    slope,
-    untransform,
-)
+from saekit.methods.area_level.transforms import BackTransform, Transform
+from saekit.methods.area_level.treatment import Treatment
+from saekit.methods.area_level.variances import ZeroVariance, misplaced_variance
+from saekit.methods.area_level.variants import AreaModel, Fitted
+
+Fitting = Literal[Method, "hb"]
+Spatial = Literal["sar", "bym2"]
 
 MAX_SPATIAL_AREAS = 4_000
 _CAN_GIVE_ZERO = ("reml", "ml", "fh", "prasad_rao")
@@ -59,15 +68,17 @@ def fay_herriot(
     df: str | None = None,
     n: str | None = None,
     n_effective: str | None = None,
-    kind: str | None = None,
+    kind: Kind | None = None,
     smooth: bool | None = None,
-    zero_variance: str | None = None,
-    method: str = "reml",
-    transform: str | None = "auto",
-    back_transform: str | None = None,
-    spatial: bool = False,
+    zero_variance: ZeroVariance | None = None,
+    method: Fitting | None = None,
+    transform: Transform | None = "auto",
+    back_transform: BackTransform | None = None,
+    spatial: bool | Spatial = False,
     boundaries: Any = None,
     neighbours: Neighbours | None = None,
+    covariate_variance: Mapping[str, str] | None = None,
+    covariate_se: Mapping[str, str] | None = None,
     levels: str | Sequence[str] | None = None,
     population: str | None = None,
     n_bootstrap: int = 0,
@@ -108,9 +119,10 @@ def fay_herriot(
         Instead of smoothing, what to do where the variance is zero or blank: ``"error"``,
         ``"unsampled"`` (set the direct estimate aside) or ``"exact"`` (a full count).
     method
-        How the variance between areas is estimated: ``"reml"``, ``"ml"``, the moment methods
-        ``"fh"`` and ``"prasad_rao"``, the never-zero ``"adjusted"`` (REML) and
-        ``"adjusted_ml"``, or ``"hb"`` for hierarchical Bayes.
+        By default the estimates are those of REML, and their errors allow for an uncertain
+        variance between areas. Name a method for its textbook MSE: ``"reml"``, ``"ml"``, the
+        moment methods ``"fh"`` and ``"prasad_rao"``, or the never-zero ``"adjusted"`` (REML) and
+        ``"adjusted_ml"``. ``"hb"`` is hierarchical Bayes.
     transform
         ``"none"``, ``"log"`` for positive amounts, or ``"arcsine"``, which keeps rates between 0
         and 1. The default, ``"auto"``, picks the one that suits the indicator when ``direct``
@@ -118,8 +130,12 @@ def fay_herriot(
     back_transform
         ``"bias_corrected"`` (the default), ``"naive"`` or, for logs, ``"slud_maiti"``.
     spatial, boundaries, neighbours
-        ``spatial=True`` lets neighbouring areas resemble each other. Give ``boundaries``, or
-        ``neighbours``: a table with the area column, ``neighbour`` and optionally ``weight``.
+        ``spatial`` lets neighbouring areas resemble each other: ``"sar"`` (or True) for an
+        autoregression, or ``"bym2"``. Give ``boundaries``, or ``neighbours``: a table with the
+        area column, ``neighbour`` and optionally ``weight``.
+    covariate_variance, covariate_se
+        For covariates that are estimates from another survey: ``{covariate: column}``, naming the
+        columns of their sampling variances or standard errors.
     levels, population
         Columns of ``areas``: the higher levels to add up to, and each area's population.
         With ``population`` there is a national row too.
@@ -141,114 +157,103 @@ def fay_herriot(
     >>> direct = sae.direct(survey, "income", area="municipality", poverty_line="poverty_line")
     >>> sae.fay_herriot("headcount ~ schooling + urban", areas, direct=direct)
     """
-    parsed = parse_formula(formula)
-    choose("method", method, (*METHODS, "hb"))
-    choose("transform", transform, ("auto", "none", "log", "arcsine", None))
-    if direct is not None:
-        check_direct(direct)
-        area = area or direct.area
-    elif variance is None and se is None and (n_effective is None or transform != "arcsine"):
-        raise SaekitError(
-            "Say how precise the direct estimates are: name a column of variances with variance= "
-            "or of standard errors with se=, or pass the result of sae.direct as direct=."
-        )
-    if n_effective is not None:
-        if transform != "arcsine":
-            raise SaekitError("n_effective applies only with transform='arcsine'.")
-        if any(option is not None for option in (variance, se, df, smooth, zero_variance)):
-            raise SaekitError(
-                "n_effective takes the place of the variances. Leave out variance, se, df, smooth "
-                "and zero_variance."
-            )
-    table = read_areas(areas, area, levels, population)
-    proximity = _proximity(table, spatial, boundaries, neighbours)
+    if method is not None:
+        choose("method", method, Fitting)
+    has = (direct, variance or se, df, n_effective)
+    treatment = Treatment(*(each is not None for each in has), smooth, zero_variance, transform)
     columns = {"variance": variance, "se": se, "df": df, "n": n, "n_effective": n_effective}
-    values = read_direct(table, parsed.response, direct, kind=kind, **columns)
-    groups = higher_levels(table, values)
-    draws = _number_of_draws(method, n_bootstrap, n_simulations)
-    rng = np.random.default_rng(whole_number("seed", seed))
+    has_doubt = covariate_variance is not None or covariate_se is not None
+    draws, rng = (
+        _number_of_draws(method, n_bootstrap, n_simulations, has_doubt),
+        random_stream(seed),
+    )
 
+    parsed = parse_formula(formula)
+    if direct is not None:
+        direct = check_direct(direct)
+        area = area or direct.area
+    table = read_areas(areas, area, levels, population)
+    dependence = _dependence(table, spatial, boundaries, neighbours)
+    values = read_direct(table, parsed.response, direct, kind=kind, **columns)
+    groups = higher_levels(table, values.indicator)
     x, names = covariate_matrix(table, parsed)
-    # Hierarchical Bayes needs five areas to spare for the variance to have a posterior mean.
-    spare = 5 if method == "hb" else 3 if spatial or method.startswith("adjusted") else 1
-    used = values.sampled & ~values.exact
+    doubt = covariate_doubt(table, parsed, names, covariate_variance, covariate_se)
+
+    needs_more = spatial or has_doubt or method in ("adjusted", "adjusted_ml")
+    spare = SPARE_AREAS if method == "hb" else 3 if needs_more else 1
+    check_fit_is_possible(x, names, values.informative, spare)
+    values = treatment.settled(table, values, x)
+    used = values.informative
     check_fit_is_possible(x, names, used, spare)
-    if n_effective is None:
-        values = settle_variances(
-            table, values, x, smooth, zero_variance, from_survey=direct is not None
-        )
-    if ((values.sampled & ~values.exact) != used).any():
-        used = values.sampled & ~values.exact
-        check_fit_is_possible(x, names, used, spare)
     remark_on_reach(table, x, names, used, ~values.sampled)
+    if doubt is not None:
+        check_reliability(x[used], doubt[used], names)
     if spatial and values.exact.any():
         raise SaekitError(
             f"The spatial model cannot take {table.some(values.exact)} counted in full. "
             "Leave those areas out of the table, or use spatial=False."
         )
 
-    if transform == "auto" and direct is not None and smooth is not False and not zero_variance:
-        transform = automatic_transform(values)
-        if transform is not None:
-            note(f"The model was fitted on the {transform} scale, and its estimates carried back.")
-    elif transform in ("auto", "none"):
-        transform = None
-    model = AreaModel(method, transform, back_transform, proximity)
-    y, psi, noise = model.scaled(table, values, x)
+    # Fit on the model's scale: estimate = gamma y + (1 - gamma) x'beta.
+    scale = treatment.scale_for([values])
+    model = AreaModel(method, scale, back_transform, dependence, doubt)
+    y, psi, noise = transforms.on_model_scale(table, values, x, scale)
     fitted = model.fit(y, psi, noise, x)
-    scaled = fitted.on_model_scale
-    _report_on_fit(table, values, fitted)
-    if method in _CAN_GIVE_ZERO:
-        # In the spatial model s2 is only the noise that the effects are built from.
-        s2 = float(np.mean(scaled.terms.get("effect_variance", fitted.fit.s2)))
-        _remark_on_faint_variance(s2, psi[used], spatial)
-    rows = result_rows(table, values, groups, fitted.prediction)
-    weights = groups.weights(values.kind, table.population)
-    if transform is not None:
-        lower, upper = interval(scaled, transform)
-        rows = rows.join(pd.DataFrame({"lower": lower, "upper": upper}))
-    if not n_bootstrap:
-        truths = scaled.error.draw(draws, rng)
-        truths += scaled.estimate[:, None]
-        replicates = with_sums(untransform(truths, transform), weights)
+    _report_on_fit(table, values, model, fitted, psi[used])
+    scaled, s2, added = fitted.prediction, fitted.fit.s2, np.zeros(len(y))
+    typical_s2 = s2 if fitted.posterior is None else fitted.posterior.fit.s2
+    cautious = method in (None, "hb") and back_transform != "slud_maiti"
+    if cautious and values.smoothed:
+        added = misplaced_variance(table, values, psi, scaled.terms["gamma"], typical_s2)
+        scaled = scaled.widened(added)
+    if back_transform == "slud_maiti":
+        prediction = transforms.slud_maiti(scaled, fitted.fit, y, psi, x)
     else:
-        errors = np.empty((len(y), draws))
-        with progress_bar(draws, "Bootstrap", progress) as bar:
-            for replicate in errors.T:
-                replicate[:] = model.bootstrap_error(fitted, y, psi, x, rng)
-                bar.update()
+        prediction = transforms.back_transform(scaled, scale, fitted.estimate)
+
+    rows = result_rows(table, values, groups, prediction)
+    weights, slope = groups.weights(values.indicator.summed), transforms.slope(scaled, scale)
+    if n_bootstrap:
+        errors = model.bootstrap_errors(fitted, y, psi, x, draws, rng, progress)
+        if added.any():
+            errors += rng.normal(0, (slope * np.sqrt(added))[:, None], errors.shape)
         errors = with_sums(errors, weights)
         rows["se"] = np.sqrt((errors**2).mean(axis=1))
         replicates = rows["estimate"].to_numpy()[:, None] - errors
+    else:
+        truths = scaled.error.draw(draws, rng)
+        truths += scaled.estimate[:, None]
+        replicates = with_sums(transforms.untransform(truths, scale), weights)
+    if not spatial:
+        spread = scaled.terms.get("effect_variance", s2) + psi
+        residuals, missed = y - scaled.terms["synthetic"], (1 - scaled.terms["gamma"]) * slope
+        shared = clustering(groups, weights, residuals, spread, missed, typical_s2, cautious)
+        widen(rows, replicates, shared, rng)
+    if method is None and (spare := used.sum() - len(names)) < SPARE_AREAS:
+        rows["df"] = spare
 
-    if not spatial and len(groups.code) > 1:
-        unexplained = (1 - scaled.terms["gamma"]) * slope(scaled, transform)
-        residuals, s2 = y - scaled.terms["synthetic"], fitted.fit.s2
-        extra = clustering_variance(groups, weights, residuals, s2 + psi, unexplained, s2)
-        widen(rows, replicates, extra, rng)
-
-    noisy = bool((noise > 0).any()) and not n_bootstrap and method != "hb"
+    figures = transforms.area_figures(scaled, s2, y, psi, scale)
+    noisy = bool((noise > 0).any()) and not (n_bootstrap or has_doubt or method == "hb")
+    doubts = {"covariates": has_doubt, "sampling_variances": noisy}
     return assemble(
         rows,
         method="fay_herriot",
         area=table.area,
-        kinds={values.indicator: values.kind},
-        se_includes="sampling error, variation between areas that the covariates leave "
-        "unexplained, and the error of the estimated coefficients and area variance"
-        + (" and of the sampling variances" if noisy else ""),
-        se_omits="a wrong model, and error in the covariates"
-        + ("" if noisy else " and in the sampling variances"),
+        indicators=[values.indicator],
+        scale=transforms.interval_scale(scale, back_transform),
+        se_includes=[*IN_EVERY_ERROR, *(name for name, is_in in doubts.items() if is_in)],
+        se_omits=["wrong_model", *(name for name, is_in in doubts.items() if not is_in)],
         model=_summary(parsed.text, names, model, fitted, int(used.sum())),
-        details=area_details(table, values, x, names, _area_figures(fitted, y, psi, transform)),
+        details=area_details(table, values, x, names, figures),
         replicates=replicates if draws else None,
         hierarchy=table.hierarchy,
     )
 
 
-def _proximity(
-    table: AreaTable, spatial: bool, boundaries: Any, neighbours: Neighbours | None
-) -> np.ndarray | None:
-    if not choose("spatial", spatial, (True, False)):
+def _dependence(
+    table: AreaTable, spatial: bool | str, boundaries: Any, neighbours: Neighbours | None
+) -> Dependence | None:
+    if not choose("spatial", spatial, (True, False, *get_args(Spatial))):
         if boundaries is not None or neighbours is not None:
             raise SaekitError("boundaries and neighbours apply only with spatial=True.")
         return None
@@ -257,75 +262,85 @@ def _proximity(
             f"The spatial model takes at most {MAX_SPATIAL_AREAS:,} areas, and there are "
             f"{len(table.codes):,}. Fit it region by region, or use spatial=False."
         )
-    return neighbour_matrix(
-        table.codes, area=table.area, boundaries=boundaries, neighbours=neighbours
-    ).toarray()
+    links = neighbour_matrix(
+        table.codes,
+        area=table.area,
+        boundaries=boundaries,
+        neighbours=neighbours,
+        standardise=spatial != "bym2",
+    )
+    return Mixture(bym2_structure(links)) if spatial == "bym2" else Autoregression(links.toarray())
 
 
-def _number_of_draws(method: str, n_bootstrap: int, n_simulations: int | None) -> int:
-    if not whole_number("n_bootstrap", n_bootstrap):
+def _number_of_draws(
+    method: str | None, n_bootstrap: int, n_simulations: int | None, has_jackknife: bool
+) -> int:
+    if not replicate_count("n_bootstrap", n_bootstrap, may_be_zero=True):
         return 200 if n_simulations is None else whole_number("n_simulations", n_simulations)
     if n_simulations is not None:
         raise SaekitError("The bootstrap supplies the replicates. Leave n_simulations out.")
     if method == "hb":
         raise SaekitError("method='hb' gives posterior variances. Leave n_bootstrap out.")
-    warn_if_draft("n_bootstrap", whole_number("n_bootstrap", n_bootstrap, minimum=2))
+    if has_jackknife:
+        raise SaekitError("Covariates with errors get a jackknife MSE. Leave n_bootstrap out.")
     return n_bootstrap
 
 
-def _report_on_fit(table: AreaTable, values: DirectValues, fitted: Fitted) -> None:
+def _report_on_fit(
+    table: AreaTable, values: DirectValues, model: AreaModel, fitted: Fitted, psi: np.ndarray
+) -> None:
+    # In the spatial model s2 is only the noise that the effects are built from.
+    s2 = float(np.mean(fitted.prediction.terms.get("effect_variance", fitted.fit.s2)))
+    is_faint = s2 < np.sqrt(2 / np.sum((s2 + psi) ** -2.0))
+    has_doubt = model.covariate_doubt is not None
     if not fitted.fit.converged:
         warn(
             "The search for the variance between areas did not converge, so do not publish these "
-            "estimates. Check the sampling variances, or try method='prasad_rao'."
+            "estimates. Check the sampling variances, or "
+            + ("leave out the noisiest covariate." if has_doubt else "try method='prasad_rao'."),
+            code="not_converged",
         )
-    if fitted.fit.s2 == 0:
+    if fitted.fit.s2 == 0 and has_doubt:
+        warn(
+            "The variance between areas is estimated as zero: the errors of the covariates and "
+            "of the survey explain all the scatter. The errors may then be too small. Check that "
+            "those of the covariates are not overstated.",
+            code="zero_area_variance",
+        )
+    elif fitted.fit.s2 == 0 and fitted.posterior is not None:
+        warn(
+            "The variance between areas is estimated as zero, so every estimate is the regression "
+            "prediction, even where the sample is large. The textbook errors would be too small, "
+            "so these allow for a larger variance. method='hb' lets each area's sample count too.",
+            code="regression_alone",
+        )
+    elif fitted.fit.s2 == 0:
         warn(
             "The variance between areas is estimated as zero. Every estimate is then the "
             "regression prediction, even where the sample is large, and the errors may be much "
-            "too small. Use method='hb' or method='adjusted', which never give zero."
+            "too small. Use method='hb' or method='adjusted', which never give zero.",
+            code="zero_area_variance",
         )
-    if fitted.spatial is not None and fitted.spatial.at_limit:
-        warn(
-            f"The spatial correlation stopped at its limit of {fitted.spatial.rho:.2f}, so the "
-            "errors are rough. Add a covariate for the broad regional pattern, or use "
-            "spatial=False."
-        )
-    if (unsampled := ~values.sampled).any():
-        note(f"With no direct estimate, {table.some(unsampled)} had the model's prediction alone.")
-
-
-def _remark_on_faint_variance(s2: float, psi: np.ndarray, spatial: bool) -> None:
-    """Near zero the MSE formula fails as it does at zero, with less to show for it."""
-    if 0 < s2 < np.sqrt(2 / np.sum((s2 + psi) ** -2.0)):
+    elif fitted.posterior is None and model.fitted_by in _CAN_GIVE_ZERO and is_faint:
         warn(
             "The variance between areas is smaller than its own standard error, so the survey "
-            "cannot tell it from zero. The estimates lean almost wholly on the regression, and "
-            "the errors may be much too small. Use method='hb' or method='adjusted'"
-            + (", with spatial=False." if spatial else ".")
+            "cannot tell it from zero. The estimates lean almost wholly on the regression, "
+            "and the errors may be much too small. Use method='hb'.",
+            code="faint_area_variance",
         )
-
-
-def _area_figures(
-    fitted: Fitted, y: np.ndarray, psi: np.ndarray, transform: str | None
-) -> dict[str, np.ndarray]:
-    terms = dict(fitted.on_model_scale.terms)
-    synthetic = terms.pop("synthetic")
-    total = terms.pop("effect_variance", fitted.fit.s2) + psi
-    figures = {
-        "synthetic": untransform(synthetic, transform),
-        "standardised_residual": (y - synthetic) / np.sqrt(np.where(total > 0, total, np.nan)),
-        "effect": fitted.on_model_scale.estimate - synthetic,
-        **terms,
-    }
-    if transform is not None:
-        figures |= {
-            "transformed_direct": y,
-            "transformed_variance": np.where(np.isnan(y), np.nan, psi),
-            "transformed_synthetic": synthetic,
-            "transformed_estimate": fitted.on_model_scale.estimate,
-        }
-    return figures
+    rho = fitted.spatial.strength if fitted.spatial else 0
+    if isinstance(model.dependence, Autoregression) and abs(rho) > RHO_LIMIT - 1e-4:
+        warn(
+            f"The spatial correlation stopped at its limit of {rho:.2f}, so the errors are rough. "
+            "Add a covariate for the broad regional pattern, or use spatial=False.",
+            code="spatial_correlation_at_limit",
+        )
+    if (unsampled := ~values.sampled).any():
+        note(
+            f"With no direct estimate, {table.some(unsampled)} had the model's prediction alone.",
+            code="unsampled_areas",
+            count=int(unsampled.sum()),
+        )
 
 
 def _summary(
@@ -341,8 +356,10 @@ def _summary(
         "aic": 2 * parameters - 2 * fit.loglik,
         "bic": parameters * float(np.log(count)) - 2 * fit.loglik,
     }
-    if fitted.spatial is not None:
-        statistics["rho"] = fitted.spatial.rho
+    if fitted.spatial is not None and model.dependence is not None:
+        statistics[model.dependence.parameter] = fitted.spatial.strength
     coefficients = coefficient_table(names, fit.beta, fit.beta_se)
     variances = {"area": fit.s2}
-    return ModelSummary(formula, model.method, coefficients, variances, fit.converged, statistics)
+    return ModelSummary(
+        formula, model.fitted_by, coefficients, variances, fit.converged, statistics
+    )

@@ -1,19 +1,24 @@
 """Predictions for areas with their joint error, and the rows of a result made from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
-from saekit.core.codes import NATIONAL, factorize
-from saekit.core.estimates import SUMMED
+from saekit.core.codes import NATIONAL
+from saekit.core.estimates import Detail
+from saekit.core.indicators import Indicator
+from saekit.core.levels import Levels
+from saekit.core.linalg import square_root
 from saekit.core.messages import SaekitError, note
-from saekit.methods.area_level.table import SOURCE, AreaTable, DirectValues
+from saekit.data.areas import AREAS, AreaTable
+from saekit.methods.area_level.table import DirectValues
 
 ONE_SIDED_5_PERCENT = 1.645
+IN_EVERY_ERROR = ("sampling", "area_effects", "coefficients", "variances")
 
 
 @dataclass(frozen=True)
@@ -76,81 +81,58 @@ class AreaPrediction:
     error: JointError
     terms: dict[str, np.ndarray] = field(default_factory=dict)
 
-
-def square_root(covariance: np.ndarray) -> np.ndarray:
-    """A matrix R with ``R @ R.T == covariance``, which may be singular or badly scaled."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
-    divisor = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    def widened(self, variance: np.ndarray) -> "AreaPrediction":
+        """The same estimates with a further error, independent between areas."""
+        error = replace(self.error, own=self.error.own + variance)
+        terms = self.terms | {"added_variance": variance}
+        return AreaPrediction(self.estimate, self.mse + variance, error, terms)
 
 
-@dataclass(frozen=True)
-class Groups:
-    """The areas of all higher levels. ``members`` has a row for each and marks its small areas."""
-
-    level: np.ndarray
-    code: np.ndarray
-    members: sparse.csr_array
-
-    @classmethod
-    def of(cls, nesting: pd.DataFrame, levels: list[str]) -> "Groups":
-        """The groups of these ``levels``: columns of ``nesting``, or the national level."""
-        count = len(nesting)
-        names, codes, blocks = [], [], [sparse.csr_array((0, count))]
-        for level in levels:
-            index, labels = np.zeros(count, dtype=int), np.array([NATIONAL], dtype=object)
-            if level != NATIONAL:
-                index, labels = factorize(nesting, level, SOURCE)
-            names += [level] * len(labels)
-            codes += list(labels)
-            blocks.append(sparse.csr_array((np.ones(count), (index, np.arange(count)))))
-        members = sparse.vstack(blocks, format="csr")
-        return cls(np.array(names, dtype=object), np.array(codes, dtype=object), members)
-
-    def weights(self, kind: str, population: np.ndarray | None) -> sparse.csr_array:
-        """The matrix that adds up totals, or averages other values by population."""
-        if kind in SUMMED or population is None:
-            return self.members
-        totals = self.members @ population
-        shares = sparse.diags_array(1 / np.where(totals > 0, totals, np.nan))
-        return sparse.csr_array(shares @ self.members * population)
-
-
-def higher_levels(table: AreaTable, values: DirectValues) -> Groups:
+def higher_levels(table: AreaTable, indicator: Indicator) -> Levels:
     """The levels that were asked for and the nation, as far as the areas can be added up."""
-    levels = list(table.hierarchy.columns[1:])
-    if not values.additive:
-        fact = f"The '{values.indicator}' of a larger area does not follow from those of its parts"
+    levels, name = list(table.hierarchy.columns[1:]), indicator.name
+    if not indicator.additive:
+        fact = f"The '{name}' of a larger area does not follow from those of its parts"
         if levels:
             raise SaekitError(f"{fact}. Leave levels out, and fit a model at each level.")
-        note(f"{fact}, so there is no national row.")
-    elif table.population is not None or values.kind in SUMMED:
+        note(f"{fact}, so there is no national row.", code="no_national_row", indicator=name)
+    elif table.population is not None or indicator.summed:
         levels.append(NATIONAL)
+        if indicator.base == "given" and indicator.kind == "value":
+            note(
+                f"The '{name}' of a larger area is the mean of its areas, weighted by population. "
+                "That is wrong for a median or a ratio; for those, leave population out.",
+                code="averaged_by_population",
+                indicator=name,
+            )
     elif levels:
         raise SaekitError(
             "Higher levels are averages weighted by population. Name the column of "
             "populations with population=."
         )
-    return Groups.of(table.hierarchy, levels)
+    return Levels.of(table.hierarchy, levels, AREAS, table.population)
 
 
 def result_rows(
-    table: AreaTable, values: DirectValues, groups: Groups, prediction: AreaPrediction
+    table: AreaTable, values: DirectValues, levels: Levels, prediction: AreaPrediction
 ) -> pd.DataFrame:
     """The areas' rows and then the groups', whose MSE allows for errors that areas share."""
-    weights = groups.weights(values.kind, table.population)
+    weights = levels.weights(values.indicator.summed)
     population = np.full(len(table.codes), np.nan) if table.population is None else table.population
+    is_one_area = levels.sum(np.ones(len(table.codes))) == 1
+    mse = np.where(
+        is_one_area, weights @ prediction.mse, prediction.error.variance_of_sums(weights)
+    )
     return pd.DataFrame(
         {
-            "level": np.r_[np.full(len(table.codes), table.area, dtype=object), groups.level],
-            "area": np.r_[table.codes, groups.code],
-            "indicator": values.indicator,
+            "level": np.r_[np.full(len(table.codes), table.area, dtype=object), levels.level],
+            "area": np.r_[table.codes, levels.code],
+            "indicator": values.name,
             "estimate": with_sums(prediction.estimate, weights),
-            "se": np.sqrt(np.r_[prediction.mse, prediction.error.variance_of_sums(weights)]),
-            "n": with_sums(values.n, groups.members),
-            "population": with_sums(population, groups.members),
-            "exact": np.r_[values.exact, groups.members @ ~values.exact == 0],
+            "se": np.sqrt(np.r_[prediction.mse, mse]),
+            "n": with_sums(values.n, levels.membership),
+            "population": with_sums(population, levels.membership),
+            "exact": np.r_[values.exact, levels.sum(~values.exact) == 0],
         }
     )
 
@@ -160,51 +142,72 @@ def with_sums(by_area: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
     return np.concatenate([by_area, weights @ by_area]) if weights.shape[0] else by_area
 
 
-def clustering_variance(
-    groups: Groups,
+def clustering(
+    levels: Levels,
     weights: sparse.csr_array,
     residuals: np.ndarray,
     residual_variance: np.ndarray,
     unexplained: np.ndarray,
     area_variance: float,
-) -> np.ndarray:
-    """What each group's MSE lacks if the areas of a group depart from the model together.
+    cautious: bool = False,
+) -> sparse.csr_array:
+    """What the groups' errors lack if the areas of a group depart from the model together.
 
     The model takes area effects for independent, so that they cancel in a sum. Where the
-    residuals of a level show otherwise, their common variance is estimated by moments.
-    ``unexplained`` is how much of its own effect each area's estimate misses.
+    residuals of a level show otherwise, their common variance is estimated by moments; if
+    ``cautious``, it is averaged over the values that they leave possible, whatever they show.
+    ``unexplained`` is how much of its own effect each area's estimate misses. The result has a
+    row for each group, and a column for each independent standard normal error.
     """
     known = ~np.isnan(residuals) & (residual_variance > 0)
     precision = np.divide(1, residual_variance, out=np.zeros(len(known)), where=known)
 
-    def over_pairs(matrix: sparse.csr_array, by_area: np.ndarray) -> np.ndarray:
-        return (matrix @ by_area) ** 2 - matrix.power(2) @ by_area**2
+    def over_pairs(by_area: np.ndarray) -> np.ndarray:
+        return levels.sum(by_area) ** 2 - levels.sum(by_area**2)
 
-    products = over_pairs(groups.members, precision * np.nan_to_num(residuals))
-    information = over_pairs(groups.members, precision)
-    extra = np.zeros(len(groups.code))
-    for level in dict.fromkeys(groups.level):
-        mine = groups.level == level
+    products = over_pairs(precision * np.nan_to_num(residuals))
+    information = over_pairs(precision)
+    # The intercept takes up whatever the whole country has in common.
+    is_part = levels.sum(np.ones(len(known))) < len(known)
+    missed = sparse.csr_array(weights * unexplained * is_part[:, None])
+    missed.data = np.nan_to_num(missed.data)
+    blocks, counted = [sparse.csr_array((len(levels), 0))], 0.0
+    for level in sorted(levels.names, key=lambda name: (levels.level == name).sum()):
+        mine = levels.level == level
         product, total = products[mine].sum(), information[mine].sum()
-        if mine.sum() > 1 and total > 0 and product > ONE_SIDED_5_PERCENT * np.sqrt(2 * total):
-            common = min(product / total, area_variance)
-            extra[mine] = common * np.maximum(over_pairs(weights, unexplained)[mine], 0)
+        if mine.sum() < 2 or total <= 0:
+            continue
+        estimate, se = product / total, np.sqrt(2 / total)
+        if is_clear := estimate > ONE_SIDED_5_PERCENT * se:
             note(
                 f"Areas of the same '{level}' depart from the model in the same direction, so the "
-                f"errors at that level were widened. Adding C({level}) to the formula, or "
-                "benchmarking, may give better estimates."
+                f"errors above the areas were widened. Adding C({level}) to the formula, or "
+                "benchmarking, may give better estimates.",
+                code="areas_depart_together",
+                level=level,
             )
-    return extra
+        common = min(estimate, area_variance) * is_clear
+        if cautious:
+            possible = np.linspace(0, area_variance, 201)
+            common = possible @ special.softmax(-(((possible - estimate) / se) ** 2) / 2)
+        # What a province's areas have in common includes what its region's areas have.
+        if (further := common - counted) > 0:
+            loadings = missed @ levels.only(level).membership.T
+            together, apart = (each.power(2).sum(axis=1) for each in (loadings, missed))
+            share = np.maximum(together - apart, 0) / np.where(together > 0, together, 1)
+            blocks.append(loadings * np.sqrt(further * share)[:, None])
+            counted = common
+    return sparse.hstack(blocks, format="csr")
 
 
 def widen(
-    rows: pd.DataFrame, replicates: np.ndarray, extra: np.ndarray, rng: np.random.Generator
+    rows: pd.DataFrame, replicates: np.ndarray, loadings: sparse.csr_array, rng: np.random.Generator
 ) -> None:
-    """Add variance to the last rows, those of the groups, in place."""
-    if extra.any():
-        first = len(rows) - len(extra)
+    """Add the errors of `clustering` to the last rows, those of the groups, in place."""
+    if loadings.shape[1]:
+        first, extra = len(rows) - loadings.shape[0], loadings.power(2).sum(axis=1)
         rows.loc[first:, "se"] = np.sqrt(rows["se"].to_numpy()[first:] ** 2 + extra)
-        replicates[first:] += rng.normal(0, np.sqrt(extra)[:, None], replicates[first:].shape)
+        replicates[first:] += loadings @ rng.standard_normal((loadings.shape[1], len(replicates.T)))
 
 
 def area_details(
@@ -219,14 +222,14 @@ def area_details(
     areas = {
         "level": table.area,
         "area": codes,
-        "indicator": values.indicator,
+        "indicator": values.name,
         "sampled": values.sampled,
         "direct": values.estimate,
         "sampling_variance": np.where(values.sampled, values.variance, np.nan),
         **figures,
     }
     means = covariate_means(codes, table.population, x, names)
-    return {"areas": pd.DataFrame(areas), "covariate_means": means}
+    return {Detail.AREAS: pd.DataFrame(areas), Detail.COVARIATE_MEANS: means}
 
 
 def covariate_means(

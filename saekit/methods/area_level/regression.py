@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from saekit.core.estimates import SUMMED, Z_95, Estimates, ModelSummary, assemble
+from saekit.core.estimates import Estimates, ModelSummary, assemble
 from saekit.core.formula import parse_formula
 from saekit.core.messages import SaekitError, note, warn
 from saekit.core.options import choose, whole_number
 from saekit.core.origin import recorded
-from saekit.methods.area_level.model import METHODS
+from saekit.core.resampling import random_stream
+from saekit.data.areas import AreaTable, read_areas
+from saekit.methods.area_level.model import Method
 from saekit.methods.area_level.prediction import (
     AreaPrediction,
     area_details,
-    clustering_variance,
+    clustering,
     coefficient_table,
     higher_levels,
     result_rows,
@@ -30,16 +33,21 @@ from saekit.methods.area_level.regression_fit import (
     linear_regression,
 )
 from saekit.methods.area_level.table import (
-    AreaTable,
     DirectValues,
+    Kind,
     check_direct,
     check_fit_is_possible,
     covariate_matrix,
-    read_areas,
     read_direct,
     remark_on_reach,
 )
-from saekit.methods.area_level.variances import settle_variances, warn_of_inflated_totals
+from saekit.methods.area_level.variances import (
+    ZeroVariance,
+    settle_variances,
+    warn_of_inflated_totals,
+)
+
+Family = Literal["gaussian", "poisson", "binomial"]
 
 
 @recorded
@@ -48,16 +56,16 @@ def regression_synthetic(
     areas: pd.DataFrame,
     *,
     area: str | None = None,
-    family: str = "gaussian",
+    family: Family = "gaussian",
     direct: Estimates | None = None,
     variance: str | None = None,
     se: str | None = None,
     n: str | None = None,
     n_effective: str | None = None,
-    kind: str | None = None,
+    kind: Kind | None = None,
     smooth: bool | None = None,
-    zero_variance: str | None = None,
-    method: str | None = None,
+    zero_variance: ZeroVariance | None = None,
+    method: Method | None = None,
     residual_weights: bool = False,
     levels: str | Sequence[str] | None = None,
     population: str | None = None,
@@ -105,10 +113,10 @@ def regression_synthetic(
     columns = {"variance": variance, "se": se, "n": n, "n_effective": n_effective}
     values = read_direct(table, parsed.response, direct, kind=kind, **columns)
     if family == "poisson" and direct is None and kind is None and values.kind == "value":
-        values = replace(values, kind="count")
-    groups = higher_levels(table, values)
+        values = replace(values, indicator=replace(values.indicator, kind="count"))
+    groups = higher_levels(table, values.indicator)
     draws = whole_number("n_simulations", n_simulations)
-    rng = np.random.default_rng(whole_number("seed", seed))
+    rng = random_stream(seed)
 
     x, names = covariate_matrix(table, parsed)
     check_fit_is_possible(x, names, values.sampled)
@@ -116,7 +124,10 @@ def regression_synthetic(
     if not has_variances:
         if smooth is not None or zero_variance is not None or method is not None:
             raise SaekitError("smooth, zero_variance and method need variance=, se= or direct=.")
-        note("With no sampling variances, sampling error counts as variation between areas.")
+        note(
+            "With no sampling variances, sampling error counts as variation between areas.",
+            code="no_sampling_variances",
+        )
     # Only the linear regression weights by the variances, so only there is a zero one a danger.
     elif family == "gaussian" or smooth or zero_variance or (direct is not None and smooth is None):
         values = settle_variances(
@@ -129,22 +140,19 @@ def regression_synthetic(
 
     y, psi = values.estimate, np.nan_to_num(values.variance)
     if family == "gaussian":
-        method = (method or "prasad_rao") if has_variances else "least squares"
-        fit, prediction = linear_regression(y, psi, x, method, residual_weights)
+        fitted_by = (method or "prasad_rao") if has_variances else "least squares"
+        fit, prediction = linear_regression(y, psi, x, fitted_by, residual_weights)
     else:
-        method = "maximum likelihood"
+        fitted_by = "maximum likelihood"
         fit, prediction = _generalised(table, values, x, family)
     is_status = family == "binomial" and bool(np.isin(y[values.sampled], (0, 1)).all())
     _report_on_fit(fit, values, is_status)
 
     rows = result_rows(table, values, groups, prediction).assign(exact=False)
-    weights, slope = groups.weights(values.kind, table.population), prediction.terms["slope"]
-    if family == "poisson":
-        factor = np.exp(Z_95 * rows["se"] / rows["estimate"])
-        rows = rows.assign(lower=rows["estimate"] / factor, upper=rows["estimate"] * factor)
+    weights, slope = groups.weights(values.indicator.summed), prediction.terms["slope"]
     replicates = with_sums(_plausible_values(prediction, family, draws, rng), weights)
     residuals, spread = (y - prediction.estimate) / slope, fit.area_variance + psi / slope**2
-    extra = clustering_variance(groups, weights, residuals, spread, slope, fit.area_variance)
+    extra = clustering(groups, weights, residuals, spread, slope, fit.area_variance)
     widen(rows, replicates, extra, rng)
 
     figures = {
@@ -163,11 +171,13 @@ def regression_synthetic(
         rows,
         method="regression_synthetic",
         area=table.area,
-        kinds={values.indicator: values.kind},
-        se_includes="the error of the coefficients"
-        + ("" if is_status else ", and variation between areas that the covariates leave over"),
-        se_omits="a wrong model, and error in the covariates and in the variance between areas",
-        model=ModelSummary(parsed.text, method, coefficients, variances, fit.converged, statistics),
+        indicators=[values.indicator],
+        scale="log" if family == "poisson" else "usual",
+        se_includes=["coefficients"] if is_status else ["coefficients", "area_effects"],
+        se_omits=["wrong_model", "covariates", "variances"],
+        model=ModelSummary(
+            parsed.text, fitted_by, coefficients, variances, fit.converged, statistics
+        ),
         details=area_details(table, values, x, names, figures),
         replicates=replicates if draws else None,
         hierarchy=table.hierarchy,
@@ -177,10 +187,10 @@ def regression_synthetic(
 def _check_options(
     family: str, method: str | None, residual_weights: bool, n_effective: str | None
 ) -> None:
-    choose("family", family, ("gaussian", "poisson", "binomial"))
+    choose("family", family, Family)
     choose("residual_weights", residual_weights, (True, False))
     if method is not None:
-        choose("method", method, METHODS)
+        choose("method", method, Method)
     if family != "gaussian" and (method is not None or residual_weights):
         raise SaekitError("method and residual_weights apply only to family='gaussian'.")
     if family != "binomial" and n_effective is not None:
@@ -194,12 +204,12 @@ def _generalised(
     if (outside := (y < 0) | ((y > 1) & (family == "binomial"))).any():
         needs = "rates from 0 to 1" if family == "binomial" else "values of 0 or more"
         raise SaekitError(
-            f"family='{family}' needs {needs}, which '{values.indicator}' is not in "
+            f"family='{family}' needs {needs}, which '{values.name}' is not in "
             f"{table.some(outside)}. Correct the values, or use family='gaussian'."
         )
     if is_separated(y[sampled], x[sampled], family):
         raise SaekitError(
-            f"The covariates pick out exactly the areas where '{values.indicator}' is 0"
+            f"The covariates pick out exactly the areas where '{values.name}' is 0"
             f"{' or 1' if family == 'binomial' else ''} (separation), so the regression has no "
             "finite solution and would claim certainty. Remove a covariate or merge categories."
         )
@@ -210,14 +220,15 @@ def _generalised(
     elif table.population is None:
         warn(
             "With no population=, the Poisson regression does not know how large the areas are, "
-            "and can predict more cases than people. Name the column of populations."
+            "and can predict more cases than people. Name the column of populations.",
+            code="poisson_without_population",
         )
     elif (empty := table.population == 0).any():
         raise SaekitError(
             f"The population is 0 in {table.some(empty)}, which a Poisson regression cannot "
             "take. Leave those areas out of the table."
         )
-    elif values.kind in SUMMED:
+    elif values.indicator.summed:
         exposure = table.population
     else:
         weights = table.population  # the same fit as counts in proportion to the population
@@ -226,17 +237,23 @@ def _generalised(
 
 def _report_on_fit(fit: RegressionFit, values: DirectValues, is_status: bool) -> None:
     if not fit.converged:
-        warn("The regression did not converge, so do not publish it. Use fewer covariates.")
+        warn(
+            "The regression did not converge, so do not publish it. Use fewer covariates.",
+            code="not_converged",
+        )
     if is_status:
         note(
-            f"'{values.indicator}' is 0 or 1 in every area, so each estimate is the probability "
-            "that the area has status 1, not the share of its people."
+            f"'{values.name}' is 0 or 1 in every area, so each estimate is the probability "
+            "that the area has status 1, not the share of its people.",
+            code="probability_of_status",
+            indicator=values.name,
         )
     elif fit.area_variance == 0:
         warn(
             "The variance between areas is estimated as zero, so the errors assume that the "
             "regression fits every area exactly and may be much too small. fay_herriot with "
-            "method='hb' allows for the doubt."
+            "method='hb' allows for the doubt.",
+            code="zero_area_variance",
         )
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from saekit.core.linalg import square_root
 from saekit.core.messages import SaekitError, counted
 from saekit.methods.area_level.model import fit_fay_herriot, weighted_least_squares
-from saekit.methods.area_level.prediction import AreaPrediction, JointError, square_root
+from saekit.methods.area_level.prediction import AreaPrediction, JointError
 
 
 @dataclass(frozen=True)

@@ -2,43 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from saekit.core.codes import code_text, match_codes
-from saekit.core.columns import as_list, has_column
-from saekit.core.estimates import KEYS, Estimates, assemble
+from saekit.core.columns import as_list, has_column, value_labels
+from saekit.core.estimates import KEYS, Detail, Estimates, assemble, detail, rows_of
 from saekit.core.formula import INTERCEPT, check_rank, parse_formula
+from saekit.core.intervals import RULE
+from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.core.options import choose, whole_number
 from saekit.core.origin import recorded
+from saekit.data.areas import AREAS, AreaTable, read_areas
 from saekit.methods.area_level.table import (
-    SOURCE,
-    AreaTable,
     DirectValues,
+    Kind,
     check_direct,
     covariate_matrix,
     find_level,
-    read_areas,
     read_direct,
     rows_in_table,
 )
-from saekit.methods.area_level.variances import (
+from saekit.methods.area_level.variance_functions import (
     VarianceFunction,
+    log_linear,
+    relative_linear,
+)
+from saekit.methods.area_level.variances import (
     check_enough_variances,
     expected_value,
     informative_rates,
     known_df,
-    log_linear,
     pooled_design_effect,
-    relative_linear,
     unbiased_variance,
     usable_variance,
     with_curve,
+    within_clusters_if_alone,
 )
 
-METHODS = ("log_linear", "design_effect", "milla", "wolter")
+Curve = Literal["log_linear", "design_effect", "milla", "wolter"]
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Smoother:
     keep_total: bool
 
     def __post_init__(self) -> None:
-        method = choose("method", self.method, METHODS)
+        method = choose("method", self.method, Curve)
         if choose("keep_total", self.keep_total, (True, False)) and method != "log_linear":
             raise SaekitError("keep_total applies only to method='log_linear'.")
         if method == "log_linear" and self.synthetic is not None:
@@ -71,7 +76,7 @@ def smooth_variances(
     direct: Estimates | pd.DataFrame | None = None,
     areas: pd.DataFrame | None = None,
     *,
-    method: str | None = None,
+    method: Curve | None = None,
     predictors: str | Sequence[str] | None = None,
     synthetic: str | None = None,
     indicators: str | Sequence[str] | None = None,
@@ -84,7 +89,7 @@ def smooth_variances(
     se: str | None = None,
     n: str | None = None,
     df: str | None = None,
-    kind: str | None = None,
+    kind: Kind | None = None,
 ) -> Estimates:
     """Replace the errors of direct estimates by values from a curve fitted through them all.
 
@@ -159,15 +164,16 @@ def smooth_variances(
     areas_table = read_areas(areas, area, None, None)
     excluded = _excluded(areas_table, exclude)
 
-    kinds, smoothed, functions = {}, [], []
+    described, smoothed, functions = [], [], []
     for name in wanted:
         values = read_direct(
             areas_table, name, source, variance=variance, se=se, n=n, df=df, kind=kind
         )
+        values = within_clusters_if_alone(values)
         pooled = pool_rates and values.kind == "rate"
         chosen = replace(smoother, method="design_effect") if pooled else smoother
         rows, function = _smooth(areas_table, values, chosen, excluded, keep_df)
-        kinds[name] = values.kind
+        described.append(values.indicator)
         smoothed.append(rows)
         functions.append(function)
     smoothing = pd.concat(smoothed, ignore_index=True)
@@ -175,15 +181,15 @@ def smooth_variances(
         smoothing = _keyed_like(source, smoothing, areas_table)
     details = {} if source is None else source.details
     details = {name: rows[rows["indicator"].isin(wanted)] for name, rows in details.items()}
-    details["smoothing"] = smoothing[smoothing["estimate"].notna()].reset_index(drop=True)
+    details[Detail.SMOOTHING] = smoothing[smoothing["estimate"].notna()].reset_index(drop=True)
     details["variance_function"] = pd.concat(functions, ignore_index=True)
     return assemble(
         _rows(smoothing, source, wanted),
         method="smoothed_direct",
         area=areas_table.area if source is None else source.area,
-        kinds=kinds,
-        se_includes=f"sampling error, smoothed across the areas of '{area}'",
-        se_omits="ways in which an area's sample is more or less precise than similar ones",
+        indicators=described,
+        se_includes=["sampling_smoothed"],
+        se_omits=["unusual_samples"],
         details=details,
         hierarchy=None if source is None else source.hierarchy,
     )
@@ -192,7 +198,7 @@ def smooth_variances(
 def _check_source(
     source: Estimates, areas: pd.DataFrame | None, outcome: str | None, smoother: Smoother
 ) -> None:
-    if "smoothing" in source.details:
+    if detail(source, Detail.SMOOTHING) is not None:
         raise SaekitError("These variances are already smoothed. Pass the result of sae.direct.")
     if outcome is not None:
         raise SaekitError("With direct estimates, choose what to smooth with indicators=.")
@@ -209,10 +215,19 @@ def _excluded(table: AreaTable, exclude: Sequence[str | int] | None) -> np.ndarr
     if exclude is not None:
         codes = [code_text(code) for code in np.atleast_1d(np.array(exclude, dtype=object))]
         at = match_codes(
-            codes, table.codes, column=table.area, source="exclude", reference_source=SOURCE
+            codes,
+            table.codes,
+            column=table.area,
+            source="exclude",
+            reference_source=AREAS,
+            reference_labels=value_labels(table.frame, table.area),
         )
         excluded[at] = True
-        note(f"As asked, the variance function was fitted without {table.some(excluded)}.")
+        note(
+            f"As asked, the variance function was fitted without {table.some(excluded)}.",
+            code="variance_outliers_excluded",
+            count=int(excluded.sum()),
+        )
     return excluded
 
 
@@ -232,7 +247,7 @@ def _smooth(
     is_pooled = smoother.method == "design_effect"
     if is_pooled and values.kind != "rate":
         raise SaekitError(
-            f"method='design_effect' is for rates, and '{values.indicator}' is not one. "
+            f"method='design_effect' is for rates, and '{values.name}' is not one. "
             "Choose the rates with indicators=, or use method='log_linear'."
         )
     used = (informative_rates(values) if is_pooled else usable_variance(values)) & ~excluded
@@ -240,22 +255,29 @@ def _smooth(
     curve, names, basis = _fit_curve(table, values, smoother, used)
     if (impossible := values.sampled & ~keep & ~values.exact & ~(curve.variance > 0)).any():
         raise SaekitError(
-            f"The variance function for '{values.indicator}' predicts zero or less in "
+            f"The variance function for '{values.name}' predicts zero or less in "
             f"{table.some(impossible)}. Change the predictors, leave outliers out with exclude=, "
             "or use method='log_linear', which is always positive."
         )
     if not curve.converged:
-        warn(f"The variance function for '{values.indicator}' did not converge; simplify it.")
+        warn(
+            f"The variance function for '{values.name}' did not converge; simplify it.",
+            code="variance_function_not_converged",
+            indicator=values.name,
+        )
     if (zero := values.falsely_certain).any():
         note(
-            f"The error of '{values.indicator}' in {table.some(zero)} could not be estimated from "
-            f"their own sample. It comes from a curve through {counted(used.sum(), 'other area')}."
+            f"The error of '{values.name}' in {table.some(zero)} could not be estimated from "
+            f"their own sample. It comes from a curve through {counted(used.sum(), 'other area')}.",
+            code="variance_from_curve",
+            indicator=values.name,
+            count=int(zero.sum()),
         )
     result = with_curve(values, curve, basis, keep)
     rows = {
         "level": table.area,
         "area": table.codes,
-        "indicator": values.indicator,
+        "indicator": values.name,
         "estimate": values.estimate,
         "n": values.n,
         "raw_variance": values.variance,
@@ -263,9 +285,10 @@ def _smooth(
         "variance_of_variance": result.variance_of_variance,
         "basis": result.basis,
         "used": used,
+        "within_clusters": values.within_clusters,
     }
     function = {
-        "indicator": values.indicator,
+        "indicator": values.name,
         "method": smoother.method,
         "term": names,
         "coefficient": curve.coefficients,
@@ -312,17 +335,18 @@ def _fit_curve(
 
     if (basis[sampled] == 0).any():
         raise SaekitError(
-            f"method='{method}' divides by '{smoother.synthetic or values.indicator}', which is 0 "
+            f"method='{method}' divides by '{smoother.synthetic or values.name}', which is 0 "
             f"in {table.some(sampled & (basis == 0))}. Give a synthetic value that is never zero "
             "with synthetic=, or use method='log_linear'."
         )
     if smoother.synthetic is None:
         note(
             f"method='{method}' makes an area's variance depend on its own estimate, so a model "
-            "shrinks areas that came out low by chance too little. synthetic= avoids that."
+            "shrinks areas that came out low by chance too little. synthetic= avoids that.",
+            code="variance_follows_estimate",
         )
     if method == "wolter":
-        z, names = np.column_stack([z, 1 / basis]), [INTERCEPT, f"1 / {values.indicator}"]
+        z, names = np.column_stack([z, 1 / basis]), [INTERCEPT, f"1 / {values.name}"]
         check_rank(z[used], names, "the usable areas")
     return relative_linear(variance, basis, z, used), names, basis
 
@@ -352,14 +376,28 @@ def _keyed_like(source: Estimates, smoothing: pd.DataFrame, table: AreaTable) ->
 
 def _rows(smoothing: pd.DataFrame, source: Estimates | None, wanted: list[str]) -> pd.DataFrame:
     """The smoothed rows, among the direct estimates' other levels if there are any."""
-    rows = smoothing.assign(se=np.sqrt(smoothing["variance"]))
-    if source is not None:
-        table = source.table
-        table = table[table["indicator"].isin(wanted)].reset_index(drop=True)
-        mine = table["level"] == smoothing["level"].iloc[0]
-        keys = table.loc[mine, KEYS]
-        table.loc[mine, "se"] = keys.merge(rows, on=KEYS, how="left")["se"].to_numpy()
-        table.loc[mine, ["lower", "upper"]] = np.nan
-        table.loc[mine, "method"] = "smoothed_direct"
-        rows = table
+    smoothed = smoothing.assign(se=np.sqrt(smoothing["variance"]))
+    if source is None:
+        return smoothed.assign(exact=smoothed["se"] == 0)
+    rows = rows_of(source)
+    rows = rows[rows["indicator"].isin(wanted)].reset_index(drop=True)
+    smoothed = pd.concat([smoothed, _groups_of_one_area(smoothed, source.hierarchy)])
+    se = rows[KEYS].merge(smoothed, on=KEYS, how="left")["se"].to_numpy()
+    mine = ~np.isnan(se)
+    rows.loc[mine, "se"], rows.loc[mine, "method"] = se[mine], "smoothed_direct"
+    # A smoothed variance has no shortfall to make up for, and many degrees of freedom.
+    rows.loc[mine, [name for name in RULE if name not in ("floor", "ceiling")]] = np.nan
     return rows.assign(exact=rows["se"] == 0)
+
+
+def _groups_of_one_area(smoothed: pd.DataFrame, nesting: pd.DataFrame) -> pd.DataFrame:
+    """A larger area whose whole sample lies in one small area has that area's error."""
+    if smoothed["level"].iloc[0] != nesting.columns[0]:
+        return smoothed.iloc[:0]
+    levels = Levels.of(nesting, nesting.columns[1:], AREAS)
+    alone = np.flatnonzero(levels.sum(np.ones(len(nesting))) == 1)
+    keys = levels.keys.iloc[alone].assign(
+        member=[nesting.iloc[levels.members(group)[0], 0] for group in alone]
+    )
+    own = smoothed.drop(columns="level").rename(columns={"area": "member"})
+    return keys.astype("str").merge(own, on="member")

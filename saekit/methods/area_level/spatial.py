@@ -1,66 +1,158 @@
-"""The Fay-Herriot model with area effects that follow their neighbours: u = rho W u + noise.
+"""The Fay-Herriot model with area effects that resemble their neighbours' effects.
+
+Their covariance is s2 times a shape, which one further parameter governs: its strength.
+
+    sar    u = rho W u + noise, for W the neighbours with rows that add to one
+    bym2   (1 - phi) I + phi K, for K the scaled covariance of a walk on the map (Riebler 2016)
 
 The MSE is that of Singh, Shukla and Kundu (2005), written so that it also covers areas with
 no sample, which borrow from their sampled neighbours.
 """
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize_scalar
 
-from saekit.methods.area_level.model import FayHerriotFit, fit_fay_herriot, predict_fay_herriot
-from saekit.methods.area_level.prediction import AreaPrediction, JointError, square_root
+from saekit.core.linalg import square_root
+from saekit.methods.area_level.model import (
+    FayHerriotFit,
+    fit_fay_herriot,
+    predict_fay_herriot,
+    weighted_least_squares,
+)
+from saekit.methods.area_level.posterior import Posterior, leading_direction, posterior_nodes
+from saekit.methods.area_level.prediction import AreaPrediction, JointError
 
 RHO_LIMIT = 0.99
-RHO_GRID = np.array([-RHO_LIMIT, -0.6, -0.2, 0.2, 0.5, 0.75, 0.9, RHO_LIMIT])
+IMPLAUSIBLE = 6.0  # a fall in log-likelihood
+STRENGTH_NODES, VARIANCE_NODES = 9, 41
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """Simultaneous autoregression: each effect is rho times its neighbours' mean, plus noise."""
+
+    proximity: np.ndarray
+    parameter: ClassVar = "rho"
+    grid: ClassVar = (-RHO_LIMIT, -0.6, -0.2, 0.2, 0.5, 0.75, 0.9, RHO_LIMIT)
+
+    def root(self, rho: float) -> np.ndarray:
+        """The matrix that turns independent noise into area effects."""
+        return np.linalg.inv(np.eye(len(self.proximity)) - rho * self.proximity)
+
+    def shape(self, rho: float) -> np.ndarray:
+        root = self.root(rho)
+        return root @ root.T
+
+    def derivatives(self, rho: float, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The first and second derivatives of the shape."""
+        squared = self.proximity.T @ self.proximity
+        turn = shape @ (self.proximity + self.proximity.T - 2 * rho * squared)
+        slope = turn @ shape
+        return slope, 2 * (turn @ slope - shape @ squared @ shape)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """BYM2: a share phi of the variance follows the map, and the rest is independent."""
+
+    structure: np.ndarray
+    parameter: ClassVar = "phi"
+    grid: ClassVar = (0.0, 0.2, 0.4, 0.6, 0.8, 0.93, 0.999)
+
+    def root(self, phi: float) -> np.ndarray:
+        return np.linalg.cholesky(self.shape(phi))
+
+    def shape(self, phi: float) -> np.ndarray:
+        return (1 - phi) * np.eye(len(self.structure)) + phi * self.structure
+
+    def derivatives(self, phi: float, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The covariance is linear in its two variances, so no second derivative enters."""
+        return self.structure - np.eye(len(shape)), None
+
+
+Dependence = Autoregression | Mixture
+
+
+def bym2_structure(neighbours: sparse.csr_array) -> np.ndarray:
+    """K: the generalised inverse of the map's Laplacian, scaled to a typical variance of 1.
+
+    Each connected part of the map is scaled by itself, and an area with no neighbour gets 1.
+    """
+    links = neighbours.maximum(neighbours.T)
+    count, part = sparse.csgraph.connected_components(links, directed=False)
+    structure = np.eye(len(part))
+    for members in (np.flatnonzero(part == each) for each in range(count)):
+        if (size := len(members)) > 1:
+            within = links[members][:, members].toarray()
+            inverse = np.linalg.inv(np.diag(within.sum(axis=1)) - within + 1 / size) - 1 / size
+            structure[np.ix_(members, members)] = inverse / np.exp(np.log(np.diag(inverse)).mean())
+    return structure
 
 
 @dataclass(frozen=True)
 class SpatialFit:
-    """The fit, whose s2 is the variance of the noise, and the spatial correlation."""
+    """The fit, the strength of the dependence, and the range of strengths that the data allow."""
 
     fit: FayHerriotFit
-    rho: float
-
-    @property
-    def at_limit(self) -> bool:
-        return abs(self.rho) > RHO_LIMIT - 1e-4
+    strength: float
+    plausible: tuple[float, float]
 
 
-def _spread(rho: float, proximity: np.ndarray) -> np.ndarray:
-    """The matrix that turns independent noise into area effects."""
-    return np.linalg.inv(np.eye(len(proximity)) - rho * proximity)
+@dataclass(frozen=True)
+class Rotated:
+    """For a given shape, one rotation makes the areas independent: an ordinary model."""
+
+    matrix: np.ndarray
+    y: np.ndarray
+    psi: np.ndarray
+    x: np.ndarray
+    log_determinant: float
+
+    @classmethod
+    def of(cls, shape: np.ndarray, y: np.ndarray, psi: np.ndarray, x: np.ndarray) -> "Rotated":
+        used = ~np.isnan(y)
+        se = np.sqrt(psi[used])
+        values, vectors = np.linalg.eigh(shape[np.ix_(used, used)] / np.outer(se, se))
+        values = np.maximum(values, values[-1] * 1e-15)
+        matrix = (vectors / np.sqrt(values)).T / se
+        log_determinant = -float(np.log(values * psi[used]).sum()) / 2
+        return cls(matrix, matrix @ y[used], 1 / values, matrix @ x[used], log_determinant)
 
 
 def fit_spatial(
-    y: np.ndarray, psi: np.ndarray, x: np.ndarray, proximity: np.ndarray, method: str
+    y: np.ndarray, psi: np.ndarray, x: np.ndarray, dependence: Dependence, method: str
 ) -> SpatialFit:
     """Fit by "reml" or "ml". The arrays cover all areas; y is NaN where there is no sample."""
-    used = ~np.isnan(y)
-    y, psi, x = y[used], psi[used], x[used]
-    se = np.sqrt(psi)
 
-    def rotated_fit(rho: float) -> tuple[FayHerriotFit, float]:
-        # For a given rho, one rotation makes the areas independent: an ordinary Fay-Herriot model.
-        spread = _spread(rho, proximity)[used] / se[:, None]
-        values, vectors = np.linalg.eigh(spread @ spread.T)
-        values = np.maximum(values, values[-1] * 1e-15)
-        rotation = (vectors / np.sqrt(values)).T / se
-        fit = fit_fay_herriot(rotation @ y, 1 / values, rotation @ x, method)
-        fit = replace(fit, loglik=fit.loglik - float(np.log(values * psi).sum()) / 2)
+    def fit_at(strength: float) -> tuple[FayHerriotFit, float]:
+        rotated = Rotated.of(dependence.shape(strength), y, psi, x)
+        fit = fit_fay_herriot(rotated.y, rotated.psi, rotated.x, method)
+        fit = replace(fit, loglik=fit.loglik + rotated.log_determinant)
         restriction = np.log(np.abs(np.diag(fit.beta_root))).sum() if method == "reml" else 0
         return fit, -(fit.loglik + restriction)
 
-    best = int(np.argmin([rotated_fit(rho)[1] for rho in RHO_GRID]))
-    bounds = RHO_GRID[max(best - 1, 0)], RHO_GRID[min(best + 1, len(RHO_GRID) - 1)]
+    def around(nodes: np.ndarray) -> tuple[float, float]:
+        return grid[max(nodes[0] - 1, 0)], grid[min(nodes[-1] + 1, len(grid) - 1)]
+
+    grid = dependence.grid
+    losses = np.array([fit_at(strength)[1] for strength in grid])
     search = minimize_scalar(
-        lambda rho: rotated_fit(rho)[1], bounds=bounds, method="bounded", options={"xatol": 1e-7}
+        lambda strength: fit_at(strength)[1],
+        bounds=around(np.argmin(losses, keepdims=True)),
+        method="bounded",
+        options={"xatol": 1e-7},
     )
-    fit = rotated_fit(search.x)[0]
+    fit = fit_at(search.x)[0]
+    plausible = around(np.flatnonzero(losses < losses.min() + IMPLAUSIBLE))
     if fit.s2 == 0:  # with no area effects there is nothing to be correlated
-        return SpatialFit(fit_fay_herriot(y, psi, x, method), 0.0)
-    return SpatialFit(replace(fit, converged=fit.converged and search.success), float(search.x))
+        used = ~np.isnan(y)
+        return SpatialFit(fit_fay_herriot(y[used], psi[used], x[used], method), 0.0, plausible)
+    fit = replace(fit, converged=fit.converged and search.success)
+    return SpatialFit(fit, float(search.x), plausible)
 
 
 def predict_spatial(
@@ -68,18 +160,17 @@ def predict_spatial(
     y: np.ndarray,
     psi: np.ndarray,
     x: np.ndarray,
-    proximity: np.ndarray,
+    dependence: Dependence,
     method: str,
     psi_variance: np.ndarray | float = 0.0,
 ) -> AreaPrediction:
     """The spatial EBLUP and its MSE for all areas."""
-    fit, rho = spatial.fit, spatial.rho
+    fit = spatial.fit
     if fit.s2 == 0:
         return predict_fay_herriot(fit, y, psi, x)
     used = ~np.isnan(y)
     within = np.ix_(used, used)
-    spread = _spread(rho, proximity)
-    shape = spread @ spread.T
+    shape = dependence.shape(spatial.strength)
     effects = fit.s2 * shape
     precision = np.linalg.inv(effects[within] + np.diag(psi[used]))
     gain = effects[:, used] @ precision
@@ -92,10 +183,9 @@ def predict_spatial(
     loadings = remainder @ x @ fit.beta_root
     g1, g2 = np.diag(posterior).copy(), (loadings**2).sum(axis=1)
 
-    # Derivatives of the effects' covariance in log s2 and rho; the logarithm removes the units.
-    squared = proximity.T @ proximity
-    turn = shape @ (proximity + proximity.T - 2 * rho * squared)
-    slopes = [effects, turn @ effects]
+    # Derivatives of the effects' covariance in log s2, which has no units, and in the strength.
+    slope, curve = dependence.derivatives(spatial.strength, shape)
+    slopes = [effects, fit.s2 * slope]
     scaled_x = precision @ x[used] @ fit.beta_root
     projected = [(precision - scaled_x @ scaled_x.T) @ slope[within] for slope in slopes]
     information = np.array([[(a * b.T).sum() / 2 for a in projected] for b in projected])
@@ -108,9 +198,10 @@ def predict_spatial(
         for k in range(2):
             g3 += covariance[j, k] * (weighted * moved[k][:, used]).sum(axis=1)
     gradients = np.array([(move * remainder).sum(axis=1) for move in moved])
-    curve = 2 * (turn @ slopes[1] - shape @ squared @ effects)
-    g1_bias = covariance[0, 1] * gradients[1]
-    g1_bias += covariance[1, 1] / 2 * (remainder @ curve * remainder).sum(axis=1)
+    g1_bias = np.zeros(len(y))
+    if curve is not None:
+        g1_bias += covariance[0, 1] * gradients[1]
+        g1_bias += covariance[1, 1] / 2 * fit.s2 * (remainder @ curve * remainder).sum(axis=1)
     if method == "ml":
         drift = np.array([-(scaled_x * (slope[within] @ scaled_x)).sum() / 2 for slope in slopes])
         g1_bias += covariance @ drift @ gradients
@@ -130,3 +221,52 @@ def predict_spatial(
         "g1_bias": g1_bias,
     }
     return AreaPrediction(estimate, mse, JointError.with_variance(mse, shared), terms)
+
+
+def spatial_posterior(
+    spatial: SpatialFit, y: np.ndarray, psi: np.ndarray, x: np.ndarray, dependence: Dependence
+) -> Posterior:
+    """Average over s2 and the strength, with flat priors on both."""
+    used, edges = ~np.isnan(y), np.linspace(*spatial.plausible, STRENGTH_NODES + 1)
+    nodes, densities, betas, covariances, means, g1s, g2s = [], [], [], [], [], [], []
+    for strength in (edges[1:] + edges[:-1]) / 2:
+        shape = dependence.shape(strength)
+        rotated = Rotated.of(shape, y, psi, x)
+        cross = shape[:, used] @ rotated.matrix.T
+        squared = cross**2
+        variances = posterior_nodes(rotated.y, rotated.psi, rotated.x, VARIANCE_NODES)[0]
+        cell = np.log(np.log(variances[1] / variances[0])) + rotated.log_determinant
+        for s2 in variances:
+            w = 1 / (s2 + rotated.psi)
+            beta, root = weighted_least_squares(rotated.y, w, rotated.x)
+            residuals = rotated.y - rotated.x @ beta
+            restricted = (np.log(w).sum() - w @ residuals**2) / 2 + np.linalg.slogdet(root)[1]
+            borrowed = s2 * (cross @ (w[:, None] * np.column_stack([residuals, rotated.x])))
+            nodes.append((s2, strength))
+            densities.append(restricted + np.log(s2) + cell)
+            betas.append(beta)
+            covariances.append(root @ root.T)
+            means.append(x @ beta + borrowed[:, 0])
+            g1s.append(s2 * np.diag(shape) - s2**2 * (squared @ w))
+            g2s.append((((x - borrowed[:, 1:]) @ root) ** 2).sum(axis=1))
+
+    probability = np.exp(densities - np.max(densities))
+    probability /= probability.sum()
+    (s2, strength), beta, covariance, estimate, g1, g2 = (
+        np.tensordot(probability, np.array(each), 1)
+        for each in (nodes, betas, covariances, means, g1s, g2s)
+    )
+    deviations, moves = np.array(means) - estimate, np.array(betas) - beta
+    g3, root = probability @ deviations**2, square_root(covariance + moves.T * probability @ moves)
+    fit = replace(spatial.fit, beta=beta, beta_root=root, s2=float(s2))
+    # Errors of different areas go together as they do at the mean of the parameters.
+    typical = predict_spatial(
+        SpatialFit(fit, strength, spatial.plausible), y, psi, x, dependence, "reml"
+    )
+    shared = np.column_stack([typical.error.shared, leading_direction(deviations, probability)])
+    terms = {name: typical.terms[name] for name in ("synthetic", "gamma", "effect_variance")}
+    mse = g1 + g2 + g3
+    prediction = AreaPrediction(
+        estimate, mse, JointError.with_variance(mse, shared), terms | {"g1": g1, "g2": g2, "g3": g3}
+    )
+    return Posterior(fit, prediction, probability, *np.array(nodes).T)

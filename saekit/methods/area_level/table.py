@@ -1,62 +1,43 @@
-"""Reading a table of areas, and the direct estimates that go with it, into checked arrays."""
+"""The direct estimates and covariates that go with a table of areas, as checked arrays."""
 
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtr
 
-from saekit.core.codes import NATIONAL, hierarchy, match_codes, natural_order, unique_codes
-from saekit.core.columns import as_list, find_column, numbers, value_labels
-from saekit.core.estimates import RANGES, Estimates, labels_of, lineage
+from saekit.core.codes import match_codes
+from saekit.core.columns import find_column, value_labels
+from saekit.core.estimates import Detail, Estimates, detail, indicator_of, labels_of
 from saekit.core.formula import Design, Formula, check_rank
-from saekit.core.indicators import FGT_ORDER
+from saekit.core.indicators import RANGES, Indicator
 from saekit.core.messages import SaekitError, counted, listing, note, suggest, warn
 from saekit.core.options import choose
-from saekit.data.tables import as_frame
+from saekit.core.origin import Origin
+from saekit.data.areas import AREAS, AreaTable
 
-SOURCE = "the table of areas"
+Kind = Literal["rate", "index", "count", "total", "value"]
+
 FEW_SPARE_AREAS = 10
 _FEWEST_AREAS = 8
 
 
 @dataclass(frozen=True)
-class AreaTable:
-    """The user's table with its rows in the natural order of the codes."""
+class SurveyFacts:
+    """What `direct` knows of each area's sample, besides its variance."""
 
-    area: str
-    codes: np.ndarray
-    frame: pd.DataFrame
-    population: np.ndarray | None
-    hierarchy: pd.DataFrame
-
-    def some(self, chosen: np.ndarray) -> str:
-        """Words for the chosen areas: ``2 areas ('7' and '9')``."""
-        return f"{counted(chosen.sum(), 'area')} ({listing(self.codes[chosen])})"
-
-    def column(self, name: str | None, **checks: Any) -> np.ndarray:
-        """A column's numbers, with NaN for blanks; all NaN when there is no name."""
-        if name is None:
-            return np.full(len(self.codes), np.nan)
-        return numbers(self.frame, name, SOURCE, allow_missing=True, **checks)
-
-    def require(self, name: str, missing: np.ndarray, remedy: str) -> None:
-        """Refuse blanks in a column, naming the areas."""
-        if missing.any():
-            raise SaekitError(
-                f"Column '{name}' of {SOURCE} is blank in {self.some(missing)}. {remedy}"
-            )
+    simple_variance: np.ndarray  # as if the rows had been drawn one by one
+    units: np.ndarray  # the sum of the weights
+    fraction: np.ndarray  # the sampling fraction that the variance allows for
 
 
 @dataclass(frozen=True)
 class DirectValues:
     """One indicator's direct estimates, in the order of an `AreaTable`. Unknown values are NaN."""
 
-    indicator: str
-    kind: str
+    indicator: Indicator
     estimate: np.ndarray
     variance: np.ndarray  # 0 where the sample could not estimate it
     variance_of_variance: np.ndarray
@@ -66,49 +47,30 @@ class DirectValues:
     n_effective: np.ndarray  # only as the user gave it
     basis: np.ndarray  # the value that the variance goes with: the estimate, or a synthetic one
     exact: np.ndarray  # a complete enumeration
-    additive: bool = True
+    survey: SurveyFacts | None = None
     smoothed: bool = False
+    within_clusters: bool = False  # the variances leave out differences between clusters
+
+    @property
+    def name(self) -> str:
+        return self.indicator.name
+
+    @property
+    def kind(self) -> str:
+        return self.indicator.kind
 
     @property
     def sampled(self) -> np.ndarray:
         return ~np.isnan(self.estimate)
 
     @property
+    def informative(self) -> np.ndarray:
+        """The areas that a model is fitted to."""
+        return self.sampled & ~self.exact
+
+    @property
     def falsely_certain(self) -> np.ndarray:
         return self.sampled & ~self.exact & (self.variance == 0)
-
-
-def read_areas(
-    areas: Any, area: str | None, levels: str | Sequence[str] | None, population: str | None
-) -> AreaTable:
-    """Check the codes, the levels above them and the populations."""
-    if area is None:
-        raise SaekitError('Name the column of area codes, such as area="municipality".')
-    if area == NATIONAL:
-        raise SaekitError(
-            "These methods work on many areas, and 'national' is the whole country. Give area= "
-            "the column of area codes, both here and in sae.direct."
-        )
-    if isinstance(areas, Estimates):
-        raise SaekitError(
-            "areas must be a table with a row for each area. Pass direct estimates as direct=."
-        )
-    frame = as_frame(areas)
-    if frame.empty:
-        raise SaekitError("The table of areas has no rows. Check any filter applied to it.")
-    codes = unique_codes(frame, area, SOURCE)
-    order = natural_order(codes)
-    frame, codes, above = frame.take(order), codes[order], as_list(levels)
-    if above:
-        nesting = hierarchy(frame, area, above, SOURCE)
-    else:
-        nesting = pd.DataFrame({area: codes}, dtype="str")
-    table = AreaTable(area, codes, frame, None, nesting)
-    if population is None:
-        return table
-    counts = table.column(population, sign="non-negative")
-    table.require(population, np.isnan(counts), "Every area needs its population.")
-    return AreaTable(area, codes, frame, counts, nesting)
 
 
 def check_direct(direct: Any) -> Estimates:
@@ -118,8 +80,12 @@ def check_direct(direct: Any) -> Estimates:
             "direct= takes the result of sae.direct or sae.smooth_variances. If the direct "
             "estimates are columns of the table of areas, name them with variance= or se=."
         )
-    made_by = direct.provenance.get("method", "direct")
-    if made_by not in ("direct", "smooth_variances"):
+    origin = Origin.of(direct)
+    # Smoothed columns of a table have no estimator behind them.
+    if origin.benchmarked or (
+        origin.method and not (origin.traits.direct or origin.traits.adjusts)
+    ):
+        made_by = "benchmark" if origin.benchmarked else origin.method
         raise SaekitError(
             f"direct= holds estimates made by {made_by}, whose errors are not independent "
             "sampling errors. Pass the result of sae.direct."
@@ -166,7 +132,7 @@ def _from_columns(
     sampled = ~np.isnan(estimate)
     if not sampled.any():
         raise SaekitError(
-            f"Column '{response}' of {SOURCE} is blank in every row. If it came from a merge, "
+            f"Column '{response}' of {AREAS} is blank in every row. If it came from a merge, "
             "check that the area codes matched."
         )
     psi = table.column(variance or se, sign="non-negative") ** (1 if se is None else 2)
@@ -180,20 +146,19 @@ def _from_columns(
             lacking = np.isnan(values) | ((values == 0) & (option != "df"))
             if (lacking := lacking & sampled).any():
                 raise SaekitError(
-                    f"Column '{name}' of {SOURCE} is blank or zero in {table.some(lacking)} with "
+                    f"Column '{name}' of {AREAS} is blank or zero in {table.some(lacking)} with "
                     f"a value of '{response}'. Fill it in, or blank '{response}' there."
                 )
     if (sizes["n"] % 1 > 0).any():
-        raise SaekitError(f"Column '{n}' of {SOURCE} must count sampled rows, in whole numbers.")
+        raise SaekitError(f"Column '{n}' of {AREAS} must count sampled rows, in whole numbers.")
     psi = np.where(sampled, np.where(sizes["df"] == 0, 0, psi), np.nan)
-    kind = _kind_of(table, response, estimate, kind)
+    indicator = _given_indicator(response, _kind_of(table, response, estimate, kind))
     if variance or se:
         warn_of_other_units(
             estimate, psi, response, f"se='{se}'" if se else f"variance='{variance}'"
         )
     return DirectValues(
-        response,
-        kind,
+        indicator,
         estimate,
         psi,
         chi_square_noise(psi, sizes["df"]),
@@ -203,7 +168,6 @@ def _from_columns(
         sizes["n_effective"],
         estimate,
         np.zeros(len(psi), dtype=bool),
-        _can_be_added(response, kind),
     )
 
 
@@ -212,16 +176,26 @@ def chi_square_noise(variance: np.ndarray, df: np.ndarray) -> np.ndarray:
     return np.divide(2 * variance**2, df, out=np.zeros(len(df)), where=df > 0)
 
 
+def _given_indicator(response: str, kind: str) -> Indicator:
+    """A column is one of saekit's own indicators only if its values can be that."""
+    named = Indicator.named(response)
+    if named.is_poverty and kind != "rate":
+        named = Indicator(response, "given")
+    return replace(named, kind=kind, additive=named.additive and kind != "index")
+
+
 def _kind_of(table: AreaTable, response: str, estimate: np.ndarray, kind: str | None) -> str:
     if kind is None:
         if ((estimate < 0) | (estimate > 1)).any():
             return "value"
         note(
             f"'{response}' lies between 0 and 1, so it is taken to be a rate. If it is not one, "
-            "pass kind='value'."
+            "pass kind='value'.",
+            code="taken_for_rate",
+            indicator=response,
         )
         return "rate"
-    low, high = RANGES[choose("kind", kind, RANGES)]
+    low, high = RANGES[choose("kind", kind, Kind)]
     if (outside := (estimate < low) | (estimate > high)).any():
         raise SaekitError(
             f"'{response}' is a {kind}, but lies outside {low:g} to {high:g} in "
@@ -232,14 +206,14 @@ def _kind_of(table: AreaTable, response: str, estimate: np.ndarray, kind: str | 
 
 def rows_in_table(table: AreaTable, direct: Estimates, codes: Iterable[str]) -> np.ndarray:
     """The table's row for each of these areas of the direct estimates."""
-    labels = labels_of(find_level(direct, table.area), direct)
     return match_codes(
         codes,
         table.codes,
         column=table.area,
         source="the direct estimates",
-        reference_source=SOURCE,
-        labels=labels | value_labels(table.frame, table.area),
+        reference_source=AREAS,
+        labels=labels_of(find_level(direct, table.area), direct),
+        reference_labels=value_labels(table.frame, table.area),
     )
 
 
@@ -247,10 +221,9 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
     rows = direct.select(indicator, find_level(direct, table.area))
     level = rows["level"].iloc[0]
     at = rows_in_table(table, direct, rows.index.tolist())
-    details = direct.details
 
-    def detail(name: str) -> pd.DataFrame:
-        found = details.get(name)
+    def own_rows(name: Detail) -> pd.DataFrame:
+        found = detail(direct, name)
         if found is None:
             return pd.DataFrame()
         mine = (found["level"] == level) & (found["indicator"] == indicator)
@@ -262,7 +235,7 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
             values[at] = source[column].reindex(rows.index).to_numpy(float, na_value=fill)
         return values
 
-    design, smoothing = detail("design"), detail("smoothing")
+    design, smoothing = own_rows(Detail.DESIGN), own_rows(Detail.SMOOTHING)
     estimate, se, df = placed(rows, "estimate"), placed(rows, "se"), placed(design, "df")
     psi = np.where(np.isnan(estimate), np.nan, np.nan_to_num(se) ** 2)
     smoothed = len(smoothing) > 0
@@ -272,8 +245,7 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
             "smooth_variances again."
         )
     return DirectValues(
-        indicator,
-        direct.kinds[indicator],
+        indicator_of(direct, indicator),
         estimate,
         psi,
         placed(smoothing, "variance_of_variance", 0) if smoothed else chi_square_noise(psi, df),
@@ -283,8 +255,11 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
         np.full(len(psi), np.nan),
         placed(smoothing, "basis") if smoothed else estimate,
         se == 0,
-        is_additive(direct, indicator),
+        SurveyFacts(
+            *(placed(design, name, 0) for name in ("simple_variance", "units", "fraction"))
+        ),
         smoothed,
+        bool(placed(smoothing, "within_clusters", 0).any()),
     )
 
 
@@ -299,34 +274,13 @@ def find_level(estimates: Estimates, level: str) -> str:
         ) from None
 
 
-def _can_be_added(indicator: str, kind: str) -> bool:
-    return kind != "index" and not {"median", "gini"} & set(re.split(r"[\W_]", indicator.lower()))
-
-
-def is_additive(estimates: Estimates, indicator: str) -> bool:
-    """Whether a larger area's value is the sum or population-weighted mean of its parts."""
-    if not _can_be_added(indicator, estimates.kinds[indicator]):
-        return False
-    if indicator == "mean" or indicator.partition("_")[0] in FGT_ORDER:
-        return True
-    steps = [step.get("options", {}) for step in lineage(estimates)]
-    if any(options.get("denominator") for options in steps):
-        return False
-    # A user's own function is the one "value" that is listed under its own name.
-    listed = steps[-1].get("indicators") or []
-    items = listed if isinstance(listed, list) else [listed]
-    names = [name for item in items for name in (item if isinstance(item, dict) else [item])]
-    own = indicator in names or (indicator == "custom" and "<lambda>" in names)
-    return not (own and estimates.kinds[indicator] == "value")
-
-
 def covariate_matrix(table: AreaTable, formula: Formula) -> tuple[np.ndarray, list[str]]:
     """The design matrix of all areas, and the names of its columns."""
     for name in formula.columns:
-        blank = table.frame[find_column(table.frame.columns, name, SOURCE)].isna().to_numpy()
+        blank = table.frame[find_column(table.frame.columns, name, AREAS)].isna().to_numpy()
         table.require(name, blank, "A covariate must be known for every area; fill it in.")
-    design = Design.learn(formula, table.frame, SOURCE)
-    return design.matrix(table.frame, SOURCE), list(design.names)
+    design = Design.learn(formula, table.frame, AREAS)
+    return design.matrix(table.frame, AREAS), list(design.names)
 
 
 def check_fit_is_possible(
@@ -353,14 +307,20 @@ def remark_on_reach(
     if used.sum() - x.shape[1] < FEW_SPARE_AREAS:
         warn(
             f"{_size_of_fit(x, used)}. With so few to spare, the errors are rough and may be too "
-            "small."
+            "small.",
+            code="few_areas",
+            areas=int(used.sum()),
+            coefficients=x.shape[1],
         )
     beyond = ((x < x[used].min(axis=0)) | (x > x[used].max(axis=0))) & unsampled[:, None]
     if beyond.any():
         columns = [name for name, flag in zip(names, beyond.any(axis=0), strict=True) if flag]
         warn(
             f"In {table.some(beyond.any(axis=1))} with no usable sample, {listing(columns)} lies "
-            "outside the range of the sampled areas. Those estimates are extrapolations."
+            "outside the range of the sampled areas. Those estimates are extrapolations.",
+            code="extrapolated",
+            count=int(beyond.any(axis=1).sum()),
+            covariates=columns,
         )
 
 
@@ -386,5 +346,7 @@ def warn_of_other_units(
         f"By {option} the typical standard error of '{response}' is {typical:.3g}, which is "
         f"{fault} (the middle half span {spread:.3g}). Check that the two columns are in one "
         "unit, not percent and fractions, and that a variance, a standard error and a CV have not "
-        "been mixed up."
+        "been mixed up.",
+        code="errors_in_other_units",
+        indicator=response,
     )

@@ -8,23 +8,22 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.codes import NATIONAL, match_codes, unique_codes
-from saekit.core.columns import as_list, has_column, numbers
+from saekit.core.columns import as_list, has_column, numbers, value_labels
 from saekit.core.estimates import (
     COLUMNS,
-    RANGES,
-    SUMMED,
     Estimates,
+    indicator_of,
     labels_of,
-    poverty_line_of,
+    partner_of,
     spelt_like,
 )
+from saekit.core.indicators import RANGES, SUMMED
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 from saekit.core.options import choose, is_number
+from saekit.core.origin import Origin
 from saekit.data.tables import as_frame
-from saekit.methods.area_level.table import is_additive
 
 SOURCE = "the targets"
-PARTNERS = {"headcount": "poor", "poor": "headcount", "mean": "total", "total": "mean"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class Targets:
 
     level: str
     figures: dict[str, pd.DataFrame]
-    labels: dict[str, str]
+    labels: dict[Any, str]  # the value labels of the targets' codes
+    estimates_labels: dict[str, str]
 
     @property
     def have_errors(self) -> bool:
@@ -49,6 +49,7 @@ class Targets:
             source=SOURCE,
             reference_source="the estimates",
             labels=self.labels,
+            reference_labels=self.estimates_labels,
         )
         target, se = np.full(len(codes), np.nan), np.zeros(len(codes))
         target[at], se[at] = table["estimate"], table["se"].fillna(0)
@@ -57,20 +58,22 @@ class Targets:
         if (absent := np.isnan(target)).any():
             warn(
                 f"There is no target for '{indicator}' in {counted(absent.sum(), 'area')} of "
-                f"'{self.level}' ({listing(codes[absent])}). Estimates there were left as they are."
+                f"'{self.level}' ({listing(codes[absent])}). They were left as they are.",
+                code="no_target",
+                indicator=indicator,
+                count=int(absent.sum()),
+                level=self.level,
             )
         return target, se
 
 
-def partner_of(estimates: Estimates, indicator: str) -> str | None:
-    """The estimates' count that goes with a rate, or rate with a count."""
-    base, separator, line = indicator.partition("_")
-    candidates = [f"{indicator}_count", indicator.removesuffix("_count")]
-    if base in PARTNERS:
-        candidates.append(PARTNERS[base] + separator + line)
-    kinds = estimates.kinds
-    opposite = [name for name in kinds if (kinds[name] in SUMMED) != (kinds[indicator] in SUMMED)]
-    return next((name for name in candidates if name in opposite), None)
+def follower_of(estimates: Estimates, name: str) -> str | None:
+    """What must move with an indicator: a rate's count, a mean's total, or the reverse."""
+    own = indicator_of(estimates, name)
+    for other in (indicator_of(estimates, each) for each in estimates.indicators):
+        if {own.base, other.base} == {"mean", "total"} and own.variant == other.variant:
+            return other.name
+    return partner_of(estimates, name)
 
 
 def read_targets(
@@ -92,14 +95,18 @@ def read_targets(
     for name in asked:
         if name not in figures:
             raise SaekitError(f"There is no target for '{name}', only for {listing(figures)}.")
-        if not is_additive(estimates, name):
+        if not indicator_of(estimates, name).additive:
             raise SaekitError(f"'{name}' cannot be added up over areas, so not benchmarked either.")
     names = asked or [name for name in estimates.indicators if name in figures]
-    names = [name for name in names if is_additive(estimates, name)]
+    names = [name for name in names if indicator_of(estimates, name).additive]
     for name in list(names):
-        if estimates.kinds[name] in SUMMED and partner_of(estimates, name) in names:
+        if estimates.kinds[name] in SUMMED and follower_of(estimates, name) in names:
             names.remove(name)
-            note(f"'{name}' follows the benchmarked '{partner_of(estimates, name)}', not a target.")
+            note(
+                f"'{name}' follows the benchmarked '{follower_of(estimates, name)}', not a target.",
+                code="follows_benchmarked",
+                indicator=name,
+            )
     if not names:
         raise SaekitError(
             f"The targets have none of the estimates' indicators ({listing(estimates.indicators)})"
@@ -107,8 +114,11 @@ def read_targets(
         )
     for name in names:
         _check_figures(name, estimates.kinds[name], level, figures[name])
-    results = [result for result in (estimates, targets) if isinstance(result, Estimates)]
-    return Targets(level, {name: figures[name] for name in names}, labels_of(level, *results))
+    labels = labels_of(level, targets) if isinstance(targets, Estimates) else {}
+    if isinstance(targets, pd.DataFrame):
+        labels = value_labels(targets, level)
+    chosen = {name: figures[name] for name in names}
+    return Targets(level, chosen, labels, labels_of(level, estimates))
 
 
 def _levels_above(estimates: Estimates, areas: pd.DataFrame | None) -> list[str]:
@@ -123,11 +133,12 @@ def _from_estimates(
         finer = estimates.area in targets.levels
         level = NATIONAL if finer else targets.area
     choose("level", level, targets.levels)
-    lines = [poverty_line_of(result) for result in (estimates, targets)]
+    lines = [Origin.of(result).option("poverty_line") for result in (estimates, targets)]
     if None not in lines and lines[0] != lines[1]:
         warn(
             f"The estimates use the poverty line {lines[0]!r} and the targets {lines[1]!r}. "
-            "Check that they are the same line."
+            "Check that they are the same line.",
+            code="other_line_in_targets",
         )
     return level, {name: targets.select(name, level) for name in targets.indicators}
 
@@ -195,7 +206,9 @@ def _as_the_table_says(table: pd.DataFrame, candidates: list[str]) -> list[str]:
     if len(candidates) == 1:
         warn(
             f"By their column 'indicator' the targets are for {listing(named)}, but they were "
-            f"applied to '{candidates[0]}'. Check that they measure the same thing."
+            f"applied to '{candidates[0]}'. Check that they measure the same thing.",
+            code="other_indicator_in_targets",
+            indicator=candidates[0],
         )
     return candidates
 
@@ -214,5 +227,9 @@ def _check_figures(name: str, kind: str, level: str, figures: pd.DataFrame) -> N
             warn(
                 f"The target for '{name}' is not graded reliable in {counted(weak.sum(), 'area')} "
                 f"of '{level}' ({listing(figures.index[weak])}), so benchmarking adds noise "
-                "there. A higher level is safer."
+                "there. A higher level is safer.",
+                code="weak_target",
+                indicator=name,
+                count=int(weak.sum()),
+                level=level,
             )

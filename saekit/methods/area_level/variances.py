@@ -1,28 +1,24 @@
-"""Turning the direct variances of an area table into ones that a model can rely on.
+"""Turning the direct variances of an area table into ones that a model can rely on."""
 
-Generalized variance functions: curves fitted through noisy direct variances.
-
-Every function takes arrays over the sampled areas, fits on those marked ``used`` and predicts
-for all. ``df``, where known, holds each direct variance's degrees of freedom.
-"""
-
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from saekit.core.estimates import SUMMED
 from saekit.core.formula import redundant_columns
 from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.core.options import choose
+from saekit.data.areas import AreaTable
 from saekit.methods.area_level.model import weighted_least_squares
 from saekit.methods.area_level.regression_fit import generalised_regression
-from saekit.methods.area_level.table import AreaTable, DirectValues, chi_square_noise
+from saekit.methods.area_level.table import DirectValues, chi_square_noise
+from saekit.methods.area_level.variance_functions import VarianceFunction, log_linear, pooled_factor
 
 # With this many degrees of freedom a variance is known to within about a third.
 ENOUGH_DF = 20
-ZERO_VARIANCE = ("error", "unsampled", "exact")
+# Fewer than this, in all areas together, say next to nothing about the effect of clustering.
+FEWEST_POOLED_DF = 10
+ZeroVariance = Literal["error", "unsampled", "exact"]
 
 
 def unbiased_variance(values: DirectValues) -> np.ndarray:
@@ -44,7 +40,7 @@ def check_enough_variances(values: DirectValues, used: np.ndarray, coefficients:
     """Refuse to smooth from next to nothing."""
     if used.sum() <= coefficients:
         raise SaekitError(
-            f"Smoothing the variances of '{values.indicator}' needs {coefficients + 1} or more "
+            f"Smoothing the variances of '{values.name}' needs {coefficients + 1} or more "
             f"areas with a usable variance, and there are {used.sum()}. An area needs two sampled "
             "clusters and some variation; estimate larger areas, or use fewer predictors."
         )
@@ -106,13 +102,80 @@ def with_curve(
     )
 
 
+def within_clusters_if_alone(values: DirectValues) -> DirectValues:
+    """Where nearly every area has one cluster, take the variances from the rows within it."""
+    sampled, df = values.sampled, np.nan_to_num(values.df)
+    is_measured = df[sampled].sum() >= FEWEST_POOLED_DF or (df[sampled] > 0).mean() > 0.25
+    if values.survey is None or is_measured or not (values.survey.simple_variance > 0).any():
+        return values
+    warn(
+        f"The survey has one cluster in {(df[sampled] == 0).sum():,} of its "
+        f"{counted(sampled.sum(), 'area')}, so it cannot tell differences between clusters from "
+        "differences between areas. The sampling variances come from the rows within each "
+        "cluster. If an area's clusters differ much, the errors of sampled areas are too small; "
+        "larger areas, with several sampled clusters, avoid this.",
+        code="one_cluster_each",
+    )
+    count = len(df)
+    return replace(
+        values,
+        variance=np.where(sampled, values.survey.simple_variance * ~values.exact, np.nan),
+        variance_share=np.ones(count),
+        df=np.full(count, np.nan),
+        within_clusters=True,
+    )
+
+
+def misplaced_variance(
+    table: AreaTable, values: DirectValues, psi: np.ndarray, gamma: np.ndarray, s2: float
+) -> np.ndarray:
+    """The error that comes from splitting a survey's scatter wrongly between psi and s2.
+
+    If a part c of psi really belongs to the area's true value, the MSE grows by (1 - 2 gamma) c;
+    c is negative for a part of s2 that is really sampling error. Only growth is counted.
+    """
+    units = _units_in_areas(table, values)
+    added = np.maximum(1 - 2 * gamma, 0) * _chance_of_few_units(values, psi, units)
+    if values.within_clusters:
+        # Nothing shows how much of s2 lies between an area's clusters, so half is taken to.
+        added += np.maximum(2 * gamma - 1, 0) * s2 / 2 * (1 - np.nan_to_num(values.n) / units)
+    return np.where(values.exact, 0, added)
+
+
+def _units_in_areas(table: AreaTable, values: DirectValues) -> np.ndarray:
+    """About how many of the survey's units, such as households, each area has in all."""
+    survey, count = values.survey, len(table.codes)
+    # Weights that average about 1 have been rescaled, and do not tell how large the areas are.
+    if survey is None or values.indicator.summed or survey.units.sum() < 1.5 * values.n.sum():
+        return np.full(count, np.inf)
+    people = np.ones(count) if table.population is None else table.population
+    return np.maximum(survey.units.sum() * people / people.sum(), np.maximum(values.n, 1))
+
+
+def _chance_of_few_units(values: DirectValues, psi: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """How far the value of an area of N units strays by chance, as that of a sample of N would.
+
+    A design variance counts this as sampling error, except for the part that an fpc takes out.
+    """
+    if values.survey is None or np.isinf(units).all():
+        return np.zeros(len(psi))
+    used = values.sampled & (psi > 0)
+    uncorrected = psi / np.maximum(1 - values.survey.fraction, 0.1)
+    of_one_unit = uncorrected * values.n
+    of_one_unit = np.where(used, of_one_unit, np.median(of_one_unit[used]))
+    already_in_s2 = np.mean((uncorrected - psi)[used])
+    return np.maximum(of_one_unit / units - already_in_s2, 0)
+
+
 def warn_of_inflated_totals(values: DirectValues) -> None:
     """A survey's totals are too high in the areas that it happened to reach."""
-    if values.kind in SUMMED and not values.sampled.all():
+    if values.indicator.summed and not values.sampled.all():
         warn(
-            f"'{values.indicator}' is a total, and the survey missed some areas. The weights make "
+            f"'{values.name}' is a total, and the survey missed some areas. The weights make "
             "the sampled areas stand in for those too, so their totals, and the model's, are too "
-            "high. Model the rate or the mean instead, and multiply it by the population."
+            "high. Model the rate or the mean instead, and multiply it by the population.",
+            code="inflated_totals",
+            indicator=values.name,
         )
 
 
@@ -129,7 +192,7 @@ def settle_variances(
     if smooth is not None and choose("smooth", smooth, (True, False)) and values.smoothed:
         raise SaekitError("These variances are already smoothed. Leave smooth out.")
     if zero_variance is not None:
-        choose("zero_variance", zero_variance, ZERO_VARIANCE)
+        choose("zero_variance", zero_variance, ZeroVariance)
         if smooth or values.smoothed:
             raise SaekitError("Smoothing leaves no variance of zero. Leave zero_variance out.")
     if from_survey:
@@ -142,22 +205,30 @@ def settle_variances(
     if (few := usable_variance(values) & (values.df < 5)).any() and not values.smoothed:
         warn(
             f"The variances of {table.some(few)} rest on under 5 degrees of freedom, so these "
-            "areas get erratic weights and the errors may be much too small. Pass smooth=True."
+            "areas get erratic weights and the errors may be much too small. Pass smooth=True.",
+            code="erratic_variances",
+            count=int(few.sum()),
         )
     zero = values.falsely_certain
     if not zero.any():
         return values
     if zero_variance == "exact":
-        note(f"As asked, {table.some(zero)} with a variance of zero were taken as fully counted.")
+        note(
+            f"As asked, {table.some(zero)} with a variance of zero were taken as fully counted.",
+            code="taken_as_exact",
+            count=int(zero.sum()),
+        )
         return replace(values, exact=values.exact | zero)
     if zero_variance == "unsampled":
         warn(
             f"The sampling variance is zero or blank in {table.some(zero)}, whose direct estimates "
-            "were set aside. If these are rates of zero, the other estimates come out too high."
+            "were set aside. If these are rates of zero, the other estimates come out too high.",
+            code="zero_variance_set_aside",
+            count=int(zero.sum()),
         )
         return replace(values, estimate=np.where(zero, np.nan, values.estimate))
     raise SaekitError(
-        f"The sampling variance of '{values.indicator}' is zero or blank in {table.some(zero)}, as "
+        f"The sampling variance of '{values.name}' is zero or blank in {table.some(zero)}, as "
         "with one sampled cluster or a rate of 0 or 1. The model would take those estimates for "
         "certain. Pass smooth=True (for a table, with n= naming the sample sizes), or "
         "zero_variance='unsampled' to set them aside; zero_variance='exact' is only for areas "
@@ -169,6 +240,7 @@ def _smooth_small_samples(table: AreaTable, values: DirectValues, x: np.ndarray)
     """Replace the variances of small samples by a curve in the sample size and the covariates."""
     if np.isnan(values.n).any():
         raise SaekitError("Smoothing needs the sample sizes. Name their column with n=.")
+    values = within_clusters_if_alone(values)
     keep = usable_variance(values) & (values.df >= ENOUGH_DF)
     replaced = values.sampled & ~keep & ~values.exact
     if not replaced.any():
@@ -186,14 +258,17 @@ def _smooth_small_samples(table: AreaTable, values: DirectValues, x: np.ndarray)
         curve, form = _curve_for_amounts(sized, basis, used), "a log-linear variance function"
     zero = values.falsely_certain
     note(
-        f"The sampling variances of '{values.indicator}' in {counted(replaced.sum(), 'area')} were "
+        f"The sampling variances of '{values.name}' in {counted(replaced.sum(), 'area')} were "
         f"replaced by values from {form}, since a variance from a small sample is erratic."
         + (
             f" Among them, {table.some(zero)} had none of their own, as with one sampled cluster "
             "or a rate of 0 or 1, and were not taken for certain."
             if zero.any()
             else ""
-        )
+        ),
+        code="variances_smoothed",
+        indicator=values.name,
+        count=int(replaced.sum()),
     )
     return with_curve(values, curve, basis, keep)
 
@@ -204,8 +279,8 @@ def _curve_for_amounts(
     """A variance that follows the sample size and the level that the covariates suggest."""
     ones = np.ones(len(used))
     # A mean's variance falls as 1/n. A total's depends on the design, so its slope is fitted.
-    per_row = ones if values.kind in SUMMED else 1 / values.n
-    predictors = [ones, np.log(values.n)] if values.kind in SUMMED else [ones]
+    per_row = ones if values.indicator.summed else 1 / values.n
+    predictors = [ones, np.log(values.n)] if values.indicator.summed else [ones]
     if not np.isnan(expected).any():
         predictors.append(np.log(expected))
     z = np.column_stack(predictors)
@@ -217,98 +292,3 @@ def _curve_for_amounts(
         variance=curve.variance * per_row,
         variance_of_variance=curve.variance_of_variance * per_row**2,
     )
-
-
-@dataclass(frozen=True)
-class VarianceFunction:
-    """Smoothed variances, and their own variance as estimates (of the curve, not the scatter)."""
-
-    variance: np.ndarray
-    variance_of_variance: np.ndarray
-    coefficients: np.ndarray
-    coefficient_se: np.ndarray
-    r_squared: float = np.nan
-    converged: bool = True
-
-
-def _least_squares(response: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Coefficients, a square root of their covariance, and R squared."""
-    coefficients, root = weighted_least_squares(response, np.ones(len(z)), z)
-    unexplained = ((response - z @ coefficients) ** 2).sum()
-    total = ((response - response.mean()) ** 2).sum()
-    spread = np.sqrt(unexplained / (len(z) - z.shape[1]))
-    return coefficients, root * spread, 1 - unexplained / total if total > 0 else np.nan
-
-
-def log_linear(
-    variance: np.ndarray,
-    z: np.ndarray,
-    used: np.ndarray,
-    df: np.ndarray | None = None,
-    keep_total: bool = False,
-) -> VarianceFunction:
-    """The variance as exp(z'a), scaled to be right on average or to keep the total."""
-    observed, predictors = variance[used], z[used]
-    coefficients, root, r_squared = _least_squares(np.log(observed), predictors)
-    weights, converged = np.ones(len(observed)), True
-    if df is not None:
-        weights, r_squared = df[used], np.nan
-        coefficients, root, converged = _gamma_regression(observed, predictors, weights)
-    curve = np.exp(z @ coefficients)
-    if keep_total:
-        curve *= observed.sum() / curve[used].sum()
-    else:
-        curve *= np.average(observed / curve[used], weights=weights)
-    noise = curve**2 * ((z @ root) ** 2).sum(axis=1)
-    se = np.linalg.norm(root, axis=1)
-    return VarianceFunction(curve, noise, coefficients, se, r_squared, converged)
-
-
-def _gamma_regression(
-    observed: np.ndarray, z: np.ndarray, df: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The log-linear fit for variances that are scaled chi-squares.
-
-    The logarithm of a variance is too low by an amount that depends on its degrees of freedom,
-    so least squares on logarithms would flatten the curve just where samples are smallest.
-    """
-
-    def loss(coefficients: np.ndarray) -> float:
-        eta = z @ coefficients
-        with np.errstate(over="ignore"):
-            return float(df @ (observed * np.exp(-eta) + eta))
-
-    coefficients, root = weighted_least_squares(np.log(observed), df, z)
-    for _ in range(100):
-        ratio = observed / np.exp(z @ coefficients)
-        step = weighted_least_squares(1 - 1 / ratio, df * ratio, z)[0]
-        while loss(coefficients + step) > loss(coefficients):
-            step /= 2
-        coefficients = coefficients + step
-        if converged := bool(np.abs(z @ step).max() < 1e-7):
-            break
-    dispersion = df @ (observed / np.exp(z @ coefficients) - 1) ** 2 / (len(z) - z.shape[1])
-    return coefficients, root * np.sqrt(dispersion), converged
-
-
-def relative_linear(
-    variance: np.ndarray, size: np.ndarray, z: np.ndarray, used: np.ndarray
-) -> VarianceFunction:
-    """The relative variance, ``variance / size**2``, as z'a: the form of Milla and of Wolter."""
-    coefficients, root, r_squared = _least_squares((variance / size**2)[used], z[used])
-    noise = size**4 * ((z @ root) ** 2).sum(axis=1)
-    se = np.linalg.norm(root, axis=1)
-    return VarianceFunction(size**2 * (z @ coefficients), noise, coefficients, se, r_squared)
-
-
-def pooled_factor(
-    scaled: np.ndarray, base: np.ndarray, weights: np.ndarray, shape: np.ndarray
-) -> VarianceFunction:
-    """One factor, the weighted sum of ``scaled`` over that of ``base``, times each ``shape``.
-
-    ``scaled``, ``base`` and ``weights`` cover only the areas that are used.
-    """
-    count, total = len(scaled), weights @ base
-    factor = weights @ scaled / total
-    noise = count / (count - 1) * ((weights * (scaled - factor * base)) ** 2).sum() / total**2
-    return VarianceFunction(factor * shape, noise * shape**2, np.array([factor]), np.sqrt([noise]))

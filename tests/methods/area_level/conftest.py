@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,3 +60,8 @@ def direct(demo_direct):
 @pytest.fixture(scope="session")
 def municipalities():
     return sae.datasets.areas()
+
+
+@pytest.fixture(scope="session")
+def case():
+    return lambda name: pd.read_csv(Path(__file__).parent / "cases" / f"{name}.csv")

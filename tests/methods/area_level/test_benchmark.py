@@ -7,18 +7,19 @@ from numpy.testing import assert_allclose
 
 import saekit as sae
 from saekit.core.estimates import assemble
+from saekit.core.indicators import Indicator
 
 METHODS = ["ratio", "difference", "mse_weighted"]
 
 
-def plain_estimates(codes, estimate, se, population):
+def plain_estimates(codes, estimate, se, population, kind="value"):
     columns = {"area": codes, "estimate": estimate, "se": se, "population": population}
     rows = pd.DataFrame(columns).assign(level="area", indicator="mean")
     return assemble(
         rows,
         method="test",
         area="area",
-        kinds={"mean": "value"},
+        indicators=[Indicator("mean", "mean", kind=kind)],
         se_includes="all",
         se_omits="none",
     )
@@ -131,7 +132,7 @@ def test_doubtful_targets_are_questioned(poverty):
     with pytest.warns(sae.SaekitWarning) as caught:
         sae.benchmark(estimates, direct, level="province")
         sae.benchmark(estimates, 0.8, indicators="headcount")
-    for words in ("not graded reliable", "same units", "outside its possible range"):
+    for words in ("not graded reliable", "same units", "odds were multiplied"):
         assert any(words in str(warning.message) for warning in caught)
 
 
@@ -182,3 +183,30 @@ def test_rows_of_a_table_of_estimates_say_which_indicator_they_are_for(poverty):
     assert_allclose(result.select("gap", "region")["estimate"], gaps["estimate"])
     with pytest.warns(sae.SaekitWarning, match="are for 'gap', but they were applied to 'head"):
         sae.benchmark(estimates, gaps, level="region", indicators="headcount")
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 1000), st.sampled_from(METHODS), st.sampled_from([0, 0.02, 0.5, 0.97, 1]))
+def test_benchmarked_rates_stay_in_range(seed, method, target):
+    rng = np.random.default_rng(seed)
+    rates, people = np.r_[0, 1, rng.beta(0.5, 0.5, 6)], rng.integers(1, 100, 8)
+    before = plain_estimates(list("abcdefgh"), rates, rng.uniform(0.02, 0.2, 8), people, "rate")
+    rows = sae.benchmark(before, target, method=method).table
+    assert rows["estimate"].between(-1e-12, 1 + 1e-12).all()
+    assert np.average(rows["estimate"], weights=people) == pytest.approx(target, abs=1e-9)
+
+
+def test_odds_are_scaled_only_where_a_rate_would_leave_its_range():
+    before = plain_estimates(list("abc"), [0.2, 0.5, 0.9], 0.1, 1, "rate")
+    odds = sae.benchmark(before, 0.7).table.eval("estimate / (1 - estimate)") / [0.25, 1, 9]
+    assert_allclose(odds, odds[0])
+    assert_allclose(sae.benchmark(before, 0.56).table["estimate"], [0.21, 0.525, 0.945])
+
+
+def test_the_poor_never_outnumber_the_people(poverty):
+    people = poverty[0].select("poor", "national")["population"].iloc[0]
+    result = sae.benchmark(poverty[0], pd.DataFrame({"poor": [0.9 * people]}))
+    assert result.select("headcount")["estimate"].between(0, 1).all()
+    assert result.select("headcount", "national")["estimate"].iloc[0] == pytest.approx(0.9)
+    with pytest.raises(sae.SaekitError, match="more than its population"):
+        sae.benchmark(poverty[0], pd.DataFrame({"poor": [1.1 * people]}))

@@ -95,7 +95,7 @@ def test_mse_is_nearly_unbiased(method):
 
 def test_higher_levels_allow_for_the_shared_coefficients(draw_areas):
     areas = draw_areas(3)
-    result = fit(areas, levels="region", population="people", n_simulations=20_000)
+    result = fit(areas, levels="region", population="people", n_simulations=20_000, method="reml")
     parts, s2 = result.details["areas"], result.model.variances["area"]
     x, sampled = np.column_stack([np.ones(40), areas["x"]]), areas["y"].notna()
     q = np.linalg.inv(x[sampled].T / (s2 + areas["psi"][sampled].to_numpy()) @ x[sampled])
@@ -299,7 +299,7 @@ def test_result_saves_and_leaves_the_input_alone(draw_areas, tmp_path):
 def test_a_variance_that_cannot_be_told_from_zero_is_said(variance, faint):
     y = np.tile([-1.0, 1.0], 15) * np.sqrt(variance)
     areas = pd.DataFrame({"area": range(30), "y": 50 + y, "v": 1.0})
-    result = sae.fay_herriot("y ~ 1", areas, area="area", variance="v")
+    result = sae.fay_herriot("y ~ 1", areas, area="area", variance="v", method="reml")
     assert result.model.variances["area"] > 0
     assert any("cannot tell it from zero" in text for text in result.notes) == faint
 
@@ -320,12 +320,12 @@ def test_errors_in_another_unit_than_the_estimates_are_noticed():
 
 @given(SEEDS, st.sampled_from([0.0, 1.0, 100.0]), st.sampled_from([10, 40]))
 def test_sound_errors_are_not_doubted(draw_areas, seed, s2, count):
-    assert not said(fit(draw_areas(seed, count, s2)), "in one unit")
+    assert not said(fit(draw_areas(seed, count, s2), method="prasad_rao"), "in one unit")
 
 
 @pytest.mark.parametrize(("s2", "faint"), [(0.3, True), (4, False)])
 def test_faint_spatial_effects_are_questioned(draw_areas, s2, faint):
     ring = {i: [(i - 1) % 40, (i + 1) % 40] for i in range(40)}
-    result = fit(draw_areas(0, s2=s2), spatial=True, neighbours=ring)
+    result = fit(draw_areas(0, s2=s2), spatial=True, neighbours=ring, method="reml")
     assert result.model.variances["area"] > 0
     assert said(result, "cannot tell it from zero") == faint

@@ -9,7 +9,7 @@ from scipy import integrate
 
 import saekit as sae
 from saekit.methods.area_level.model import fit_fay_herriot, predict_fay_herriot
-from saekit.methods.area_level.variants import slud_maiti
+from saekit.methods.area_level.transforms import slud_maiti
 
 # s2, beta and the EBLUPs are metafor's; the MSEs follow Rao and Molina (2015, chapter 6).
 WORKED = {
@@ -94,11 +94,11 @@ def austria(peers, model, sample, response, **options):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ("reml", {}),
+        ("reml", {"method": "reml"}),
         ("ml", {"method": "ml"}),
         ("amrl", {"method": "adjusted"}),
         ("ampl", {"method": "adjusted_ml"}),
-        ("log_crude", {"transform": "log"}),
+        ("log_crude", {"transform": "log", "method": "reml"}),
     ],
 )
 def test_austrian_incomes(peers, model, options, sample):
@@ -154,6 +154,7 @@ def test_austrian_rates(peers, sample):
 
 def test_austrian_bootstrap(peers):
     options = {"transform": "arcsine", "n_effective": "n_eff", "back_transform": "naive"}
+    options["method"] = "reml"
     ours, theirs = austria(peers, "arcsin_naive", "held_out", "mtmed", n_bootstrap=500, **options)
     allowed = 5 * theirs["mse_mc_se"] * np.sqrt(1 + 1000 / 500)
     # Beyond a rate of 1, emdi's bootstrap folds the estimates back, unlike its own predictor.
