@@ -175,7 +175,9 @@ def resolve_indicators(
     items: list[Any] = list(indicators) if isinstance(indicators, list | tuple) else [indicators]
     resolved = []
     for item in items:
-        if isinstance(item, Mapping):
+        if isinstance(item, Indicator):  # those of a result, to be estimated in another way
+            resolved.append(item)
+        elif isinstance(item, Mapping):
             resolved += [_custom(name, function) for name, function in item.items()]
         elif callable(item):
             resolved.append(_custom(getattr(item, "__name__", "custom"), item))

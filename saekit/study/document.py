@@ -106,13 +106,13 @@ class Study:
         try:
             yield
         except SaekitError as error:
-            self.fault(section, key or self.key_named(section, str(error)), str(error))
+            self.fault(section, key or self.key_of(section, error), str(error))
 
-    def key_named(self, section: str, message: str) -> str:
-        """The key that a message begins with, or nothing."""
-        word = re.split(r"[= ]", message, maxsplit=1)[0]
-        word = "fit_method" if (section, word) == ("estimate", "method") else word
-        return word if word in self[section] else ""
+    def key_of(self, section: str, error: SaekitError) -> str:
+        """The key to cite for a refusal: its option, or else a key that it begins with."""
+        name = error.option or re.split(r"[= ]", str(error), maxsplit=1)[0]
+        name = "fit_method" if (section, name) == ("estimate", "method") else name
+        return name if name in self[section] else ""
 
     def locate(self, written: str) -> Path:
         """The existing file or folder that a path in the study stands for."""
@@ -189,7 +189,8 @@ def _decode(raw: bytes, name: str) -> str:
     line = text.split("\n")[number - 1].strip()
     warn(
         f"{name} is not saved as UTF-8, so it was read as {page}. Line {number} reads: {line}. "
-        "If its letters are wrong, use Save As and choose the encoding UTF-8."
+        "If its letters are wrong, use Save As and choose the encoding UTF-8.",
+        code="study_not_utf8",
     )
     return text
 
@@ -203,7 +204,8 @@ def parse(text: str) -> tuple[dict[str, Any], list[str]]:
         whole, part = found.group(1, 2)
         warn(
             f"poverty_line = {whole}.{part} is read with a decimal point. If the point parts "
-            f"thousands, write {whole}{part}."
+            f"thousands, write {whole}{part}.",
+            code="point_in_poverty_line",
         )
     while len(mistakes) < MOST_SYNTAX_ERRORS:
         try:

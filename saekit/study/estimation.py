@@ -1,23 +1,21 @@
 """Calling a study's estimator, and the steps before and after it, by their parameters' names."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import saekit
 from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list, fold, has_column, numbers
-from saekit.core.estimates import Estimates, amended
+from saekit.core.estimates import Estimates, amended, indicator_of
 from saekit.core.formula import parse_formula
 from saekit.core.indicators import KINDS, Indicator
 from saekit.core.messages import SaekitError, collect_notes, silently, warn
 from saekit.core.options import choose
-from saekit.core.origin import with_provenance
+from saekit.core.origin import Origin, with_provenance
 from saekit.core.pseudo_census import PseudoCensus
 from saekit.data.survey import Survey
 from saekit.study.document import Study
@@ -31,8 +29,8 @@ FEWEST_REPLICATES = 2
 class StepError(SaekitError):
     """A refusal, with the section of the study whose step made it."""
 
-    def __init__(self, section: str, message: str) -> None:
-        super().__init__(message)
+    def __init__(self, section: str, message: str, option: str | None = None) -> None:
+        super().__init__(message, option=option)
         self.section = section
 
 
@@ -52,14 +50,14 @@ def _step(section: str) -> Iterator[None]:
     except StepError:
         raise
     except SaekitError as error:
-        raise StepError(section, str(error)) from error
+        raise StepError(section, str(error), error.option) from error
 
 
 def shortcuts(study: Study, method: Method) -> dict[str, int]:
     """The options that make a rehearsal quick. It meets every refusal that the full run would."""
     options = {name: each.default for name, each in method.own.items()} | study["estimate"]
     counts = {"n_bootstrap": options.get("n_bootstrap")}
-    if method.takes("census"):
+    if method.takes("census") and method.takes("n_simulations"):
         simulated = {"gini", "median"} & set(map(str, as_list(options.get("indicators"))))
         is_implied = simulated or options.get("pseudo_census") is not None
         counts["n_simulations"] = options["n_simulations"] or (100 if is_implied else 0)
@@ -90,17 +88,16 @@ def estimate(
     if fold(study["areas"].get("area", estimates.area)) != fold(estimates.area):
         raise StepError("areas", f"area must be '{estimates.area}', as in the pseudo-census.")
     pseudo_census, remarks = estimates.pseudo_census, []
-    if method.name == "direct":
+    if method.traits.direct:
         if "smooth_variances" in study:
             estimates = _smoothed(study, estimates, inputs.table, {})
     elif survey is not None and direct is None:
         with collect_notes() as remarks:
-            direct = _comparison(method, survey, estimates, options)
+            direct = _comparison(survey, estimates, options)
     if "benchmark" in study:
         with _step("benchmark"):
             estimates = _benchmarked(study, estimates, direct, inputs.table, remarks)
-    notes = tuple(dict.fromkeys([*estimates.notes, *remarks]))
-    return Outcome(replace(estimates, _notes=notes), direct, pseudo_census)
+    return Outcome(amended(estimates, notes=remarks), direct, pseudo_census)
 
 
 def _arguments(
@@ -142,8 +139,7 @@ def _fit(method: Method, offered: dict[str, Any]) -> tuple[Any, str | None]:
 
 def _direct_to_model(study: Study, survey: Survey, options: dict[str, Any]) -> Estimates:
     """The direct estimates of the indicator that an area-level formula has as its response."""
-    response = parse_formula(options["formula"]).response
-    indicator = response.partition("_")[0]
+    indicator = Indicator.named(parse_formula(options["formula"]).response).base
     levels = as_list(study["areas"].get("levels"))
     with silently():  # the estimator takes over its notes, and mends what they warn of
         return saekit.direct(
@@ -170,14 +166,15 @@ def _smoothed(
         return saekit.smooth_variances(table, area=area, outcome=outcome, **columns, **options)
 
 
-def _comparison(
-    method: Method, survey: Survey, estimates: Estimates, options: dict[str, Any]
-) -> Estimates | None:
+def _comparison(survey: Survey, estimates: Estimates, options: dict[str, Any]) -> Estimates | None:
     try:
         with silently():  # its notes reach the annex with it
-            return direct_for_comparison(method, survey, estimates, options)
+            return direct_for_comparison(survey, estimates, options)
     except SaekitError as reason:
-        warn(f"The estimates are not compared with direct ones, which could not be made. {reason}")
+        warn(
+            f"The estimates are not compared with direct ones, which could not be made. {reason}",
+            code="no_direct_comparison",
+        )
         return None
 
 
@@ -208,44 +205,45 @@ def _benchmarked(
 
 
 def direct_for_comparison(
-    method: Method, survey: Survey, estimates: Estimates, options: dict[str, Any]
+    survey: Survey, estimates: Estimates, options: dict[str, Any]
 ) -> Estimates | None:
     """The same indicators from the survey alone, at each level that the survey records.
 
     None for an outcome in categories, whose estimator keeps a comparison of its own.
     """
+    wanted = {name: indicator_of(estimates, name) for name in estimates.indicators}
+    if any(indicator.base in ("share", "count") for indicator in wanted.values()):
+        return None
     outcome = options.get("outcome") or parse_formula(options["formula"]).response
+    first = wanted[estimates.indicators[0]]
+    if first.base == "prevalence" and first.line is not None:
+        survey = _with_plausible_scores(survey, outcome, first.variant)
     levels = [level for level in estimates.levels if level != NATIONAL]
     recorded = [level for level in levels if has_column(survey.data.columns, level)]
-    where: dict[str, Any] = {"area": next(iter(recorded), None), "levels": recorded[1:]}
-    if method.name == "undernutrition":
-        return _undernourished(survey, outcome, estimates.indicators, where)
-    if not method.takes("poverty_line", "model"):
-        return None
-    indicators = options.get("indicators", method.own["indicators"].default)
-    line = options.get("poverty_line")
-    return saekit.direct(survey, outcome, indicators=indicators, poverty_line=line, **where)
+    direct = saekit.direct(
+        survey,
+        outcome,
+        area=next(iter(recorded), None),
+        levels=recorded[1:],
+        indicators=[_as_surveyed(indicator) for indicator in wanted.values()],  # type: ignore[misc]
+        poverty_line=options.get("poverty_line"),
+    )
+    described = Origin.of(direct).options | {"indicators": estimates.indicators}
+    return with_provenance(amended(direct, indicators=wanted), options=described)
 
 
-def _undernourished(
-    survey: Survey, score: str, indicators: list[str], where: dict[str, Any]
-) -> Estimates:
-    """The shares below -2 and -3, as headcounts of a grade: poverty lines must be positive."""
+def _as_surveyed(indicator: Indicator) -> Indicator:
+    """A prevalence is a headcount below its cut-off, or else the mean of a 0/1 response."""
+    base = indicator.base
+    if base not in KINDS:
+        base = "mean" if indicator.line is None else "headcount"
+    return Indicator(indicator.name, base, indicator.line, variant=indicator.variant)
+
+
+def _with_plausible_scores(survey: Survey, score: str, condition: str) -> Survey:
+    """The children to whom `undernutrition` fits its model."""
     from saekit.methods.census.undernutrition import PLAUSIBLE
 
     survey = survey.complete([score])
-    values, (low, high) = numbers(survey.data, score, "the survey"), PLAUSIBLE[indicators[0]]
-    graded = copy.copy(survey)
-    graded.data = survey.data.assign(_grade=np.digitize(values, [-3, -2]))
-    direct = saekit.direct(
-        graded.subset((values >= low) & (values <= high)),
-        "_grade",
-        indicators="headcount",
-        poverty_line=dict(zip(indicators, (2, 1), strict=True)),
-        **where,
-    )
-    meant = [Indicator(name, "prevalence", variant=name) for name in indicators]
-    direct = amended(direct, indicators=dict(zip(direct.indicators, meant, strict=True)))
-    options = direct.provenance["options"] | {"outcome": score, "poverty_line": None}
-    direct = replace(direct, _notes=tuple(text.replace("headcount_", "") for text in direct.notes))
-    return with_provenance(direct, options=options)
+    values, (low, high) = numbers(survey.data, score, "the survey"), PLAUSIBLE[condition]
+    return survey.subset((values >= low) & (values <= high))

@@ -184,7 +184,7 @@ def _check_inputs_suit(study: Study, method: Method) -> None:
     used = {
         "survey": method.takes("survey", "model", "direct"),
         "census": method.takes("census", *TABLE_PARAMETERS) or table_is_used,
-        "smooth_variances": method.takes("direct") or method.name == "direct",
+        "smooth_variances": method.takes("direct") or method.traits.direct,
     }
     for section, is_used in used.items():
         if section in study and not is_used:

@@ -8,6 +8,7 @@ from inspect import Parameter
 from typing import Any
 
 import saekit
+from saekit.core.origin import TRAITS, Traits
 
 ESTIMATORS = (
     "direct",
@@ -60,6 +61,10 @@ class Method:
     @property
     def function(self) -> Callable[..., Any]:
         return getattr(saekit, self.name)
+
+    @property
+    def traits(self) -> Traits:
+        return TRAITS[self.name]
 
     @cached_property
     def own(self) -> Keys:

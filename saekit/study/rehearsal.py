@@ -4,7 +4,6 @@ The estimators stay the judges of their own options and data. Only when one refu
 gone through piece by piece, to list whatever else it would refuse next.
 """
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,17 +16,16 @@ import pandas as pd
 
 import saekit
 from saekit.core.estimates import Estimates, assemble
-from saekit.core.messages import SaekitWarning, collect_notes, counted, listing, warn
+from saekit.core.messages import SaekitWarning, as_message, collect_notes, counted, listing, warn
 from saekit.core.release import ReleaseRule
+from saekit.core.resampling import replicate_count
 from saekit.study.data_checks import list_data_faults
 from saekit.study.document import Study
-from saekit.study.estimation import FEWEST_REPLICATES, Outcome, StepError, estimate, shortcuts
+from saekit.study.estimation import Outcome, StepError, estimate, shortcuts
 from saekit.study.inputs import Inputs, input_files, read_inputs
 from saekit.study.keys import method_of, open_study
 from saekit.study.methods import Method
 
-_ONE_OPTION = re.compile(r"\w+=.* is not available\.|\w+ must be a whole number")
-_DRAFT = re.compile(rf"\bn_(bootstrap|simulations)={FEWEST_REPLICATES}\b")
 # These can be judged only against the estimates.
 _LATE_REPORT_KEYS = ("indicator", "labels", "profile_level", "map_colors", "parts", "notebooks")
 _MARKS = ("decimal_mark", "thousands_mark")
@@ -70,7 +68,8 @@ def _warn_of_notebooks(study: Study) -> None:
             f"This study runs code: it names {counted(len(paths), 'notebook')}, "
             f"{listing(map(str, paths))}. A notebook is a program, and can do all that you can on "
             "this computer. `check` does not run it. If the study came from someone else, read "
-            "the notebook first, or take notebooks out of [report]."
+            "the notebook first, or take notebooks out of [report].",
+            code="study_runs_code",
         )
 
 
@@ -92,7 +91,7 @@ def _has_names(study: Study, inputs: Inputs) -> bool:
 
 
 def _record(study: Study, refusal: StepError) -> str:
-    key = study.key_named(refusal.section, str(refusal))
+    key = study.key_of(refusal.section, refusal)
     study.fault(refusal.section, key, str(refusal))
     return key
 
@@ -104,25 +103,33 @@ def _try_estimator(
     while True:
         quick = shortcuts(study, method)
         try:
-            with _without_draft_warnings(bool(quick)):
+            with _without_draft_warnings(study, method, bool(quick)):
                 return estimate(study, method, inputs, quick), None
         except StepError as refusal:
-            key = study.key_named(refusal.section, str(refusal))
-            if not (key and _ONE_OPTION.match(str(refusal))):
+            key = study.key_of(refusal.section, refusal) if refusal.option else ""
+            if not key or _is_required(method, refusal.section, key):
                 return None, refusal
             del study[refusal.section][_record(study, refusal)]
 
 
+def _is_required(method: Method, section: str, key: str) -> bool:
+    return section == "estimate" and method.needs(key)
+
+
 @contextmanager
-def _without_draft_warnings(is_shortened: bool) -> Iterator[None]:
-    """Pass on the block's warnings, except those about the rehearsal's own few replicates."""
-    with collect_notes(isolated=True), warnings.catch_warnings(record=True) as caught:
+def _without_draft_warnings(study: Study, method: Method, is_shortened: bool) -> Iterator[None]:
+    """Pass on the block's warnings, but call it a draft only by the study's own replicates."""
+    with collect_notes(isolated=True) as notes, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SaekitWarning)
         yield
-    for warning in caught:
-        text = str(warning.message)
-        if warning.category is SaekitWarning and not (is_shortened and _DRAFT.search(text)):
-            warn(text)
+    known = {str(text): text for text in notes}
+    for text in (str(each.message) for each in caught if each.category is SaekitWarning):
+        message = as_message(known.get(text, text))
+        if not (is_shortened and message.code == "draft"):
+            warn(message)
+    option = method.traits.replicates_option
+    if is_shortened and option in study["estimate"]:
+        replicate_count(option, study["estimate"][option], may_be_zero=True)
 
 
 def _check_release_alone(study: Study) -> None:

@@ -51,7 +51,7 @@ def test_every_public_estimator_can_be_named():
         name
         for name, function in functions.items()
         if inspect.isfunction(function)
-        and inspect.signature(function).return_annotation is sae.Estimates
+        and inspect.signature(function, eval_str=True).return_annotation is sae.Estimates
     }
     assert estimators - {"smooth_variances", "benchmark"} == set(ESTIMATORS)
 
