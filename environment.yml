@@ -15,6 +15,7 @@ dependencies:
       - fontpkg-noto-sans-devanagari>=2.7
       - fontpkg-noto-sans-khmer>=2.4
       - fontpkg-noto-sans-thai>=2.2
+      - fonttools>=4.55,<5
       - formulaic>=1.2,<2
       - geopandas>=1.1,<2
       - ipykernel>=6.29
@@ -25,6 +26,7 @@ dependencies:
       - jupyterlab>=4.4,<5
       - latex2mathml>=3.78,<4
       - lazy-loader>=0.4,<1
+      - lxml>=5
       - markdown-it-py>=4,<5
       - markupsafe>=3,<4
       - matplotlib>=3.11,<4
@@ -41,6 +43,7 @@ dependencies:
       - pyproj>=3.7,<4
       - pyreadstat>=1.3,<2
       - python-calamine>=0.5,<1
+      - python-docx>=1.1,<2
       - scipy>=1.15,<2
       - shapely>=2.2,<3
       - statsmodels>=0.14.6,<1

@@ -19,7 +19,7 @@ from saekit.core.runtime import bundled
 from saekit.study import workspace
 from saekit.study.document import in_study_words
 
-BAD_INPUT, OWN_FAULT, INTERRUPTED = 2, 1, 130
+OWN_FAULT, BAD_INPUT, NOT_FOR_PUBLICATION, INTERRUPTED = 1, 2, 3, 130
 COMMANDS = {
     "demo": "run the bundled study of a fictional country",
     "lab": "copy the lessons and data to your folder, and open JupyterLab",
@@ -39,8 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parse(list(sys.argv[1:] if arguments is None else arguments))
         with _plain_warnings():
-            options.command(options)
-        return 0
+            return options.command(options) or 0
     except KeyboardInterrupt:
         with suppress(OSError):  # the window may be gone
             _complain("\nStopped. No file was left half written.")
@@ -87,20 +86,27 @@ def _report_failure(error: Exception) -> int:
 
 def _demo(options: argparse.Namespace) -> None:
     _say("The demonstration maps poverty in Kelamora, a fictional country with synthetic data.")
-    _run(argparse.Namespace(study=bundled("data") / "study.toml", out=options.out))
+    _run(argparse.Namespace(study=bundled("data") / "study.toml", out=options.out, strict=False))
     _say(f"To open the lessons: {_program()} lab")
     _say(f"To start with your own data: {_program()} new my-study")
 
 
-def _run(options: argparse.Namespace) -> None:
+def _run(options: argparse.Namespace) -> int:
     _ignore_local_plot_settings()
-    from saekit.study.running import run
+    from saekit.reports.plan import FIGURES, PUBLIC
+    from saekit.study.running import PSEUDO_CENSUS_FILE, RESULT_FILE, run
 
     files = run(options.study, options.out, _say)
     folder = next(iter(files.values())).parent.resolve()
-    _say(f"\nWrote to {folder}:\n  {', '.join(files)}")
+    shown = dict.fromkeys(f"{FIGURES}/" if "/" in name else name for name in files)
+    _say(f"\nWrote to {folder}:\n  {', '.join(shown)}")
+    if PUBLIC in files:
+        _say(f"\n{PUBLIC} holds the files for the public.")
+    if private := [name for name in (RESULT_FILE, PSEUDO_CENSUS_FILE) if name in files]:
+        _say(f"Keep within the office: {', '.join(private)}.")
     if "report.html" in files:
         _say(f"\nOpen the report in a browser:\n  {folder / 'report.html'}\n")
+    return NOT_FOR_PUBLICATION if options.strict and PUBLIC not in files else 0
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -203,6 +209,8 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("study", type=_path, metavar="STUDY", help="a study file, or its folder")
     beside = "the folder to write to (default: study-release, beside study.toml)"
     run.add_argument("--out", help=beside, **folder)
+    refusal = f"exit with status {NOT_FOR_PUBLICATION} if validation fails and no reason is given"
+    run.add_argument("--strict", action="store_true", help=refusal)
     return parser
 
 

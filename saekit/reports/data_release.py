@@ -1,8 +1,8 @@
-"""The estimates as files for other people's software: CSV, a workbook and a GeoPackage."""
+"""The estimates as files for other people's software: CSV and a GeoPackage."""
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import chdir, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -17,9 +17,6 @@ from saekit.core.locale import LocaleLike
 from saekit.core.runtime import replacing, write_failure
 from saekit.plot._names import Names, area_names, named_table
 from saekit.plot._shapes import mappable_levels, polygons_and_codes, report_unmatched
-from saekit.reports.workbook import write_workbook
-
-__all__ = ["csv_text", "write_csv", "write_geopackage", "write_workbook"]
 
 # Where Excel splits lines at semicolons, a cell can also begin in the middle of our text.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -37,10 +34,7 @@ def csv_text(
     """The table at full precision. A byte order mark leads, which tells Excel that it is UTF-8."""
     table = named_table(estimates, names, name, locale)
     table = table.assign(status=stamp) if stamp else table
-    for column in table.columns:
-        if pd.api.types.is_string_dtype(table[column]):
-            table[column] = table[column].map(_defuse, na_action="ignore")
-    return "\ufeff" + table.to_csv(index=False, lineterminator="\r\n")
+    return "\ufeff" + defused(table).to_csv(index=False, lineterminator="\r\n")
 
 
 def write_csv(
@@ -50,25 +44,37 @@ def write_csv(
     names: Names = None,
     name: str | None = None,
     locale: LocaleLike = None,
+    stamp: str = "",
 ) -> Path:
     """Write `csv_text` to a file."""
-    text = csv_text(estimates, names=names, name=name, locale=locale)
+    text = csv_text(estimates, names=names, name=name, locale=locale, stamp=stamp)
     with replacing(path) as scratch:
         scratch.write_bytes(text.encode("utf-8"))
     return Path(path)
 
 
+def defused(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy with an apostrophe before whatever a spreadsheet would run as a formula."""
+    texts = [name for name in table if pd.api.types.is_string_dtype(table[name])]
+    return table.assign(**{name: table[name].map(_defuse, na_action="ignore") for name in texts})
+
+
 def _defuse(text: str) -> str:
-    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
     return text if _NEGATIVE_NUMBER.fullmatch(text) else _FORMULA_START.sub(r"\1'", text)
 
 
 def write_geopackage(
-    estimates: Estimates, boundaries: Any, path: str | PathLike[str], *, name: str | None = None
+    estimates: Estimates,
+    boundaries: Any,
+    path: str | PathLike[str],
+    *,
+    name: str | None = None,
+    metadata: Mapping[str, str] | None = None,
 ) -> Path:
     """Write a layer for each level: a row for each area, with its unsimplified shape."""
     from pyogrio.errors import DataLayerError, DataSourceError
 
+    stated = {label: text for label, text in (metadata or {}).items() if text}
     levels = mappable_levels(estimates, boundaries)
     layers = {level: _layer(estimates, boundaries, level, name) for level in levels}
     with replacing(path) as scratch, _plain_address(scratch) as address, warnings.catch_warnings():
@@ -76,7 +82,13 @@ def write_geopackage(
         warnings.filterwarnings("ignore", "'crs' was not provided")
         try:
             for level, layer in layers.items():
-                layer.to_file(address, layer=level, driver="GPKG", promote_to_multi=True)
+                layer.to_file(
+                    address,
+                    layer=level,
+                    driver="GPKG",
+                    promote_to_multi=True,
+                    metadata=stated or None,
+                )
         except (DataLayerError, DataSourceError) as error:
             raise write_failure(Path(path), OSError(str(error))) from error
     return Path(path)

@@ -64,10 +64,12 @@ class HTMLExporter(_Exporter):
         return ".html"
 
     def _template_values(self, document: "Document") -> dict[str, Any]:
-        from saekit.reports.rendering.document import font_faces, screen_html
+        from saekit.reports.rendering.document import screen_html
+        from saekit.reports.rendering.fonts import font_faces
 
         body = screen_html(document)
-        return {"body": body, "font_faces": font_faces(f"{document.settings}{body}")}
+        faces = font_faces(f"{document.settings}{body}", document.settings.font_folder)
+        return {"body": body, "font_faces": faces}
 
 
 class PDFExporter(_Exporter):

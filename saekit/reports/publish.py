@@ -1,39 +1,37 @@
 """`report`: from estimates to a folder that is ready to publish."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nbformat import NotebookNode
+from nbformat import NotebookNode, v4
 
 from saekit.core.about import AboutLike
-from saekit.core.columns import as_list
 from saekit.core.estimates import Estimates
 from saekit.core.locale import Language
-from saekit.core.messages import SaekitError, collect_notes, listing, warn
-from saekit.core.options import choose
+from saekit.core.messages import collect_notes, warn
 from saekit.core.runtime import progress_bar
 from saekit.diagnostics._validate import Validation
 from saekit.plot._choropleth import Colors
 from saekit.plot._names import Names
-from saekit.reports import data_release
+from saekit.plot._style import families_for
+from saekit.reports import data_release, exchange, gate, plan
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.kernel import running
-from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook, read_notebook
+from saekit.reports.notebooks import read_notebook
+from saekit.reports.plan import Format, Part, Plan
+from saekit.reports.rendering import document
+from saekit.reports.rendering.cells import SETTINGS
+from saekit.reports.rendering.figure_files import figure_files
+from saekit.reports.rendering.fonts import require_fonts
+from saekit.reports.rendering.word import word_file
 from saekit.reports.report import Report
-from saekit.reports.sections.profiles import profile_level as level_of_profiles
-from saekit.reports.sections.update import is_update
+from saekit.reports.sections.content import Content
 from saekit.reports.staging import staged
 from saekit.reports.workbook import write_workbook
-
-FILES = {
-    "bulletin": ("report.html", "report.pdf"),
-    "annex": ("annex.html", "annex.pdf"),
-    "profiles": ("profiles.html", "profiles.pdf"),
-    "data": ("estimates.csv", "estimates.xlsx", "estimates.gpkg"),
-}
 
 
 def report(
@@ -52,7 +50,7 @@ def report(
     notice: str | None = None,
     office: str | None = None,
     logo: str | PathLike[str] | None = None,
-    date: str | None = None,
+    date: str | datetime.date | None = None,
     color: str | None = None,
     map_colors: Colors = None,
     paper: str = "a4",
@@ -64,15 +62,16 @@ def report(
     language: Language | None = None,
     about: AboutLike = None,
     reason_to_publish: str | None = None,
-    parts: str | Sequence[str] | None = None,
+    parts: Part | Sequence[Part] | None = None,
+    formats: Format | Sequence[Format] | None = None,
     notebooks: Mapping[str, str | PathLike[str]] | None = None,
     progress: bool = True,
 ) -> dict[str, Path]:
     """Write a release: a bulletin, a technical annex, area profiles and the data.
 
-    Each report is written as one offline HTML file and as a PDF. Nothing in ``out`` changes
-    unless everything succeeds. The release rule is that of the estimates: to change it, or to
-    withhold unreliable values, pass ``estimates.release(...)``.
+    Nothing in ``out`` changes unless everything succeeds. The release rule is that of the
+    estimates: to change it, or to withhold unreliable values, pass ``estimates.release(...)``.
+    If the estimates fail validation, or are a draft, every page and sheet is stamped so.
 
     Parameters
     ----------
@@ -125,6 +124,9 @@ def report(
         Why the estimates are published although they fail validation. The annex prints it.
     parts
         Any of "bulletin", "annex", "profiles" and "data". By default all that apply.
+    formats
+        Any of "html", "pdf" and "docx". By default the first two. With Word files for editors
+        comes the folder ``figures``, which holds each figure as SVG and PNG.
     notebooks
         Your own edited notebooks, such as ``{"bulletin": "my_bulletin.ipynb"}``.
     progress
@@ -138,88 +140,156 @@ def report(
     arguments = locals()
     with collect_notes():  # so that each warning is given once, not once per report
         sections = Report(**{f.name: arguments[f.name] for f in fields(Report) if f.init})
-        chosen = chosen_parts(sections, parts)
-        paths = notebook_paths(sections, chosen, notebooks or {})
-        sources = {part: read_notebook(path) for part, path in paths.items()}
-        folder = Path(out)
-        with staged(folder) as stage, progress_bar(len(chosen), "Reports", progress) as bar:
+        content, folder = sections._content, Path(out)
+        planned = plan.plan(content, parts, formats, notebooks, profile_level)
+        sources = {part: read_notebook(path) for part, path in planned.notebooks.items()}
+        _warn_of_gate(content, planned)
+        outdated = plan.earlier_figures(folder, planned.files)
+        with (
+            staged(folder, outdated) as stage,
+            progress_bar(len(planned.files), "Reports", progress) as bar,
+        ):
+            # Kept in memory until all are made, so that a killed run leaves no pages on the disk.
+            documents: dict[str, bytes] = {}
             if sources:
                 with running(sections) as execute:
                     for part, notebook in sources.items():
-                        execute(notebook, paths[part])
-                        _export(notebook, paths[part], [stage / file for file in FILES[part]])
+                        execute(notebook, planned.notebooks[part])
+                        _add_frame(notebook, part, sections, planned)
+                        documents |= _exported(notebook, part, planned)
                         bar.update()
-            if "data" in chosen:
-                _write_data(sections, stage)
-            written = [file for part in chosen for file in FILES[part] if (stage / file).exists()]
-        warn_of_leftovers(folder, written)
+            if "data" in planned.files:
+                _write_data(sections, stage, planned.files["data"])
+            for file, content_of_file in documents.items():
+                (stage / file).parent.mkdir(exist_ok=True)
+                (stage / file).write_bytes(content_of_file)
+        written = list(dict.fromkeys([*planned.names, *documents]))
+        plan.warn_of_leftovers(folder, written)
     return {file: folder / file for file in written}
 
 
-def chosen_parts(sections: Report, parts: str | Sequence[str] | None) -> list[str]:
-    """The parts to write, checked, in the order of `FILES`."""
-    content = sections._content
-    if parts is None:
-        nested = content.parent_level(content.area) is not None
-        return [part for part in FILES if part != "profiles" or nested]
-    wanted = [choose("parts", part, FILES) for part in as_list(parts)]
-    if not wanted:
-        raise SaekitError(f"parts is empty. Choose among {listing(FILES)}.")
-    if "profiles" in wanted:
-        level_of_profiles(content, sections.profile_level)
-    elif sections.profile_level is not None:
-        raise SaekitError("profile_level applies to the profiles, which are not among the parts.")
-    return [part for part in FILES if part in wanted]
+def check_report(estimates: Estimates, options: Mapping[str, Any]) -> Plan:
+    """Refuse what `report` would refuse with these options, without running a notebook."""
+    taken = {f.name: options[f.name] for f in fields(Report) if f.name in options}
+    sections = Report(estimates, **taken)
+    choices = (options.get(name) for name in ("parts", "formats", "notebooks", "profile_level"))
+    planned = plan.plan(sections._content, *choices)
+    sources = [read_notebook(path) for path in planned.notebooks.values()]
+    if sources:
+        text, folder = _text_of(sections, planned, sources), sections._settings.font_folder
+        if "pdf" in planned.formats:
+            require_fonts(text, folder)
+        else:
+            families_for(text, Path(folder) if folder else None)  # it warns of what none has
+    return planned
 
 
-def notebook_paths(
-    sections: Report, parts: list[str], own: Mapping[str, str | PathLike[str]]
-) -> dict[str, Path]:
-    """The notebook of each part. An update's notebook stands in for the bulletin's."""
-    if not isinstance(own, Mapping):
-        raise SaekitError('notebooks must be like {"bulletin": "my_bulletin.ipynb"}.')
-    used = {part: part for part in parts if part != "data"}
-    if "bulletin" in used and is_update(sections._content) and "bulletin" not in own:
-        used["bulletin"] = "update"
-    for name in own:
-        if choose("notebooks", name, NOTEBOOKS) not in used.values():
-            raise SaekitError(
-                f"The notebook for '{name}' would not be used: this release runs "
-                f"{listing(used.values()) or 'no notebook'}. Leave it out, or change parts."
-            )
-    return {part: Path(own.get(name) or bundled_notebook(name)) for part, name in used.items()}
-
-
-def _export(notebook: NotebookNode, source: Path, targets: list[Path]) -> None:
-    for exporter, target in zip((HTMLExporter(), PDFExporter()), targets, strict=True):
-        about = {"metadata": {"name": source.stem, "path": str(source.parent)}}
-        document, _ = exporter.from_notebook_node(notebook, about)
-        target.write_bytes(document.encode() if isinstance(document, str) else document)
-
-
-def _write_data(sections: Report, stage: Path) -> None:
+def _text_of(sections: Report, planned: Plan, notebooks: list[NotebookNode]) -> str:
+    """The user's own text that the pages will print."""
     content, settings = sections._content, sections._settings
-    csv, workbook, geopackage = (stage / file for file in FILES["data"])
-    data_release.write_csv(content.given, csv, names=content.name_table, locale=content.locale)
+    estimates, locale = content.given, content.locale
+    levels = dict.fromkeys([*estimates.levels, *estimates.hierarchy.columns])
+    texts = [settings.title, settings.subtitle, settings.office, settings.date, settings.notice]
+    texts += [*map(locale.level, levels), *map(locale.indicator, estimates.indicators)]
+    texts += [*estimates.table["area"].unique(), *(text for _, text in locale.imprint())]
+    texts += [name for level in levels for name in content.area_names(level)]
+    # A phrase file's every letter, though only some phrases are printed.
+    texts += filter(
+        str.isalpha, Path(sections.phrases).read_text("utf-8") if sections.phrases else ""
+    )
+    if "annex" in planned.files:
+        texts += [content.reason_to_publish, *map(locale.note, estimates.notes)]
+        texts += map(str, estimates.model.coefficients.index if estimates.model else [])
+    for cell in (cell for notebook in notebooks for cell in notebook.cells):
+        if cell.cell_type == "markdown" and "remove-cell" not in cell.metadata.get("tags", []):
+            texts += filter(str.isalpha, cell.source)
+    return "".join(texts)
+
+
+def _warn_of_gate(content: Content, planned: Plan) -> None:
+    if content.failed and "annex" not in planned.files:  # the annex says so itself
+        warn(
+            "The estimates fail validation, and the release is stamped so. To see why, add the "
+            "annex to parts, or call sae.validate.",
+            code="stamped_as_failed",
+        )
+    if content.reason_to_publish and not content.failed:
+        warn(
+            "reason_to_publish is not printed, because the estimates fail no check. Take it out, "
+            "or it will excuse any later failure.",
+            code="reason_unused",
+        )
+
+
+def _add_frame(notebook: NotebookNode, part: str, sections: Report, planned: Plan) -> None:
+    """Add what a report must have, whichever cells its editor has kept."""
+    content = sections._content
+
+    def cell(shown: dict[str, Any]) -> NotebookNode:
+        return v4.new_code_cell(outputs=[v4.new_output("display_data", data=shown)])
+
+    outputs = (output for each in notebook.cells for output in each.get("outputs", []))
+    has_reason = any(gate.REASON in each.get("data", {}).get("text/html", "") for each in outputs)
+    if part == "annex" and not has_reason and (box := gate.reason_box(content)):
+        notebook.cells.insert(0, cell({"text/html": str(box)}))
+    companions = {
+        content.say("document.data" if other == "data" else f"series.{other}"): [
+            name for name in names if name not in (f"{plan.STEMS[part]}.html", plan.METADATA)
+        ]
+        for other, names in planned.files.items()
+    }
+    frame = {
+        "stamp": gate.stamp(content),
+        "companions": {label: names for label, names in companions.items() if names},
+        "words": sections._settings.words,
+    }
+    notebook.cells.append(cell({SETTINGS: frame}))
+
+
+def _exported(notebook: NotebookNode, part: str, planned: Plan) -> dict[str, bytes]:
+    source = planned.notebooks[part]
+    about = {"name": source.stem, "path": str(source.parent)}
+    files = {}
+    for kind, file in zip(planned.formats, planned.files[part], strict=True):
+        if kind == "html":
+            files[file] = (
+                HTMLExporter().from_notebook_node(notebook, {"metadata": about})[0].encode()
+            )
+        elif kind == "pdf":
+            files[file] = PDFExporter().from_notebook_node(notebook, {"metadata": about})[0]
+        else:
+            everything = dict.fromkeys(("input", "output"), True)
+            printed = document.read_notebook(notebook, about, everything, printed=True)
+            files[file] = word_file(printed)
+            for number, (svg, png) in enumerate(figure_files(printed), start=1):
+                files[plan.figure_name(part, number, "svg")] = svg
+                files[plan.figure_name(part, number, "png")] = png
+    return files
+
+
+def _write_data(sections: Report, stage: Path, files: list[str]) -> None:
+    content, settings = sections._content, sections._settings
+    estimates, locale, stamp = content.given, content.locale, gate.stamp(content)
+    common: dict[str, Any] = {"names": content.name_table, "locale": locale, "stamp": stamp}
+    data_release.write_csv(estimates, stage / plan.CSV, **common)
     write_workbook(
-        content.given,
-        workbook,
-        names=content.name_table,
+        estimates,
+        stage / plan.WORKBOOK,
         title=settings.title,
         office=settings.office,
         color=settings.accent,
         notes=[text for text in (settings.notice, settings.subtitle, settings.date) if text],
-        locale=content.locale,
+        **common,
     )
-    if content.mapped_levels:
-        data_release.write_geopackage(content.given, content.boundaries, geopackage)
-
-
-def warn_of_leftovers(folder: Path, written: list[str]) -> None:
-    """An earlier run's file could show values that this one withholds."""
-    known = [file for files in FILES.values() for file in files]
-    if stale := [file for file in known if file not in written and (folder / file).exists()]:
-        warn(
-            f"{folder} still holds {listing(stale, limit=len(stale))} from an earlier run, which "
-            "may disagree with this one. Remove them, or write all parts again, before publishing."
+    if plan.GEOPACKAGE in files:
+        described = {"title": settings.title, "notice": settings.notice, "status": stamp}
+        data_release.write_geopackage(
+            estimates,
+            content.boundaries,
+            stage / plan.GEOPACKAGE,
+            metadata=described | dict(locale.imprint()),
         )
+    if plan.SDMX in files:
+        (stage / plan.SDMX).write_bytes(exchange.sdmx_text(content, stamp).encode())
+        description = exchange.metadata_text(content, settings, stamp, plan.CSV)
+        (stage / plan.METADATA).write_bytes(description.encode())

@@ -27,6 +27,8 @@ _NOTE_WIDTH = 100
 _GRADE_SHADES = {"caution": "#fdf0d5", "unreliable": "#f6dde3", "withheld": "#e4e6e9"}
 # Over its numbers, and clear of the filter's button.
 _OVER_NUMBERS = {"align": "right", "indent": 2}
+_STAMP: dict[str, Any] = {"bold": True, "font_color": "#a82a1e"}
+_LONGEST_HEADER = 230  # letters at the top of a printed page
 _FIGURES = ("estimate", "lower", "upper", "se", "cv")
 
 
@@ -41,13 +43,15 @@ def write_workbook(
     color: str | None = None,
     notes: Sequence[str] = (),
     locale: LocaleLike = None,
+    stamp: str = "",
 ) -> Path:
     """Write an Excel workbook. ``notes`` go on the notes sheet, before the estimates' own."""
     words = as_locale(locale, estimates)
     table = named_table(estimates, names, name, words)
+    table = table.assign(status=stamp) if stamp else table
     if len(table) + _FIRST_ROW > _MOST_ROWS:
         raise SaekitError(f"A sheet cannot hold {len(table):,} rows. Publish the CSV file instead.")
-    book = Book(title or words.say("workbook.title"), office or "", color or BLUE, words)
+    book = Book(title or words.say("workbook.title"), office or "", color or BLUE, words, stamp)
     contents = [(_data_sheet(book, estimates, table), words.say("workbook.data_sheet_about"))]
     for level in estimates.levels:
         sheet = _level_sheet(book, estimates, level, names, name)
@@ -63,10 +67,12 @@ def write_workbook(
 class Book:
     """A workbook in memory, with the office's look, that never takes text for a formula."""
 
-    def __init__(self, title: str, office: str, color: str, locale: Locale) -> None:
+    def __init__(
+        self, title: str, office: str, color: str, locale: Locale, stamp: str = ""
+    ) -> None:
         if not is_color_like(color):
             raise SaekitError(f"{color!r} is not a colour. Write one such as '#14598c'.")
-        self.title, self.office, self.locale = title, office, locale
+        self.title, self.office, self.locale, self.stamp = title, office, locale, stamp
         self.buffer = io.BytesIO()
         self.file = xlsxwriter.Workbook(self.buffer, {"in_memory": True})
         self.file.set_properties({"title": title, "author": office})
@@ -87,6 +93,9 @@ class Book:
         sheet = self.file.add_worksheet(next(o for o in options if o.lower() not in taken))
         sheet.set_landscape()
         sheet.set_footer("&C&P / &N")
+        if self.stamp:
+            sheet.set_tab_color(_STAMP["font_color"])
+            sheet.set_header("&C&B" + self.stamp[:_LONGEST_HEADER].replace("&", "&&"))
         return sheet
 
     def put(self, sheet: Any, row: int, column: int, value: Any, **style: Any) -> None:
@@ -112,6 +121,8 @@ class Book:
         sheet.hide_gridlines(2)
         self.put(sheet, 0, 0, self.title, bold=True, font_size=14)
         self.put(sheet, 1, 0, " · ".join(filter(None, [self.office, subtitle])), font_color=MUTED)
+        if self.stamp:
+            self.put(sheet, 2, 0, self.stamp, **_STAMP)
 
 
 def _number_format(values: pd.Series, kind: str, percent: bool = True) -> str:
@@ -159,7 +170,7 @@ def _level_sheet(
     """A row for each area, and a block of columns for each indicator."""
     words = book.locale
     sheet = book.sheet(words.level(level))
-    book.heading(sheet, words.level(level))
+    book.heading(sheet, " · ".join(filter(None, [words.level(level), words.footnote()])))
     labels = _area_labels(estimates, level, names, name, words)
     codes, column = labels[0][1].index, 0
 
@@ -234,6 +245,7 @@ def _notes_sheet(
     remarks = dict.fromkeys([*notes, *map(book.locale.note, estimates.notes)])
     sections = [
         ("notes", [(str(number), text) for number, text in enumerate(remarks, 1)]),
+        ("about", book.locale.imprint()),
         ("sheets", [(sheet.name, about) for sheet, about in contents]),
         ("columns", [(say(f"column.{key}"), say(f"workbook.about_{key}")) for key in explained]),
         ("method", [(label, str(text)) for label, text in method if text]),

@@ -1,6 +1,7 @@
 """A study file as text and as tables, and the problems that have been found in it."""
 
 import codecs
+import datetime
 import json
 import locale
 import re
@@ -309,6 +310,8 @@ def _value(value: Any) -> str:
         value = value.as_posix()
     if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, int | float):
         return repr(value)
     if isinstance(value, Mapping):

@@ -12,6 +12,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 import pandas as pd
 
 import saekit
+from saekit.core.about import About
 from saekit.core.messages import SaekitError, listing, suggest
 from saekit.data.preparation.plan import Preparation
 from saekit.study.document import Study, key_lines, parse, read_text, require_file
@@ -28,6 +29,7 @@ SECTIONS = (
     "smooth_variances",
     "benchmark",
     "release",
+    "about",
     "report",
 )
 _FILE = key("file", PathLike, required=True)
@@ -142,7 +144,9 @@ def _section_keys(study: Study, method: Method | None, section: str) -> Keys:
             return parameters(saekit.benchmark, "estimates", "areas") | targets
         case "release":
             return parameters(saekit.Estimates.release, "self")
-    return parameters(saekit.report, "title", "names", "name", *_REPORT_INPUTS)
+        case "about":  # About judges the values itself
+            return {name: key(name, Any)[name] for name in parameters(About)}
+    return parameters(saekit.report, "title", "names", "name", "about", *_REPORT_INPUTS)
 
 
 def _check_sections(study: Study) -> None:
@@ -297,6 +301,8 @@ def _missing_key(method: Method | None, section: str, name: str) -> str:
 def _unknown_key(study: Study, method: Method | None, section: str, name: str, keys: Keys) -> str:
     if name in _TOP:
         return "This key belongs at the top of the file, before the first section."
+    if name in SECTIONS:
+        return f"This is a section. Write [{name}] on a line, then its keys."
     if method and section == "census" and name in parameters(saekit.Census):
         return f"For {method.name}, [census] is a table of areas, which takes no {name}. Remove it."
     if not _nearest(name, keys):

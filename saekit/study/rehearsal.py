@@ -7,7 +7,7 @@ gone through piece by piece, to list whatever else it would refuse next.
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,23 @@ from typing import Any
 import pandas as pd
 
 import saekit
+from saekit.core.about import About
 from saekit.core.estimates import Estimates, assemble
-from saekit.core.messages import SaekitWarning, as_message, collect_notes, counted, listing, warn
+from saekit.core.indicators import Indicator
+from saekit.core.messages import (
+    SaekitError,
+    SaekitWarning,
+    as_message,
+    collect_notes,
+    counted,
+    listing,
+    warn,
+)
 from saekit.core.release import ReleaseRule
 from saekit.core.resampling import replicate_count
+from saekit.plot._shapes import mappable_levels, polygons_and_codes, report_unmatched
+from saekit.reports.plan import Plan
+from saekit.reports.publish import check_report
 from saekit.study.data_checks import list_data_faults
 from saekit.study.document import Study
 from saekit.study.estimation import Outcome, StepError, estimate, shortcuts
@@ -27,8 +40,17 @@ from saekit.study.keys import method_of, open_study
 from saekit.study.methods import Method
 
 # These can be judged only against the estimates.
-_LATE_REPORT_KEYS = ("indicator", "labels", "profile_level", "map_colors", "parts", "notebooks")
-_MARKS = ("decimal_mark", "thousands_mark")
+_LATE_REPORT_KEYS = (
+    "indicator",
+    "labels",
+    "profile_level",
+    "map_colors",
+    "parts",
+    "formats",
+    "notebooks",
+)
+# These are judged together.
+_KEY_GROUPS = (("decimal_mark", "thousands_mark"), ("phrases", "language"))
 _MAP_KEYS = {("areas", "boundaries"), ("areas", "names"), ("areas", "name")}
 
 
@@ -40,6 +62,7 @@ class Rehearsal:
     inputs: Inputs
     files: list[Path]
     outcome: Outcome | None = None
+    plan: Plan | None = None
 
 
 def rehearse(path: str | PathLike[str]) -> Rehearsal:
@@ -48,18 +71,21 @@ def rehearse(path: str | PathLike[str]) -> Rehearsal:
     files = input_files(study.sections)
     _warn_of_notebooks(study)
     inputs, method, outcome = read_inputs(study), method_of(study), None
+    plan = None
     _check_release_alone(study)
     if method is not None:
         outcome, refusal = _try_estimator(study, method, inputs) if study.complete else (None, None)
         if outcome is None:
             list_data_faults(study, method, inputs)
         else:
-            _check_release_with(study, inputs, outcome)
+            plan = _check_release_with(study, inputs, outcome)
         # After other faults, the estimator's refusal only repeats one or follows from one.
-        causes = {place for place in study.faulty if place[0] not in ("", "release", "report")}
+        causes = {
+            place for place in study.faulty if place[0] not in ("", "release", "about", "report")
+        }
         if refusal is not None and not causes - _MAP_KEYS:
             _record(study, refusal)
-    return Rehearsal(study, inputs, files, None if study.problems else outcome)
+    return Rehearsal(study, inputs, files, None if study.problems else outcome, plan)
 
 
 def _warn_of_notebooks(study: Study) -> None:
@@ -81,6 +107,7 @@ def report_options(study: Study, inputs: Inputs, outcome: Outcome) -> dict[str, 
         "names": inputs.names,
         "name": study["areas"].get("name") if _has_names(study, inputs) else None,
         "direct": outcome.direct,
+        "about": study["about"],
         **study["report"],
     }
 
@@ -136,9 +163,15 @@ def _check_release_alone(study: Study) -> None:
     """The release rule and the report's style, which need no estimates."""
     with study.noting("release"):
         ReleaseRule(**study["release"])
+    for name in list(study["about"]):
+        with study.noting("about", name):
+            About(**{name: study["about"][name]})
+        if ("about", name) in study.faulty:
+            del study["about"][name]
     style = {name: v for name, v in study["report"].items() if name not in _LATE_REPORT_KEYS}
-    groups = [[name] for name in style if name not in _MARKS]
-    for group in filter(None, [*groups, [name for name in style if name in _MARKS]]):
+    groups = [[name] for name in style if not any(name in group for group in _KEY_GROUPS)]
+    groups += [[name for name in style if name in group] for group in _KEY_GROUPS]
+    for group in filter(None, groups):
         with study.noting("report", group[0]):
             saekit.Report(_stand_in(), **{name: style[name] for name in group})
         if ("report", group[0]) in study.faulty:
@@ -148,20 +181,20 @@ def _check_release_alone(study: Study) -> None:
 
 def _stand_in() -> Estimates:
     row = {"level": "area", "area": "1", "indicator": "mean", "estimate": 1.0, "se": 1.0}
-    about: dict[str, Any] = {"kinds": {"mean": "value"}, "se_includes": "", "se_omits": ""}
+    about: dict[str, Any] = {
+        "indicators": [Indicator("mean", "mean")],
+        "se_includes": "",
+        "se_omits": "",
+    }
     return assemble(pd.DataFrame([row]), method="direct", area="area", **about)
 
 
-def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> None:
+def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> Plan | None:
     """All that `saekit.report` would refuse, short of running its notebooks."""
-    from saekit.plot._shapes import mappable_levels, polygons_and_codes, report_unmatched
-    from saekit.reports.notebooks import read_notebook
-    from saekit.reports.publish import chosen_parts, notebook_paths
-
     estimates = outcome.estimates
     if not any(section == "release" for section, _ in study.faulty):
         with study.noting("release"):
-            estimates.release(**study["release"])
+            estimates = estimates.release(**study["release"])
     options = report_options(study, inputs, outcome)
     if inputs.boundaries is not None:
         with study.noting("areas", "boundaries"):
@@ -171,14 +204,10 @@ def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> None:
     if ("areas", "boundaries") in study.faulty:
         options |= {"boundaries": None, "map_colors": None, "name": None}
     while True:
-        known = len(study.problems)
-        with study.noting("report"):
-            taken = {f.name: options[f.name] for f in fields(saekit.Report) if f.name in options}
-            sections = saekit.Report(estimates, **taken)
-            parts = chosen_parts(sections, options.get("parts"))
-            for path in notebook_paths(sections, parts, options.get("notebooks", {})).values():
-                read_notebook(path)
-        refused = [name for name in options if ("report", name) in study.faulty]
-        if len(study.problems) == known or not refused:
-            return
-        options = {name: value for name, value in options.items() if name not in refused}
+        try:
+            return check_report(estimates, options)
+        except SaekitError as error:
+            study.fault("report", key := study.key_of("report", error), str(error))
+            if not (error.option and key in options):
+                return None
+            del options[key]

@@ -1,17 +1,17 @@
 """`check_study` and `run_study`."""
 
+import zipfile
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 
 import saekit
-from saekit.core.columns import as_list
-from saekit.core.messages import SaekitError, collect_notes, counted, warn
+from saekit.core.messages import SaekitError, collect_notes, counted, listing, warn
 from saekit.core.runtime import write_failure
-from saekit.reports.publish import FILES, warn_of_leftovers
+from saekit.reports.plan import PUBLIC, earlier_figures, warn_of_leftovers
 from saekit.reports.sections.update import without_withheld_changes
 from saekit.reports.staging import staged
-from saekit.study.document import Study, in_study_words
+from saekit.study.document import in_study_words
 from saekit.study.estimation import Outcome, estimate, shortcuts
 from saekit.study.methods import Method
 from saekit.study.rehearsal import Rehearsal, rehearse, report_options
@@ -58,7 +58,8 @@ def run_study(path: str | PathLike[str], out: str | PathLike[str] | None = None)
     Returns
     -------
     dict
-        The path of each file that was written, by its name. They are the files of `report`, and
+        The path of each file that was written, by its name. They are the files of `report`;
+        ``public.zip``, which holds those, unless the estimates fail validation; and
         ``estimates.saekit``, which `load` opens.
 
     Examples
@@ -97,17 +98,17 @@ def require_sound(checked: Rehearsal) -> Outcome:
     raise SaekitError("\n\n".join([heading, *numbered]))
 
 
-def _file_names(study: Study, outcome: Outcome) -> list[str]:
-    parts = as_list(study["report"].get("parts", FILES))
-    names = [name for part in FILES if part in parts for name in FILES[part]]
-    return [*names, RESULT_FILE, *([PSEUDO_CENSUS_FILE] if outcome.pseudo_census else [])]
+def _file_names(checked: Rehearsal, outcome: Outcome) -> list[str]:
+    assert checked.plan is not None
+    kept = [RESULT_FILE, *([PSEUDO_CENSUS_FILE] if outcome.pseudo_census else [])]
+    return [*checked.plan.names, PUBLIC, *kept]
 
 
 def _check_folder(folder: Path, checked: Rehearsal, outcome: Outcome) -> None:
     """Find out now, not after the run, that the release cannot be written."""
     with staged(folder):
         pass
-    for target in (folder / name for name in _file_names(checked.study, outcome)):
+    for target in (folder / name for name in _file_names(checked, outcome)):
         if not target.is_file():
             continue
         if any(target.samefile(file) for file in checked.files):
@@ -124,18 +125,24 @@ def _check_folder(folder: Path, checked: Rehearsal, outcome: Outcome) -> None:
 def _publish(
     checked: Rehearsal, outcome: Outcome, folder: Path, say: Callable[[str], None]
 ) -> dict[str, Path]:
+    assert checked.plan is not None
     rule, options = checked.study["release"], report_options(checked.study, checked.inputs, outcome)
     released = outcome.estimates.release(**rule)
     validation = saekit.validate(
-        outcome.estimates.release(**rule | {"withhold": False}),
+        outcome.estimates.release(**rule | {"withhold": False, "secondary": False}),
         outcome.direct,
         boundaries=options["boundaries"],
         indicator=options.get("indicator"),
     )
+    may_be_published = validation.verdict != "fail" or "reason_to_publish" in options
     saved = without_withheld_changes(saekit.Report(released)._content)
-    with staged(folder) as stage:
+    # An earlier public.zip goes in any case, or it would pass for this run's.
+    with staged(folder, [PUBLIC, *earlier_figures(folder, checked.plan.files)]) as stage:
         try:
             written = list(saekit.report(released, out=stage, validation=validation, **options))
+            if may_be_published:
+                _pack(stage, written)
+                written.append(PUBLIC)
             written.append(saved.save(stage / RESULT_FILE).name)
             if outcome.pseudo_census is not None:
                 written.append(outcome.pseudo_census.save(stage / PSEUDO_CENSUS_FILE).name)
@@ -146,7 +153,22 @@ def _publish(
     if released.rule.withhold and (folder / PSEUDO_CENSUS_FILE).exists():
         warn(
             f"Withheld values can be worked out from {PSEUDO_CENSUS_FILE}. Keep it for a later "
-            "update, but take it out of the folder that you publish."
+            f"update, and publish only what is in {PUBLIC}.",
+            code="pseudo_census_in_release",
         )
     say(f"Validation: {validation.summary}")
+    if not may_be_published:
+        failed = validation.table.query("verdict == 'fail'")["check"]
+        warn(
+            f"{PUBLIC} was not written, because the estimates fail on {listing(failed)}. Mend what "
+            'the annex finds. To publish all the same, add reason_to_publish = "..." under '
+            "[report]: the annex prints it.",
+            code="not_for_publication",
+        )
     return {name: folder / name for name in written}
+
+
+def _pack(stage: Path, files: list[str]) -> None:
+    with zipfile.ZipFile(stage / PUBLIC, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in files:
+            archive.write(stage / name, name)

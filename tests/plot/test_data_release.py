@@ -9,7 +9,8 @@ import pytest
 from saekit import SaekitError
 from saekit.core.estimates import COLUMNS, VALUES
 from saekit.core.locale import Locale
-from saekit.reports.data_release import csv_text, write_csv, write_geopackage, write_workbook
+from saekit.reports.data_release import csv_text, write_csv, write_geopackage
+from saekit.reports.workbook import write_workbook
 
 
 def cells(path):

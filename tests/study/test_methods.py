@@ -221,7 +221,7 @@ def test_one_study_keeps_a_pseudo_census_and_the_next_updates_it(office, frames)
     assert "area must be 'municipality'" in problem
 
     rule = {"caution_cv": 0.1, "unreliable_cv": 0.2, "withhold": True}
-    whole = sae.espree(saved, survey, "income", **LINE).release(**rule).details["change"]
+    whole = sae.espree(saved, survey, "income", **LINE).details["change"]
     kept = office.run(study(office, "espree", options, areas=None, release=rule, **later))
     before, after = (t["before_se"] / t["before"] for t in (whole, kept.details["change"]))
     assert (before > 0.2).any() and len(after) and (after <= 0.2).all()

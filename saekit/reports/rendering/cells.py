@@ -23,12 +23,15 @@ from nbformat import NotebookNode
 from PIL import Image
 
 from saekit.core.messages import warn
+from saekit.reports.rendering.footnotes import read_footnotes
 
 WIDGET = "application/vnd.jupyter.widget-view+json"
 #: An output of this type describes the document (title, office, colours) and is not itself shown.
 SETTINGS = "application/vnd.saekit.document+json"
 #: HTML to use on paper instead of the output's ``text/html``.
 PRINT_HTML = "text/vnd.saekit.print+html"
+#: An attribute of a picture that stands in for a heavy drawing: the SVG, gzipped, in base 64.
+VECTOR = "data-vector"
 IMAGE_TYPES = {
     ".svg": "image/svg+xml",
     ".png": "image/png",
@@ -156,6 +159,7 @@ def _parser() -> MarkdownIt:
     # Without spaces or digits beside the dollars, "$5 or $10" stays text.
     parser.use(dollarmath_plugin, allow_space=False, allow_digits=False, double_inline=True)
     parser.use(amsmath_plugin)
+    read_footnotes(parser)
     parser.add_render_rule("math_inline", _inline_formula)
     for rule in ("math_inline_double", "math_block", "math_block_label", "amsmath"):
         parser.add_render_rule(rule, _displayed_formula)
@@ -220,6 +224,14 @@ def natural_size(content: bytes, suffix: str) -> tuple[float, float]:
     return sides[0], sides[1]
 
 
+def shown_width(stated: str, size: tuple[float, float], room: float, tallest: float) -> float:
+    """A picture's width on paper, in points, from its ``width`` attribute and its natural size."""
+    wanted, (width, height) = size[0], size
+    if found := re.fullmatch(r"(\d+\.?\d*)(px|%)?", stated):
+        wanted = float(found[1]) * (room / 100 if found[2] == "%" else POINTS_PER_PIXEL)
+    return min(wanted, room, tallest * width / max(height, 1))
+
+
 def to_mathml(latex: str, display: bool) -> str:
     """One formula as HTML. A formula that cannot be read is shown as typed, with a warning."""
     try:
@@ -238,7 +250,9 @@ def to_mathml(latex: str, display: bool) -> str:
 
 
 def _as_typed(latex: str, reason: str) -> str:
-    warn(f"The formula {latex.strip()} is shown as typed, because {reason}.")
+    warn(
+        f"The formula {latex.strip()} is shown as typed, because {reason}.", code="formula_as_typed"
+    )
     return f"<code>{html.escape(latex.strip())}</code>"
 
 

@@ -20,10 +20,21 @@ from pygments.util import ClassNotFound
 from saekit.core.locale import Locale
 from saekit.core.messages import SaekitError, listing, suggest, warn
 from saekit.core.options import choose, whole_number
-from saekit.plot._style import FAMILIES, font_folders
-from saekit.reports.rendering.cells import SETTINGS, CellRenderer, data_address, file_address
+from saekit.reports.rendering.cells import (
+    SETTINGS,
+    VECTOR,
+    CellRenderer,
+    data_address,
+    file_address,
+)
+from saekit.reports.rendering.footnotes import (
+    FOOTNOTE,
+    as_endnotes,
+    attach_footnotes,
+    without_footnotes,
+)
+from saekit.reports.rendering.html_tree import HEADINGS
 
-HEADINGS = ["h1", "h2", "h3", "h4", "h5", "h6"]
 #: Typst's name for each paper size, and its width in points.
 PAPERS = {
     "a4": ("a4", 595.3),
@@ -32,12 +43,6 @@ PAPERS = {
 }
 MARGIN = 56.0
 DEFAULT_COLOR = "#17405f"
-# Built-in fonts that a reader's computer may lack, with the first and last code point of each.
-SCRIPTS = {
-    "Noto Sans Thai": (0x0E00, 0x0E7F),
-    "Noto Sans Khmer": (0x1780, 0x17FF),
-    "Noto Sans Devanagari": (0x0900, 0x097F),
-}
 
 
 class Entry(NamedTuple):
@@ -76,7 +81,8 @@ def read_notebook(
     ):
         warn(
             "This notebook has not been run, so its export has no results. Run all cells and "
-            "save it first, or give nbconvert the option --execute."
+            "save it first, or give nbconvert the option --execute.",
+            code="notebook_not_run",
         )
     body = BeautifulSoup("", "html.parser")
     for cell in notebook.cells:
@@ -86,6 +92,7 @@ def read_notebook(
     settings.logo = settings.logo and _picture(settings.logo, {}, folder)
     settings.font_folder = settings.font_folder and str(folder / settings.font_folder)
     settings.title = settings.title or notebook.metadata.get("title", "")
+    attach_footnotes(body)
     _take_title(body, settings, fallback=about.get("name") or "Notebook")
     _number_tables(body, settings.words["table"])
     return Document(settings, body, _number_headings(body, settings.contents_depth))
@@ -133,7 +140,8 @@ def _picture(source: str, attachments: Mapping[str, Any], folder: Path) -> str:
     reason = "exports never use the network" if remote else "no such picture was found"
     warn(
         f"The picture {source} is left out, because {reason}. Save it beside the notebook as "
-        "PNG, JPEG or SVG, or paste it into the cell."
+        "PNG, JPEG or SVG, or paste it into the cell.",
+        code="picture_left_out",
     )
     return ""
 
@@ -142,10 +150,11 @@ def _take_title(body: BeautifulSoup, settings: Settings, fallback: str) -> None:
     """Move the notebook's opening heading to the cover, unless it is one chapter of several."""
     top = body.find_all("h1")
     if len(top) == 1 and top[0] is body.find(HEADINGS):
-        text = top[0].get_text().strip()
+        text = without_footnotes(top[0]).strip()
         if settings.title in ("", text):
             settings.title = text
-            top[0].decompose()
+            if not top[0].find(class_=FOOTNOTE):  # a cover has no room for one
+                top[0].decompose()
     settings.title = settings.title or fallback
 
 
@@ -166,7 +175,7 @@ def _number_headings(body: BeautifulSoup, depth: int) -> list[Entry]:
     for heading in headings:
         rank = int(heading.name[1]) - highest + 1
         heading.name = f"h{min(rank + 1, 6)}"
-        text = " ".join(heading.get_text().split())
+        text = " ".join(without_footnotes(heading).split())
         anchor = stem = str(heading.get("id") or text.replace(" ", "-"))
         while anchor in taken:
             anchor = f"{stem}-{len(taken)}" if anchor == stem else anchor + "-"
@@ -196,6 +205,7 @@ class Settings:
     show_code: bool = True
     chapters: bool = False
     contents_depth: int = 2
+    companions: dict[str, list[str]] = field(default_factory=dict)
     words: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -235,7 +245,8 @@ class Settings:
 
 def document_words(locale: Locale) -> dict[str, str]:
     """The fixed phrases that the templates print."""
-    keys = ("contents", "skip", "interactive", "embedded", "made_with")
+    keys: tuple[str, ...] = ("contents", "skip", "interactive", "embedded", "made_with")
+    keys += ("companions", "footnotes", "back")
     words = {key: locale.say(f"document.{key}") for key in keys}
     words["table"] = locale.say("document.table", number="{number}")
     return {"language": locale.say("locale.language"), **words}
@@ -266,23 +277,12 @@ def _refuse_unknown(given: Mapping[str, Any], known: list[str]) -> None:
             )
 
 
-def font_faces(text: str) -> str:
-    """Style rules that carry a font for each of these scripts that ``text`` uses."""
-    rules = []
-    for family, (first, last) in SCRIPTS.items():
-        if re.search(f"[{chr(first)}-{chr(last)}]", text):
-            file = next(font_folders()[FAMILIES.index(family)].glob("*.ttf"))
-            rules.append(
-                '@font-face { font-family: "saekit scripts"; font-weight: 100 900; '
-                f"unicode-range: U+{first:X}-{last:X}, U+200C-200D; "
-                f"src: url({data_address(file.read_bytes(), 'font/ttf')}); }}"
-            )
-    return "\n".join(rules)
-
-
 def screen_html(document: Document) -> str:
     """The body with coloured code, and wide tables that scroll, also by keyboard."""
-    body = document.body
+    body, words = document.body, document.settings.words
+    as_endnotes(body, words["footnotes"], words["back"])
+    for image in body.select(f"img[{VECTOR}]"):
+        del image[VECTOR]
     for block in body.find_all("pre"):
         block["tabindex"] = "0"
         try:
@@ -296,5 +296,5 @@ def screen_html(document: Document) -> str:
     for table in body.find_all("table"):
         table.wrap(body.new_tag("div", attrs={"class": "sae-scroll", "tabindex": "0"}))
     for frame in body.find_all("iframe", title=False):
-        frame["title"] = document.settings.words["embedded"]
+        frame["title"] = words["embedded"]
     return body.decode()

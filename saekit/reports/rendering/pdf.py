@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import typst
 
@@ -21,31 +23,45 @@ ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n", "\t": "\\t"})
 
 def compile_pdf(source: str, files: Mapping[str, bytes], fonts: str) -> bytes:
     """Compile ``source``, which may name ``files``. ``fonts`` is the user's folder, if any."""
+    with _typesetting(source, files, fonts) as typeset:
+        try:
+            return typeset(pdf_standards=STANDARD, ignore_system_fonts=True)
+        except typst.TypstError as error:
+            if not _missing_characters(error):
+                raise
+        # Only as a last resort, since the result then depends on the computer.
+        return typeset(pdf_standards=STANDARD)
+
+
+def compile_pictures(
+    source: str, files: Mapping[str, bytes], fonts: str, kind: str, dots_per_inch: int
+) -> list[bytes]:
+    """Each page as a picture of this ``kind``: "png" or "svg"."""
+    with _typesetting(source, files, fonts) as typeset:
+        pages = typeset(format=kind, ppi=dots_per_inch)
+    return [pages] if isinstance(pages, bytes) else pages
+
+
+def as_pngs(svgs: Sequence[tuple[bytes, float]], fonts: str, dots_per_inch: int) -> list[bytes]:
+    """Drawings, each given with its width in points, as PNG files."""
+    if not svgs:
+        return []
+    files = {f"{number}.svg": svg for number, (svg, _) in enumerate(svgs)}
+    pages = (f'#image("{n}.svg", width: {width:.1f}pt)' for n, (_, width) in enumerate(svgs))
+    source = "#set page(width: auto, height: auto, margin: 0pt)\n" + "#pagebreak()".join(pages)
+    return compile_pictures(source, files, fonts, "png", dots_per_inch)
+
+
+@contextmanager
+def _typesetting(
+    source: str, files: Mapping[str, bytes], fonts: str
+) -> Iterator[Callable[..., Any]]:
     folders = [str(folder) for folder in font_folders(Path(fonts) if fonts else None)]
     with temporary_folder({**files, "main.typ": source.encode()}) as root:
-        main = root / "main.typ"
         try:
-            try:
-                return _compile(main, folders, system_fonts=False)
-            except typst.TypstError as error:
-                if not _missing_characters(error):
-                    raise
-            # Only as a last resort, since the result then depends on the computer.
-            return _compile(main, folders, system_fonts=True)
+            yield partial(typst.compile, str(root / "main.typ"), root=str(root), font_paths=folders)
         except typst.TypstError as error:
             raise SaekitError(_explain(error)) from error
-
-
-def _compile(main: Path, folders: list[str], system_fonts: bool) -> bytes:
-    pdf = typst.compile(
-        str(main),
-        root=str(main.parent),
-        font_paths=folders,
-        ignore_system_fonts=not system_fonts,
-        pdf_standards=STANDARD,
-    )
-    assert isinstance(pdf, bytes)
-    return pdf
 
 
 def _missing_characters(error: typst.TypstError) -> list[str]:

@@ -7,8 +7,17 @@ from bs4 import NavigableString, PageElement, Tag
 
 from saekit.core.messages import warn
 from saekit.plot._style import FAMILIES
-from saekit.reports.rendering.cells import POINTS_PER_PIXEL, decode, natural_size
-from saekit.reports.rendering.document import HEADINGS, MARGIN, PAPERS, Document
+from saekit.reports.rendering.cells import decode, natural_size, shown_width
+from saekit.reports.rendering.document import MARGIN, PAPERS, Document
+from saekit.reports.rendering.footnotes import FOOTNOTE
+from saekit.reports.rendering.html_tree import (
+    HEADINGS,
+    INTERACTIVE,
+    PARAGRAPHS,
+    is_unseen,
+    range_places,
+    visible_text,
+)
 from saekit.reports.rendering.pdf import array, literal
 from saekit.reports.rendering.typst_maths import equation
 from saekit.reports.rendering.typst_tables import LONGEST_WORD, table_markup
@@ -46,16 +55,12 @@ BY_CLASS = {
     "sae-lead": "lead",
     "sae-page": "own-page",
     "sae-together": "together",
+    FOOTNOTE: "page-note",
     "sae-muted": "muted",
     "sae-good": "good",
     "sae-warn": "wary",
     "sae-bad": "bad",
 }
-PARAGRAPHS = {"p", "div", "section", "article", "header", "footer", "dl", "center", "aside"}
-BLOCKS = {*PARAGRAPHS, *HEADINGS, "ul", "ol", "li", "table", "pre", "figure", "blockquote", "br"}
-BLOCKS |= {"details", "summary", "figcaption", "td", "th", "caption", "dt", "dd", "hr"}
-UNSEEN = {"script", "style", "head", "template", "noscript", "button", "input", "select"}
-INTERACTIVE = {"iframe", "canvas", "video", "audio", "object", "embed"}
 MONOSPACE_WIDTH = 0.602  # ems
 GUTTER = 14.0  # points
 
@@ -90,7 +95,11 @@ class Typesetter:
 
     def body(self) -> str:
         """The markup of every cell."""
-        return self._inside(self.document.body)
+        return self.markup(self.document.body)
+
+    def markup(self, tag: Tag) -> str:
+        """The markup of all that is inside an element."""
+        return "".join(self._convert(child) for child in tag.children)
 
     def picture_file(self, address: str) -> str:
         """A Typst expression naming the picture behind a data address, or ``none``."""
@@ -101,12 +110,9 @@ class Typesetter:
         self.files[name] = picture[0]
         return literal(name)
 
-    def _inside(self, tag: Tag) -> str:
-        return "".join(self._convert(child) for child in tag.children)
-
     def _narrowed(self, tag: Tag, width: float) -> str:
         outer, self._width = self._width, width
-        markup = self._inside(tag)
+        markup = self.markup(tag)
         self._width = outer
         return markup
 
@@ -114,10 +120,11 @@ class Typesetter:
         if not isinstance(node, Tag):
             return self._text(node) if type(node) is NavigableString else ""  # not comments
         classes = node.get_attribute_list("class")
-        if node.name in UNSEEN or _is_hidden(node):
+        if is_unseen(node):
             return ""
         if "sae-range" in classes:
-            return _range(node)
+            places = (f"{name}: {place}%" for name, place in range_places(node).items())
+            return f"#range-bar({', '.join(places)});"
         if "sae-row" in classes:
             return self._side_by_side(node)
         function = next((BY_CLASS[name] for name in classes if name in BY_CLASS), None)
@@ -146,7 +153,7 @@ class Typesetter:
                 return self._list(tag)
             case "table":
                 outer, self._in_table = self._in_table, True
-                markup = table_markup(tag, self._width, self._inside)
+                markup = table_markup(tag, self._width, self.markup)
                 self._in_table = outer
                 return markup
             case name if name in HEADINGS:
@@ -154,12 +161,12 @@ class Typesetter:
                 options = f"level: {int(name[1]) - 1}, outlined: {str(listed).lower()}"
                 label = self._labels[str(tag["id"])]
                 opening = "#pagebreak(weak: true);" if self._opens_chapter(tag) else ""
-                return f"{opening}#heading({options})[{self._inside(tag)}]{label}\n\n"
+                return f"{opening}#heading({options})[{self.markup(tag)}]{label}\n\n"
             case name if name in INTERACTIVE:
                 return f"#note({literal(self.document.settings.words['interactive'])});"
             case name if name in PARAGRAPHS:
-                return f"\n\n{self._inside(tag)}\n\n"
-        return self._inside(tag)
+                return f"\n\n{self.markup(tag)}\n\n"
+        return self.markup(tag)
 
     def _opens_chapter(self, heading: Tag) -> bool:
         at_top = heading.parent is not None and "sae-cell" in heading.parent.get_attribute_list(
@@ -168,11 +175,7 @@ class Typesetter:
         return self.document.settings.chapters and heading.name == "h2" and at_top
 
     def _text(self, node: NavigableString) -> str:
-        text = re.sub(r"[ \t\r\n]+", " ", str(node))
-        if _is_edge(node, node.previous_sibling):
-            text = text.lstrip(" ")
-        if _is_edge(node, node.next_sibling):
-            text = text.rstrip(" ")
+        text = visible_text(node)
         return "#box();".join(f"#{literal(bit)};" for bit in self._bits(text) if bit)
 
     def _bits(self, text: str) -> list[str]:
@@ -196,23 +199,19 @@ class Typesetter:
         address, alt = str(tag.get("src", "")), literal(tag.get("alt", ""))
         picture = decode(address)
         if picture is None:
-            warn(f"The picture {alt} is left out of the PDF, because it could not be read.")
-            return f"#note({alt});"
-        width, height = natural_size(*picture)
-        stated = re.fullmatch(r"(\d+\.?\d*)(px|%)?", str(tag.get("width", "")))
-        wanted = width
-        if stated:
-            wanted = float(stated[1]) * (
-                self._width / 100 if stated[2] == "%" else POINTS_PER_PIXEL
+            warn(
+                f"The picture {alt} is left out of the PDF, because it could not be read.",
+                code="picture_left_out",
             )
+            return f"#note({alt});"
         tallest = self.document.settings.text_width * 1.2
-        shown = min(wanted, self._width, tallest * width / max(height, 1))
+        shown = shown_width(str(tag.get("width", "")), natural_size(*picture), self._width, tallest)
         in_sentence = tag.parent is not None and tag.parent.name == "p" and tag.parent.text.strip()
         function = "inline-picture" if in_sentence else "picture"
         return f"#{function}({self.picture_file(address)}, {shown:.1f}pt, {alt});"
 
     def _link(self, tag: Tag) -> str:
-        target, text = str(tag.get("href", "")), self._inside(tag)
+        target, text = str(tag.get("href", "")), self.markup(tag)
         if re.match(r"https?://.|mailto:.", target):
             return f"#link({literal(target)})[{text}];"
         label = self._labels.get(unquote(target[1:])) if target.startswith("#") else None
@@ -238,21 +237,3 @@ class Typesetter:
         self._width = outer
         columns = array([f"{share}fr" for share in shares])
         return f"#side-by-side({columns}, {GUTTER}pt, {array(cells)});" if cells else ""
-
-
-def _is_hidden(tag: Tag) -> bool:
-    style = tag.get("style")
-    return tag.has_attr("hidden") or bool(style and re.search(r"display:\s*none", str(style)))
-
-
-def _is_edge(node: PageElement, neighbour: PageElement | None) -> bool:
-    """Whether white space on this side of the text is not shown."""
-    beside = neighbour if neighbour is not None else node.parent
-    return isinstance(beside, Tag) and (beside.name in BLOCKS or beside.get("display") == "block")
-
-
-def _range(tag: Tag) -> str:
-    """An estimate and its interval, drawn; the style holds their places in percent."""
-    places = dict(re.findall(r"--(low|at|high|mark):(\d+\.?\d*%)", str(tag.get("style"))))
-    arguments = ", ".join(f"{name}: {place}" for name, place in places.items())
-    return f"#range-bar({arguments});"

@@ -35,25 +35,45 @@ class Cell:
     span: int = 1
 
 
+@dataclass(frozen=True)
+class Measured:
+    """A table's grid, and for each column its alignment and the widths that it can have."""
+
+    rows: list[Tag]
+    grid: list[list[Cell]]
+    heads: int
+    aligns: list[str]
+    widths: np.ndarray
+
+    @classmethod
+    def of(cls, table: Tag) -> "Measured | None":
+        """None for a table without cells."""
+        rows = [row for row in table.find_all("tr") if row.find_parent("table") is table]
+        grid = _grid(rows)
+        if not grid or not grid[0]:
+            return None
+        heads = next((index for index, row in enumerate(rows) if not _is_head(row)), len(rows))
+        columns = [[row[index] for row in grid] for index in range(len(grid[0]))]
+        aligns = [_alignment(column, heads) for column in columns]
+        widths = np.array([_widths(column, heads) for column in columns]) + PADDING
+        widths[1:] += GAP * np.array(
+            [[pair == ("right", "left")] for pair in pairwise(aligns)]
+        ).reshape(-1, 1)
+        return cls(rows, grid, heads, aligns, widths)
+
+
 def table_markup(table: Tag, width: float, convert: Callable[[Tag], str]) -> str:
     """Typst markup for a table, within ``width`` points. ``convert`` renders a cell's content."""
-    rows = [row for row in table.find_all("tr") if row.find_parent("table") is table]
-    grid = _grid(rows)
-    if not grid or not grid[0]:
+    measured = Measured.of(table)
+    if measured is None:
         return ""
-    heads = next((index for index, row in enumerate(rows) if not _is_head(row)), len(rows))
-    columns = [[row[index] for row in grid] for index in range(len(grid[0]))]
-    aligns = [_alignment(column, heads) for column in columns]
-    widths = np.array([_widths(column, heads) for column in columns]) + PADDING
-    widths[1:] += GAP * np.array(
-        [[pair == ("right", "left")] for pair in pairwise(aligns)]
-    ).reshape(-1, 1)
+    rows, grid, heads, aligns, widths = vars(measured).values()
     tightest, least = widths[:, 0], widths[:, 1]
     caption = table.find("caption", recursive=False)
     title = f"[{convert(caption)}]" if isinstance(caption, Tag) else "none"
 
     is_ours = "sae-table" in table.get_attribute_list("class")
-    parts = [list(range(len(columns)))]
+    parts = [list(range(len(aligns)))]
     if not is_ours:
         parts = _parts(least, _naming_columns(grid[heads:]), width / SMALLEST_SIZE)
     pieces = []

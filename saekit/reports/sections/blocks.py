@@ -1,5 +1,7 @@
 """The pieces of a section. Plain strings are always escaped; only `Markup` passes as HTML."""
 
+import base64
+import gzip
 import json
 import math
 from collections.abc import Iterable, Sequence
@@ -13,7 +15,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from saekit.core.locale import Locale
-from saekit.reports.rendering.cells import PRINT_HTML, SETTINGS, data_address
+from saekit.reports.rendering.cells import PRINT_HTML, SETTINGS, VECTOR, data_address
 from saekit.reports.rendering.document import Settings
 
 NOTHING = Markup("")
@@ -122,7 +124,9 @@ def figure(chart: Any, *notes: str) -> Markup:
     if len(svg) <= LARGEST_SVG:
         picture = drawing(svg, chart.alt)
     else:
-        picture = tag("img", src=data_address(chart.png(dpi=200), "image/png"), alt=chart.alt)
+        png = data_address(chart.png(dpi=200), "image/png")
+        vector = base64.b64encode(gzip.compress(svg.encode(), mtime=0)).decode()
+        picture = tag("img", src=png, alt=chart.alt, **{VECTOR: vector})
     return tag("figure", picture, note(*notes), kind="sae-figure")
 
 

@@ -40,8 +40,14 @@
 #show heading.where(level: 3): set block(above: 16pt, below: 9pt)
 #show raw: set text(font: ("DejaVu Sans Mono",) + setup.fonts)
 #show raw.where(block: false): set text(size: 1.1em)
+#show footnote.entry: set text(size: 8pt, weight: "regular")
 #show math.equation: set text(size: 1.1em)
 #show link: it => if type(it.dest) == str { underline(offset: 2pt, text(fill: accent, it)) } else { it }
+
+// A heading's footnote is not repeated in the table of contents.
+#let in-contents = state("in-contents", false)
+#show outline: it => in-contents.update(true) + it + in-contents.update(false)
+#let page-note(body) = context if not in-contents.get() { footnote(body) }
 
 #let small(body) = text(size: 0.85em, body)
 #let muted(body) = text(fill: grey, body)
