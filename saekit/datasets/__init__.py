@@ -19,6 +19,7 @@ from saekit.datasets._country import (
     truth,
 )
 from saekit.datasets._files import path
+from saekit.datasets._raw import write_raw
 from saekit.datasets._real import corn_soy, georgia, milk, published
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "published",
     "survey",
     "truth",
+    "write_raw",
 ]
 
 
