@@ -4,7 +4,7 @@ import io
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import xlsxwriter
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
 from saekit import __version__
+from saekit.core.codes import NATIONAL
 from saekit.core.estimates import Estimates
 from saekit.core.locale import Locale, LocaleLike, as_locale, decimals_for
 from saekit.core.messages import SaekitError
@@ -44,18 +45,30 @@ def write_workbook(
     notes: Sequence[str] = (),
     locale: LocaleLike = None,
     stamp: str = "",
+    in_words: bool = False,
+    changes: pd.DataFrame | None = None,
 ) -> Path:
-    """Write an Excel workbook. ``notes`` go on the notes sheet, before the estimates' own."""
+    """Write an Excel workbook.
+
+    ``notes`` go on the notes sheet, before the estimates' own. With ``in_words`` the sheet of all
+    estimates has the locale's words in place of the CSV file's names. ``changes`` has an update's
+    rows, each with its ``name``, and with its dates and its verdict in words.
+    """
     words = as_locale(locale, estimates)
     table = named_table(estimates, names, name, words)
     table = table.assign(status=stamp) if stamp else table
     if len(table) + _FIRST_ROW > _MOST_ROWS:
         raise SaekitError(f"A sheet cannot hold {len(table):,} rows. Publish the CSV file instead.")
     book = Book(title or words.say("workbook.title"), office or "", color or BLUE, words, stamp)
-    contents = [(_data_sheet(book, estimates, table), words.say("workbook.data_sheet_about"))]
+    contents = [
+        (_data_sheet(book, estimates, table, in_words), words.say("workbook.data_sheet_about"))
+    ]
     for level in estimates.levels:
         sheet = _level_sheet(book, estimates, level, names, name)
         contents.append((sheet, words.level(level)))
+    if changes is not None:
+        sheet = _changes_sheet(book, estimates, changes)
+        contents.append((sheet, words.say("workbook.changes_sheet_about")))
     _notes_sheet(book, estimates, contents, notes)
     book.file.worksheets()[1].activate()
     book.file.close()
@@ -136,8 +149,8 @@ def _width(texts: Any, least: int = 10) -> int:
     return min(max([least, *(len(str(text)) + 3 for text in texts)]), 45)
 
 
-def _data_sheet(book: Book, estimates: Estimates, table: pd.DataFrame) -> Any:
-    """The same rows and column names as the CSV file, for other programs to read."""
+def _data_sheet(book: Book, estimates: Estimates, table: pd.DataFrame, in_words: bool) -> Any:
+    """The same rows and columns as the CSV file, for analysis."""
     sheet = book.sheet(book.locale.say("workbook.data_sheet"))
     formats = {
         indicator: _number_format(rows["estimate"], estimates.kinds[str(indicator)], percent=False)
@@ -145,16 +158,97 @@ def _data_sheet(book: Book, estimates: Estimates, table: pd.DataFrame) -> Any:
     }
     fixed = {"cv": "0.000", "n": "#,##0", "population": "#,##0", "withheld": "General"}
     indicators = table["indicator"].tolist()
+    labels = {name: name for name in table}
+    if in_words:
+        table, labels = _in_words(table, estimates, book.locale)
     for column, heading in enumerate(table.columns):
         is_text = pd.api.types.is_string_dtype(table[heading])
-        book.put(sheet, 0, column, heading, **book.header, **({} if is_text else _OVER_NUMBERS))
-        sheet.set_column(column, column, _width(table[heading].unique(), 12) if is_text else 14)
+        book.put(
+            sheet, 0, column, labels[heading], **book.header, **({} if is_text else _OVER_NUMBERS)
+        )
+        texts = table[heading].unique() if is_text else []
+        sheet.set_column(column, column, _width([*texts, f"{labels[heading]}  "], 14))
         for row, value in enumerate(table[heading].tolist()):
             number = fixed.get(heading) or formats[indicators[row]]
             book.put(sheet, row + 1, column, value, num_format=number)
     _finish_table(sheet, 0, len(table), len(table.columns), frozen_columns=3)
     sheet.fit_to_pages(1, 0)
     return sheet
+
+
+def _in_words(
+    table: pd.DataFrame, estimates: Estimates, words: Locale
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table with words in place of the names that programs use, and its columns' headings."""
+
+    def method(name: str) -> str:
+        known = words.has(f"method_name.{name}")
+        return words.method_name(name) if known else words.method(estimates)
+
+    def worded(column: str, word: Callable[[str], str]) -> pd.Series:
+        return table[column].map({value: word(value) for value in table[column].unique()})
+
+    phrases = {"withheld": "quality.withheld", "status": "workbook.status"}
+    headings = {name: words.say(phrases.get(name, f"column.{name}")) for name in table}
+    translated = table.assign(
+        level=worded("level", words.level),
+        area=table["area"].mask(table["level"] == NATIONAL, words.level(NATIONAL)),
+        indicator=worded("indicator", words.indicator),
+        method=worded("method", method),
+        quality=worded("quality", words.quality),
+    )
+    return translated, headings
+
+
+def _changes_sheet(book: Book, estimates: Estimates, changes: pd.DataFrame) -> Any:
+    """A row for each area and indicator: both dates' values, the change, and what it shows."""
+    words, say = book.locale, book.locale.say
+    sheet = book.sheet(say("workbook.changes_sheet"))
+    book.heading(sheet, say("workbook.changes_sheet_about"))
+    dates = changes[["before_date", "after_date"]].drop_duplicates()
+    before, after = (
+        dates.iloc[0] if len(dates) == 1 else (say("update.before"), say("update.after"))
+    )
+    period = {say("about.period"): changes["before_date"] + " – " + changes["after_date"]}
+    grades = changes["quality"].mask(changes["withheld"], "withheld")
+    naming = {
+        say("column.level"): changes["level"].map(words.level),
+        say("column.area"): changes["area"].mask(changes["level"] == NATIONAL, ""),
+        say("column.name"): changes["name"],
+        say("column.indicator"): changes["indicator"].map(words.indicator),
+        **(period if len(dates) > 1 else {}),
+    }
+    figures = [(before, "before"), (after, "after"), (say("update.change"), "change")]
+    figures += [(say(f"column.{name}"), name) for name in ("se", "lower", "upper")]
+    columns = [
+        *naming.items(),
+        *((heading, changes[name]) for heading, name in figures),
+        (say("update.verdict"), changes["verdict"]),
+        (say("column.quality"), grades.map(words.quality)),
+    ]
+    formats = {
+        name: _number_format(rows["after"], estimates.kinds[str(name)])
+        for name, rows in changes.groupby("indicator")
+    }
+    styles = [
+        {"num_format": formats[name]} | _shade(grade)
+        for name, grade in zip(changes["indicator"], grades, strict=True)
+    ]
+    for column, (heading, values) in enumerate(columns):
+        is_text = not pd.api.types.is_numeric_dtype(values)
+        look = {"indent": 1} if is_text else _OVER_NUMBERS
+        book.put(sheet, _FIRST_ROW - 1, column, heading, **book.header, **look, text_wrap=True)
+        sheet.set_column(column, column, _width([heading, *values]) + 2 if is_text else 16)
+        for row, (value, style) in enumerate(zip(values, styles, strict=True), _FIRST_ROW):
+            book.put(sheet, row, column, value, **style, **(look if is_text else {}))
+    sheet.set_row(_FIRST_ROW - 1, 32)
+    sheet.fit_to_pages(1, 0)
+    _finish_table(sheet, _FIRST_ROW - 1, len(changes), len(columns), frozen_columns=3)
+    return sheet
+
+
+def _shade(grade: str) -> dict[str, str]:
+    return {"bg_color": _GRADE_SHADES[grade]} if grade in _GRADE_SHADES else {}
 
 
 def _finish_table(sheet: Any, header: int, rows: int, columns: int, frozen_columns: int) -> None:
@@ -193,7 +287,7 @@ def _level_sheet(
         selection = select(estimates, indicator, level)
         rows = selection.rows.reindex(codes)
         grades = rows["quality"].mask(rows["withheld"].eq(True), "withheld").fillna("not estimable")
-        shades = [{"bg_color": _GRADE_SHADES[g]} if g in _GRADE_SHADES else {} for g in grades]
+        shades = [_shade(grade) for grade in grades]
         for figure in (*_FIGURES, "n", "population"):
             kind = {"cv": "rate", "n": "count", "population": "count"}.get(figure, selection.kind)
             like = rows["cv" if figure == "cv" else "estimate"]
@@ -219,6 +313,8 @@ def _area_labels(
     """The leading columns: code, name, and the larger areas that each lies in."""
     own = area_names(estimates, names, level, name=name, locale=locale)
     labels = [(locale.say("column.area"), own.index.to_series())]
+    if level == NATIONAL and locale.is_translated:  # its code is an English word
+        return [(locale.say("column.name"), own)]
     if (own != own.index).any():
         labels.append((locale.say("column.name"), own))
     nesting = estimates.hierarchy
