@@ -166,12 +166,16 @@ class Indicator:
 
 
 def resolve_indicators(
-    indicators: IndicatorNames, poverty_line: PovertyLines
+    indicators: IndicatorNames, poverty_line: PovertyLines, *, signed: bool = False
 ) -> tuple[Indicator, ...]:
-    """Turn the ``indicators`` and ``poverty_line`` options into what is to be estimated."""
-    lines = _lines_by_suffix(poverty_line)
+    """Turn the ``indicators`` and ``poverty_line`` options into what is to be estimated.
+
+    A ``signed`` line need not be positive, as for a z-score. It then has no gap or severity.
+    """
+    lines = _lines_by_suffix(poverty_line, signed)
+    positive = all(isinstance(line, str) or line > 0 for line in lines.values())
     if indicators is None:
-        indicators = ["mean", "headcount", "gap", "severity"] if lines else ["mean"]
+        indicators = ["mean", "headcount", *["gap", "severity"] * positive] if lines else ["mean"]
     items: list[Any] = list(indicators) if isinstance(indicators, list | tuple) else [indicators]
     resolved = []
     for item in items:
@@ -183,6 +187,11 @@ def resolve_indicators(
             resolved.append(_custom(getattr(item, "__name__", "custom"), item))
         elif choose("indicators", item, KINDS) not in FGT_ORDER:
             resolved.append(Indicator(item, item))
+        elif FGT_ORDER[item] and not positive:
+            raise SaekitError(
+                f"The indicator '{item}' is a share of the poverty line, so poverty_line must be "
+                "a positive number. Ask for 'headcount' or 'poor'."
+            )
         elif lines:
             resolved += [
                 Indicator(item + suffix, item, line, variant=suffix[1:])
@@ -250,7 +259,7 @@ def _custom(name: str, function: Statistic) -> Indicator:
     return Indicator(name, "custom", function=function)
 
 
-def _lines_by_suffix(poverty_line: Any) -> dict[str, Line]:
+def _lines_by_suffix(poverty_line: Any, signed: bool) -> dict[str, Line]:
     if poverty_line is None:
         return {}
     if isinstance(poverty_line, Mapping):
@@ -260,7 +269,7 @@ def _lines_by_suffix(poverty_line: Any) -> dict[str, Line]:
     else:
         lines = {"": poverty_line}
     for line in lines.values():
-        if not (isinstance(line, str) or (is_number(line) and line > 0)):
+        if not (isinstance(line, str) or (is_number(line) and (signed or line > 0))):
             shown = repr(line) if np.ndim(line) == 0 else f"a {type(line).__name__}"
             raise SaekitError(
                 f"poverty_line must be a positive number or the name of a column; got {shown}."

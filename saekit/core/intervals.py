@@ -46,7 +46,11 @@ def limits(
                 stretch = z[mine] / multiplier(CONFIDENCE, df[mine])
                 found[:, mine] = estimate[mine] + arms * stretch * se[mine]
             elif scale != "percentile":
-                found[:, mine] = _SCALES[scale](estimate[mine], se[mine], z[mine])
+                # On the scale of a rate, a count is a share of its ceiling.
+                ceiling = rows["ceiling"].to_numpy(float)[mine]
+                whole = np.where(np.isfinite(ceiling) & (ceiling > 1), ceiling, 1)
+                ends = _SCALES[scale](estimate[mine] / whole, se[mine] / whole, z[mine])
+                found[:, mine] = np.array(ends) * whole
             elif replicates is not None:
                 tails = [0.5 - confidence / 2, 0.5 + confidence / 2]
                 found[:, mine] = np.quantile(replicates[mine], tails, axis=1, method="weibull")

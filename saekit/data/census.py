@@ -50,7 +50,11 @@ class Census:
         How many units each row stands for, in a census sample, a large survey or a table of
         cells with their counts.
     strata : str, optional
-        The column of that sample's strata.
+        The column of that sample's strata. Without it, each area is a stratum. For a sample of
+        households from every cluster, name the cluster's column.
+    sampled : bool, optional
+        Whether weighted rows are a sample, whose sampling error counts, or a complete table of
+        cells. By default the data decide, and a note says how.
     chunk_size : int, default 250,000
         The most rows handled at a time. It does not change any result.
     missing : {"error", "drop"}, default "error"
@@ -88,6 +92,7 @@ class Census:
         size: str | None = None,
         weight: str | None = None,
         strata: str | None = None,
+        sampled: bool | None = None,
         chunk_size: int = 250_000,
         missing: Missing = "error",
         rename: Renames | None = None,
@@ -118,6 +123,11 @@ class Census:
         )
         if self.strata and not self.weight:
             raise SaekitError("strata describes a sample, so give the Census its weight too.")
+        self.sampled = choose("sampled", sampled, (None, True, False))
+        if sampled and not self.weight:
+            raise SaekitError("sampled=True needs the sample's weight. Give the Census its weight.")
+        if sampled is False and self.strata:
+            raise SaekitError("strata describes a sample, so it cannot go with sampled=False.")
         if self.weight and self.weight == self.size:
             raise SaekitError(
                 f"weight and size both name '{self.size}', which would count it twice. If the "

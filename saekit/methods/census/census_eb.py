@@ -1,17 +1,21 @@
 """Census EB (Corral and others 2021): the empirical best predictor for every census household."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from saekit.core.estimates import Estimates
-from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicators
-from saekit.core.messages import SaekitError, warn
+from saekit.core.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
+from saekit.core.messages import SaekitError
 from saekit.core.options import choose
 from saekit.core.origin import recorded
 from saekit.core.resampling import bootstrap
-from saekit.data.census import Census
+from saekit.data.census import Census, as_census
 from saekit.methods.census.country import Country, Values
+from saekit.methods.census.empirical import with_empirical_errors
+from saekit.methods.census.rates import predict_rates
 from saekit.methods.census.reading import (
     Clusters,
     Run,
@@ -22,22 +26,32 @@ from saekit.methods.census.reading import (
     read_census,
     simulation_count,
 )
-from saekit.methods.census.results import as_estimates, effects_of, welfare_check
+from saekit.methods.census.results import (
+    as_estimates,
+    effects_of,
+    warn_without_areas,
+    welfare_check,
+)
+from saekit.methods.census.sampled import census_variance
 from saekit.methods.census.scenario import Scenario
 from saekit.methods.census.worlds import World, plausible_populations
+from saekit.methods.nested.generalised import GeneralisedModel
 from saekit.methods.nested.model import NestedErrorModel, require_model
+from saekit.methods.nested.sample import NestedFit
 
+Errors = Literal["normal", "empirical"]
 Draws = Literal["semi_parametric", "parametric"]
 
 
 @recorded
 def census_eb(
-    model: NestedErrorModel,
+    model: NestedErrorModel | GeneralisedModel,
     census: Census,
     *,
     poverty_line: PovertyLines = None,
     indicators: IndicatorNames = None,
     levels: str | Sequence[str] | None = None,
+    errors: Errors = "normal",
     n_bootstrap: int = 200,
     draws: Draws | None = None,
     n_simulations: int | None = None,
@@ -49,27 +63,32 @@ def census_eb(
     executor: Any = None,
     progress: bool = True,
 ) -> Estimates:
-    """Estimate poverty in every area of a census. This is the recommended poverty map.
+    """Predict welfare and poverty, a rate or a count in every area of a census.
 
-    Each census household gets its expected poverty, given its covariates and what the survey saw
-    in its area and cluster. A bootstrap gives the errors.
+    Each census household gets its expected outcome, given its covariates and what the survey saw
+    in its area and cluster. For poverty rates, `map_poverty` holds better on real populations.
 
     Parameters
     ----------
-    model : NestedErrorModel
-        From `nested_error`.
+    model : NestedErrorModel or GeneralisedModel
+        From `nested_error`. A binomial or Poisson model gives the mean of its response, under the
+        response's name; ``indicators=["mean", "total"]`` adds the total.
     census : Census
     poverty_line : number, str, list or dict, optional
         A number, or a census column with each household's line. Several lines, such as
-        ``{"food": 8000, "upper": 12000}``, give ``headcount_food`` and so on.
+        ``{"food": 8000, "upper": 12000}``, give ``headcount_food`` and so on. A z-score's
+        line may be negative.
     indicators : list, optional
         From "mean", "total", "headcount", "gap", "severity", "poor", "gini" and "median", or your
         own function of ``(welfare, weights)``. The default is the mean and, with a poverty line,
         headcount, gap and severity.
     levels : list of str, optional
         Further census columns to estimate by, such as province, or urban and rural.
+    errors : {"normal", "empirical"}
+        The law of household errors in the prediction. "empirical" takes the survey's residuals,
+        which removes most of the national bias that real incomes give to the normal law.
     n_bootstrap : int
-        Bootstrap replicates. 0 gives point estimates only.
+        Replicates behind the errors. 0 gives point estimates only.
     draws : {"semi_parametric", "parametric"}, optional
         The bootstrap's household errors. By default they are the survey's residuals, so that the
         MSE includes any bias from skewed or unequal errors. "parametric" draws normal ones.
@@ -97,21 +116,25 @@ def census_eb(
     >>> poverty = sae.census_eb(model, census, poverty_line=12_000, levels=["province"], seed=1)
     """
     run = Run(levels, survey_only_areas, seed, executor, progress)
-    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line)
+    count = bootstrap_count(n_bootstrap)
+    if isinstance(model, GeneralisedModel):
+        unused = (poverty_line, None if errors == "normal" else errors, draws, n_simulations)
+        _refuse_for_rates(model, *unused, pseudo_census)
+        clusters = Clusters(
+            model.effects != "area", count > 0, match_clusters, households_per_cluster
+        )
+        return predict_rates(model, as_census(census), indicators, count, run, clusters)
+
+    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line, signed=True)
     count_poor = counted_indicator(pseudo_census, wanted)
-    plan = Plan(
-        bootstrap_count(n_bootstrap), simulation_count(n_simulations, wanted, count_poor), draws
-    )
+    plan = Plan(count, simulation_count(n_simulations, wanted, count_poor), draws, errors)
     clusters = plan.clusters(model, match_clusters, households_per_cluster)
     with read_census(model, census, wanted, run, clusters=clusters, keep=pseudo_census) as country:
-        check_welfare_model(country, model)
-        estimate, errors = empirical_best(country, model, plan)
-        poor = None
-        if count_poor:
-            plausible = plausible_populations(country, model, plan.n_simulations)
-            poor = country.count_poor(plausible, count_poor)
+        check_welfare_model(country, model, normal=errors == "normal")
+        estimate, misses = empirical_best(country, model, plan)
+        poor = plan.pseudo_census(country, model, count_poor) if count_poor else None
         facts = plan.describe(country, model)
-        return as_estimates(country, estimate, errors, method="census_eb", poor=poor, **facts)
+        return as_estimates(country, estimate, misses, method="census_eb", poor=poor, **facts)
 
 
 def empirical_best(
@@ -119,16 +142,16 @@ def empirical_best(
 ) -> tuple[Values, Values | None]:
     """The best prediction given the survey, and its errors in the bootstrap's replicates."""
     # Each sampled area's and cluster's effect is gamma times its mean residual.
-    believed = Scenario.given(country, model, [model.fit], [model.sample.y])
+    believed = plan.believed(country, model, [model.fit], [model.sample.y])
     estimate = country.expect(believed, plan.n_simulations)
-    if not plan.n_bootstrap:
+    if not (count := plan.n_bootstrap):
         return estimate, None
 
     # Where the fitted model is true: draw effects and a survey, refit, and predict again.
-    world = World(country, model, plan.n_bootstrap, resample=plan.draws != "parametric")
-    replicates = bootstrap(world.draw, world.refit, plan.n_bootstrap, progress=country.progress)
+    world = World(country, model, count, resample=plan.draws != "parametric", bands=believed.bands)
+    replicates = bootstrap(world.draw, world.refit, count, progress=country.progress)
     surveys, refits = zip(*replicates, strict=True)
-    refitted = Scenario.given(country, model, refits, [survey.y for survey in surveys])
+    refitted = plan.believed(country, model, refits, [survey.y for survey in surveys])
     errors = country.expect(refitted, plan.n_simulations) - country.simulate(world.truth(surveys))
     return estimate, errors
 
@@ -140,12 +163,34 @@ class Plan:
     n_bootstrap: int
     n_simulations: int
     draws: Draws | None = None
+    errors: Errors = "normal"
 
     def __post_init__(self) -> None:
+        choose("errors", self.errors, Errors)
         if self.draws is not None and choose("draws", self.draws, Draws) and not self.n_bootstrap:
             raise SaekitError(
                 "draws is for the bootstrap, which n_bootstrap=0 turns off. Leave it out."
             )
+
+    def believed(
+        self,
+        country: Country,
+        model: NestedErrorModel,
+        fits: Sequence[NestedFit],
+        responses: Sequence[np.ndarray],
+    ) -> Scenario:
+        """What an analyst would predict from each of these surveys and the fit to it."""
+        scenario = Scenario.given(country, model, fits, responses)
+        if self.errors == "normal":
+            return scenario
+        return with_empirical_errors(scenario, country, model, fits, responses)
+
+    def pseudo_census(
+        self, country: Country, model: NestedErrorModel, poor: Indicator
+    ) -> np.ndarray | None:
+        plausible = plausible_populations(country, model, self.n_simulations)
+        bands = self.believed(country, model, [model.fit], [model.sample.y]).bands
+        return country.count_poor(replace(plausible, bands=bands), poor)
 
     def clusters(self, model: NestedErrorModel, match: bool | None, size: int | None) -> Clusters:
         simulates = bool(self.n_bootstrap or self.n_simulations)
@@ -154,21 +199,24 @@ class Plan:
     def describe(self, country: Country, model: NestedErrorModel) -> dict[str, Any]:
         """What a result says of its model and of its errors."""
         includes = [*effects_of(model), "household_errors", "coefficients", "variances"]
-        omits = ["wrong_model", "survey_and_census"]
+        omits = ["wrong_model", "survey_and_census", *warn_without_areas(model)]
         (omits if self.draws == "parametric" else includes).append("skewed_errors")
-        includes.append("by_bootstrap")
-        if model.effects == "cluster":
-            omits.append("any_area_effect")
-            warn(
-                "The model has no area effect, so these errors assume that areas differ only "
-                "through their covariates, and are too small otherwise. Refit with the default "
-                "effects.",
-                code="no_area_effect",
-            )
-        believed = Scenario.given(country, model, [model.fit], [model.sample.y])
+        believed = self.believed(country, model, [model.fit], [model.sample.y])
         return {
-            "se_includes": includes,
+            "se_includes": [*includes, "by_bootstrap"],
             "se_omits": omits,
             "summary": model.summary,
             "details": model.details | welfare_check(country, model, believed),
+            "sampling": census_variance(country, believed),
         }
+
+
+def _refuse_for_rates(model: GeneralisedModel, *values: object) -> None:
+    names = ("poverty_line", "errors", "draws", "n_simulations", "pseudo_census")
+    for name, value in zip(names, values, strict=True):
+        if value is not None:
+            raise SaekitError(
+                f"{name} is for a normal model of welfare, and this one has "
+                f"family='{model.family}'. Leave it out; for poverty measures, use map_poverty.",
+                option=name,
+            )

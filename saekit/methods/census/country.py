@@ -54,6 +54,9 @@ class Surveyed(Protocol):
     @property
     def area(self) -> str: ...
 
+    @property
+    def broad_area(self) -> str | None: ...
+
 
 class Values(dict[str, np.ndarray]):
     """For each indicator, groups by replicates. The groups are those of `Country.levels`."""
@@ -147,7 +150,9 @@ class Country:
                 if count_poor:
                     poor[block.classes] = own.poor
         values = self._additive(sums, measures)
-        values |= self._distributional(scenario, _WHOLE_POPULATIONS.get(purpose, purpose))
+        values |= self._distributional(
+            scenario, _WHOLE_POPULATIONS.get(purpose, purpose), resample=True
+        )
         values.smeared = self._additive(smeared, measures) if smear else None
         values.poor = poor.T if count_poor else None
         return values
@@ -222,14 +227,16 @@ class Country:
         additive = (one for one in self.indicators if one.additive)
         return Values({i.name: self.from_sums(i, sums[measures.position(i)]) for i in additive})
 
-    def _distributional(self, scenario: ByBlock, purpose: str, times: int = 1) -> Values:
+    def _distributional(
+        self, scenario: ByBlock, purpose: str, times: int = 1, *, resample: bool = False
+    ) -> Values:
         """The indicators that are not sums, in ``times`` populations for each replicate."""
         indicators = [one for one in self.indicators if not one.additive]
         if not indicators:
             return Values()
         replicates = np.arange(scenario.count).repeat(times)
         values = np.empty((len(indicators), len(self.levels), len(replicates)))
-        step = max(_HELD_HOUSEHOLDS // int(self.census.area_rows.sum()), 1)
+        step = max(_HELD_HOUSEHOLDS // self.census.simulated_rows, 1)
         groups = range(len(self.levels))[::-1]  # the largest first
         label = f"Simulating {', '.join(one.name for one in indicators)} ({purpose})"
         # Whole populations are gathered here, so sorting them elsewhere would only move them again.
@@ -239,7 +246,7 @@ class Country:
         ):
             for start in range(0, len(replicates), step):
                 chosen, cells = slice(start, start + step), dict[int, np.ndarray]()
-                task = partial(simulated_people, replicates=replicates[chosen])
+                task = partial(simulated_people, replicates=replicates[chosen], resample=resample)
                 for block, people in self.each(task, scenario, None, f"{purpose} from {start}"):
                     cells.update(enumerate(people, start=block.cells.start))
                 members = ([cells[cell] for cell in self.levels.members(g)] for g in groups)

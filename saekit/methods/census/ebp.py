@@ -14,7 +14,7 @@ from saekit.core.indicators import IndicatorNames, PovertyLines, resolve_indicat
 from saekit.core.messages import SaekitError, counted, listing, note
 from saekit.core.options import choose
 from saekit.core.origin import recorded
-from saekit.data.census import Census
+from saekit.data.census import Census, as_census
 from saekit.methods.census.census_eb import Draws, Plan, empirical_best
 from saekit.methods.census.country import Country
 from saekit.methods.census.engine.grouping import SOURCE, Reading
@@ -76,6 +76,11 @@ households_per_cluster, survey_only_areas, seed, executor, progress
             "ebp needs one of link (the column that identifies a household in both files) and "
             "add_survey=True (the census leaves out the surveyed households). If the files cannot "
             "be linked, use census_eb."
+        )
+    if add_survey and as_census(census).weight:
+        raise SaekitError(
+            "add_survey=True is for a whole census without the surveyed households, and this one "
+            "has weights. Use link, or census_eb."
         )
     plan = Plan(bootstrap_count(n_bootstrap), simulation_count(n_simulations, wanted), draws)
     survey = model.survey.data

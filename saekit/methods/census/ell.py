@@ -31,6 +31,8 @@ from saekit.methods.census.reading import (
     read_census,
 )
 from saekit.methods.census.results import as_estimates, effects_of
+from saekit.methods.census.sampled import census_variance
+from saekit.methods.census.scenario import Scenario
 from saekit.methods.nested.model import NestedErrorModel, require_model
 
 Interval = Literal["normal", "percentile"]
@@ -154,6 +156,7 @@ seed, executor, progress
             scale="percentile" if percentile else "plain",
             replicates=censuses if percentile else None,
             poor=poor,
+            sampling=census_variance(country, Scenario.of(country, model, [model.fit])),
         )
 
 

@@ -10,13 +10,19 @@ import pandas as pd
 from saekit.core.codes import NATIONAL
 from saekit.core.indicators import Indicator
 from saekit.core.levels import Levels
+from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, listing, warn
 from saekit.core.options import choose, is_number, whole_number
 from saekit.core.resampling import random_stream
 from saekit.methods.census.country import Country
 from saekit.methods.census.engine.grouping import GroupedCensus
 from saekit.methods.census.laws import Donors, Parametric, Pool
-from saekit.methods.census.scenario import HouseholdSpread, Scenario, draw_coefficients
+from saekit.methods.census.scenario import (
+    HouseholdSpread,
+    Scenario,
+    draw_broad_effects,
+    draw_coefficients,
+)
 from saekit.methods.nested.component_error import draw_effect_variances
 from saekit.methods.nested.effects import residual_pools
 from saekit.methods.nested.model import NestedErrorModel
@@ -35,7 +41,9 @@ def drawn_parameters(
 ) -> Scenario:
     """New coefficients, and any alpha model, in each replicate. Every effect is unknown."""
     scenario = Scenario.of(country, model, [fit] * count)
-    scenario = replace(scenario, betas=draw_coefficients(fit, count, rng))
+    broad = np.sqrt(fit.broad_variance) * draw_broad_effects(country, count, "population")
+    betas = draw_coefficients(fit, count, rng)
+    scenario = replace(scenario, betas=betas, area_mean=broad[country.areas.broad])
     if fit.variance_model is not None:
         redrawn = [fit.variance_model.redraw(rng) for _ in range(count)]
         if redrawn[0] is not fit.variance_model:
@@ -213,9 +221,11 @@ def effective_clusters(cluster_area: np.ndarray, people: np.ndarray) -> np.ndarr
 
 def clusters_by_area(census: GroupedCensus) -> np.ndarray:
     """The effective number of clusters in each area."""
+    simulated = np.array([len(block.survey_clusters) for block in census.blocks], dtype=float)
     if census.reading.cluster:
-        return effective_clusters(census.cluster_area, census.cluster_people)
-    return np.array([len(block.survey_clusters) for block in census.blocks], dtype=float)
+        effective = effective_clusters(census.cluster_area, census.cluster_people)
+        return effective * simulated / np.bincount(census.cluster_area)
+    return simulated
 
 
 def variance_budget(country: Country, fit: NestedFit) -> pd.DataFrame:
@@ -230,4 +240,7 @@ def variance_budget(country: Country, fit: NestedFit) -> pd.DataFrame:
     levels = Levels.of(country.hierarchy, [*country.hierarchy, NATIONAL], "the census", people)
     means = levels.mean(country.covariate_means)
     parts = {name: levels.sum(own) / levels.population**2 for name, own in of_totals.items()}
+    if country.model.broad_area:
+        shares = levels.sum(by_group(people, country.areas.broad)).power(2).sum(axis=1)
+        parts = {"broad_area_effects": fit.broad_variance * shares / levels.population**2} | parts
     return levels.keys.assign(coefficients=np.vecdot(means @ fit.beta_cov, means), **parts)

@@ -18,6 +18,7 @@ from saekit.methods.nested.transforms import Transform
 
 Shape = tuple[int, ...]
 
+BAND_QUANTILES = 2**12
 _QUANTILES = 2**16
 _STEPS_PER_VALUE = 64
 _MOST_STEPS = 2**20
@@ -197,6 +198,31 @@ class Pool:
         log = transform.kind == "log"
         factor = self._tails(np.full((len(sd), mu.shape[1]), self.values.shape[-1]), sd, log, 1)[1]
         return np.exp(mu) * factor - transform.shift if log else mu + factor
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """A law of errors for each band of x'beta, as quantiles to draw from and as slices.
+
+    For expectations each slice is taken as a normal law with its own mean and variance. Those have
+    closed forms under every transform, and take on the variance of unknown effects by addition.
+    """
+
+    beta: np.ndarray
+    cuts: np.ndarray
+    quantiles: np.ndarray  # a row for each band
+    shares: np.ndarray  # of each slice
+    means: np.ndarray  # slices by bands by replicates
+    variances: np.ndarray
+
+    def of(self, x: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.cuts, x @ self.beta)
+
+    def draw(self, rng: np.random.Generator, band: np.ndarray, count: int) -> np.ndarray:
+        """Households by replicates."""
+        position = rng.integers(BAND_QUANTILES, size=(len(band), count), dtype=np.uint16)
+        position += (band * BAND_QUANTILES).astype(np.uint16)[:, None]
+        return self.quantiles.take(position)
 
 
 @dataclass(frozen=True, eq=False)

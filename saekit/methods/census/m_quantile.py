@@ -30,6 +30,7 @@ from saekit.methods.census.reading import (
     simulation_count,
 )
 from saekit.methods.census.results import as_estimates
+from saekit.methods.census.sampled import census_variance
 from saekit.methods.census.scenario import Scenario
 from saekit.methods.nested.effects import weighted_pool
 from saekit.methods.nested.model import NestedErrorModel, require_model
@@ -112,6 +113,7 @@ executor, progress
             method="m_quantile",
             se_includes=["household_errors", "coefficients", "by_bootstrap"],
             se_omits=["clustering", "area_effects"],
+            sampling=census_variance(country, believed),
             summary=_summary(model, fit, huber),
             details={
                 Detail.SURVEY_COVARIATES: model.details[Detail.SURVEY_COVARIATES],

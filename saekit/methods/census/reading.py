@@ -11,7 +11,7 @@ import pandas as pd
 
 from saekit.core.codes import NATIONAL, hierarchy
 from saekit.core.columns import as_list, numbers
-from saekit.core.indicators import Indicator, warn_of_implausible_lines
+from saekit.core.indicators import FGT_ORDER, Indicator, warn_of_implausible_lines
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.core.options import choose, whole_number
@@ -22,7 +22,15 @@ from saekit.methods.census.country import Country, Surveyed
 from saekit.methods.census.engine.executors import workers_for
 from saekit.methods.census.engine.grouping import SOURCE, GroupedCensus, Reading
 from saekit.methods.census.engine.households import Encoding
-from saekit.methods.census.engine.matching import compare_ranges, match_areas, match_clusters
+from saekit.methods.census.engine.matching import (
+    AreaMatch,
+    codes_agree,
+    compare_ranges,
+    find_clusters,
+    match_areas,
+    match_clusters,
+)
+from saekit.methods.census.engine.weighted import linked_apart, settle_design
 from saekit.methods.nested.model import NestedErrorModel, warn_of_bias
 
 SurveyOnlyAreas = Literal["error", "fit"]
@@ -62,6 +70,7 @@ def read_census(
     *,
     clusters: Clusters = Clusters(),  # noqa: B008
     keep: str | Sequence[str] | None = None,
+    exposure: str | None = None,
     more_rows: MoreRows | None = None,
     **columns: Any,
 ) -> Iterator[Country]:
@@ -77,18 +86,20 @@ def read_census(
     reading = Reading(
         model.design,
         getattr(model, "variance_design", None),
-        _encoding(model, indicators),
+        _encoding(model, indicators, census, exposure),
         model.area,
         levels=tuple(as_list(run.levels)),
-        broad_area=getattr(model, "broad_area", None),
+        broad_area=model.broad_area,
         class_columns=tuple(as_list(keep)),
         size=census.size,
-        cluster=census.cluster if clusters.has_effects else None,
-        households_per_cluster=clusters.households,
+        cluster=census.cluster if clusters.has_effects or census.weight else None,
+        cluster_size=clusters.households,
         **columns,
     )
     stored = reading if more_rows is None else replace(reading, link=None)
-    chunks = census.chunks(stored.columns, area=model.area)
+    chunks: Iterable[pd.DataFrame] = census.chunks(stored.columns, area=model.area)
+    if census.weight and reading.link and more_rows is None:
+        chunks = (linked_apart(chunk, reading) for chunk in chunks)
     with (
         workers_for(run.executor) as workers,
         closing(GroupedCensus(reading)) as grouped,
@@ -105,14 +116,13 @@ def read_census(
         parents = hierarchy(cells, model.area, reading.levels, SOURCE)
         areas = match_areas(model.survey, model.sample, grouped, allow_survey_only)
         compare_ranges(model.sample, grouped, areas)
-        if clusters.has_effects and clusters.predicted:
-            match_clusters(model.sample, grouped, areas, clusters.match)
         with (
             workers_for(workers.threads) as local,
             progress_bar(census.rows, "Sorting the census", run.progress) as bar,
         ):
             for rows in grouped.sort(local):
                 bar.update(rows)
+        _settle_clusters(model, census, grouped, areas, clusters)
         names = [model.area, *reading.levels, NATIONAL]
         yield Country(
             model=model,
@@ -127,6 +137,19 @@ def read_census(
             progress=run.progress,
             fingerprint=fingerprint,
         )
+
+
+def _settle_clusters(
+    model: Surveyed, source: Census, census: GroupedCensus, areas: AreaMatch, clusters: Clusters
+) -> None:
+    """Find the survey's clusters in the census, unless that is a sample of other clusters."""
+    predicted = clusters.has_effects and clusters.predicted
+    position = find_clusters(model.sample, census, areas) if predicted or source.weight else None
+    if source.weight:
+        agree = clusters.match is not False and codes_agree(model.sample, areas, position)
+        settle_design(source, census, agree or bool(clusters.match), clusters.match)
+    if predicted and census.sampling != "clusters":
+        match_clusters(model.sample, census, areas, position, clusters.match)
 
 
 def bootstrap_count(n_bootstrap: int) -> int:
@@ -166,8 +189,11 @@ def counted_indicator(
     return Indicator("poor", "poor", lines.pop())
 
 
-def check_welfare_model(country: Country, model: NestedErrorModel) -> None:
-    """Look for the slips that give a believable map: in the lines, the scale and the fit."""
+def check_welfare_model(country: Country, model: NestedErrorModel, *, normal: bool = True) -> None:
+    """Look for the slips that give a believable map: in the lines, the scale and the fit.
+
+    Errors that are not taken to be ``normal`` carry the residuals' own skewness and mean.
+    """
     indicators, ranges = country.indicators, country.census.line_ranges
     shift = model.transform.shift
     for line in (one.line for one in indicators if one.line is not None):
@@ -179,12 +205,24 @@ def check_welfare_model(country: Country, model: NestedErrorModel) -> None:
                 "or give nested_error another shift."
             )
     check_lines(country, numbers(model.survey.data, model.design.formula.response, "the survey"))
-    _warn_of_skew(model, indicators)
-    warn_of_bias(model, counts_people=bool(country.source.size))
+    if normal:
+        _warn_of_skew(model, indicators)
+        warn_of_bias(model, counts_people=bool(country.source.size))
 
 
 def check_lines(country: Country, welfare: np.ndarray) -> None:
     """Warn of a poverty line, in either file, that nearly the whole survey is on one side of."""
+    for one in country.indicators:
+        if (
+            one.base in FGT_ORDER
+            and isinstance(one.line, float)
+            and one.line <= min(0, welfare.min())
+        ):
+            raise SaekitError(
+                f"poverty_line is {one.line:g}, and no value in the survey is below it. A line "
+                "that is not positive is for an outcome such as a z-score.",
+                option="poverty_line",
+            )
     warn_of_implausible_lines(country.indicators, welfare, country.model.survey.data)
     # The census's own lines are the ones used. Each column gets the benefit of the doubt.
     ranges = country.census.line_ranges
@@ -214,14 +252,18 @@ def _warn_of_skew(model: NestedErrorModel, indicators: Sequence[Indicator]) -> N
         )
 
 
-def _encoding(model: Surveyed, indicators: Sequence[Indicator]) -> Encoding:
+def _encoding(
+    model: Surveyed, indicators: Sequence[Indicator], census: Census, exposure: str | None
+) -> Encoding:
     """Columns are centred on one of their own values, which leaves whole numbers exact."""
     x, z = model.sample.x, model.sample.z
     centres = (
         np.quantile(m, 0.5, axis=0, method="lower") for m in (x, x[:, :0] if z is None else z)
     )
-    lines = dict.fromkeys(one.line for one in indicators if isinstance(one.line, str))
-    return Encoding(*centres, line_columns=tuple(lines))
+    lines = [one.line for one in indicators if isinstance(one.line, str)]
+    columns = tuple(dict.fromkeys(filter(None, [*lines, exposure, census.weight])))
+    strata = None if census.strata == census.cluster else census.strata
+    return Encoding(next(centres), next(centres), columns, exposure, census.weight, strata)
 
 
 def _check_clusters(clusters: Clusters, census: Census) -> None:
@@ -238,7 +280,7 @@ def _check_clusters(clusters: Clusters, census: Census) -> None:
                 "an enumeration area, such as 100), or fit the model with effects='area'."
             )
         return
-    if census.cluster or not clusters.has_effects:
+    if (census.cluster and not census.weight) or not clusters.has_effects:
         raise SaekitError(
             "households_per_cluster is for a model with cluster effects and a census without "
             "cluster codes. Leave it out."

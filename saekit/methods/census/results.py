@@ -8,11 +8,12 @@ import pandas as pd
 
 from saekit.core.codes import NATIONAL, as_text, code_text, factorize, match_codes
 from saekit.core.columns import find_column, has_column, numbers, value_labels
-from saekit.core.estimates import Detail, Estimates, ModelSummary, assemble
+from saekit.core.estimates import KEYS, Detail, Estimates, ModelSummary, assemble
 from saekit.core.intervals import Scale
-from saekit.core.messages import SaekitError, counted, note, silently
+from saekit.core.messages import SaekitError, counted, note, silently, warn
 from saekit.core.origin import with_provenance
 from saekit.core.pseudo_census import PseudoCensus
+from saekit.core.resampling import random_stream
 from saekit.methods.area_level.prediction import covariate_means
 from saekit.methods.census.country import Country
 from saekit.methods.census.engine.expectation import household_means
@@ -36,12 +37,14 @@ def as_estimates(
     replicates: Mapping[str, np.ndarray] | None = None,
     poor: np.ndarray | None = None,
     exact: np.ndarray | None = None,
+    sampling: Mapping[str, np.ndarray] | None = None,
 ) -> Estimates:
     """The result by level, then area, then indicator, from each indicator's values by group.
 
     ``errors`` has a column for each replicate; their mean square is the MSE. That is an average
     over areas like this one, and so goes with a plain interval: on the logit scale, intervals
-    for gap and severity cover less often than they should.
+    for gap and severity cover less often than they should. ``sampling`` is the variance that comes
+    from the census being a sample.
     """
     levels, indicators, area = country.levels, country.indicators, country.model.area
 
@@ -55,6 +58,7 @@ def as_estimates(
     rows["indicator"] = [one.name for one in indicators] * len(groups)
     is_count = np.tile([one.kind == "count" for one in indicators], len(groups))
     rows["ceiling"] = rows["population"].where(is_count)
+    rows["floor"] = 0.0 if scale == "lognormal" else np.nan
     rows["estimate"], rows["se"], draws = by_row(estimate), np.nan, None
     if errors is None:
         se_includes, se_omits = [], ["everything"]
@@ -63,6 +67,19 @@ def as_estimates(
         departures[rows["exact"]] = 0
         rows["se"] = np.sqrt(np.mean(departures**2, axis=1))
         draws = by_row(estimate) - departures if replicates is None else by_row(replicates)
+    if country.census.sampling:
+        assert sampling is not None, "a census sample needs its sampling variance"
+        # A Gini or median has none of its own: its simulated errors hold it already.
+        variance = {
+            one.name: sampling.get(one.name, np.full(len(levels), -1.0)) for one in indicators
+        }
+        own = by_row(variance)[:, 0]
+        parts = rows[KEYS].assign(model_se=rows["se"], census_se=np.sqrt(np.maximum(own, 0)))
+        details = {**details, "census_sampling": parts[~(own < 0)].reset_index(drop=True)}
+        if draws is not None:
+            rows["se"] = np.hypot(rows["se"], parts["census_se"])
+            draws = draws + by_row(_sampling_noise(country, variance, draws.shape[1]))
+            se_includes = ["census_sampling", *se_includes]
     means = covariate_means(
         country.census.areas,
         country.area_people,
@@ -89,9 +106,35 @@ def as_estimates(
     return with_provenance(result, inputs={"census": country.fingerprint.result()})
 
 
+def _sampling_noise(
+    country: Country, variance: Mapping[str, np.ndarray], count: int
+) -> dict[str, np.ndarray]:
+    """Normal errors with each area's sampling variance, added up to the other groups."""
+    area, people = country.levels.group_of(country.model.area), country.area_people
+    normals = random_stream(country.seed, "census sample").standard_normal((len(people), count))
+    noise = {}
+    for one in country.indicators:
+        sd = np.sqrt(np.fmax(variance[one.name][: len(people)], 0)) / (people if one.summed else 1)
+        by_cell = (sd[area] * country.census.cell_people)[:, None] * normals[area]
+        noise[one.name] = country.from_sums(one, by_cell)
+    return noise
+
+
+def warn_without_areas(model: Any) -> list[str]:
+    """Warn of a model with no area effect, and give the clause for what its errors omit."""
+    if model.effects != "cluster":
+        return []
+    warn(
+        "The model has no area effect, so these errors assume that areas differ only through "
+        "their covariates, and are too small otherwise. Refit with the default effects.",
+        code="no_area_effect",
+    )
+    return ["any_area_effect"]
+
+
 def effects_of(model: Any) -> list[str]:
     """A model's random effects, as clauses for what its errors include."""
-    broad = ["broad_area"] if getattr(model, "broad_area", None) else []
+    broad = ["broad_area"] if model.broad_area else []
     return [f"{level}_effects" for level in (*broad, *model.effects.split("_"))]
 
 

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
-from saekit.methods.census.laws import NORMAL, Donors, Law, Pool
+from saekit.core.resampling import random_stream
+from saekit.methods.census.laws import NORMAL, Bands, Donors, Law, Pool
 from saekit.methods.nested.effects import Effects, predict_effects
 from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.sample import NestedFit
@@ -50,6 +51,7 @@ class Scenario:
     cluster_law: Law = NORMAL
     household_law: Law = NORMAL
     donors: Donors | None = None
+    bands: Bands | None = None  # in place of the household law
     bin_by: np.ndarray | None = None  # coefficients that tell which households may be merged
 
     @classmethod
@@ -60,7 +62,10 @@ class Scenario:
         fits: Sequence[NestedFit],
         effects: Sequence[Effects] = (),
     ) -> Self:
-        """A replicate for each fit, knowing these ``effects`` of the sampled places, or none."""
+        """A replicate for each fit, knowing these ``effects`` of the sampled places.
+
+        An area's effect then includes its broad area's. With no ``effects`` it leaves that out.
+        """
 
         def by_replicate(items: Sequence[Any], name: str) -> np.ndarray:
             return np.column_stack([getattr(item, name) for item in items])
@@ -71,6 +76,10 @@ class Scenario:
         variance = np.broadcast_to(by_replicate(fits, "area_variance"), shape)
         shrinkage = residual = np.broadcast_to(0.0, (len(model.sample.cluster_area) + 1, len(fits)))
         if effects:
+            broad = np.minimum(country.areas.broad, len(effects[0].broad_mean))
+            prior = by_replicate(fits, "broad_variance")
+            mean = np.vstack([by_replicate(effects, "broad_mean"), nothing])[broad]
+            variance = variance + np.vstack([by_replicate(effects, "broad_variance"), prior])[broad]
             sampled = area[:, None] >= 0
             mean = np.where(sampled, by_replicate(effects, "area_mean")[area], mean)
             variance = np.where(sampled, by_replicate(effects, "area_variance")[area], variance)
@@ -99,10 +108,13 @@ class Scenario:
         pairs = zip(fits, responses, strict=True)
         effects = [predict_effects(model.sample, fit, y) for fit, y in pairs]
         scenario = cls.of(country, model, fits, effects).observing(country, responses)
-        # A refitted variance model would part a bin.
-        if len(fits) == 1 or model.fit.variance_model is not None:
-            return scenario
-        return replace(scenario, bin_by=model.fit.beta / np.sqrt(model.fit.household_variance))
+        return scenario if len(fits) == 1 else scenario.binned_like(model.fit)
+
+    def binned_like(self, fit: NestedFit) -> Self:
+        """The same, free to merge households that this fit treats alike."""
+        if fit.variance_model is not None:  # which would part a bin
+            return self
+        return replace(self, bin_by=fit.beta / np.sqrt(fit.household_variance))
 
     def observing(self, country: Country, responses: Sequence[np.ndarray]) -> Self:
         """The same with the survey's households at these values, if the census can find them."""
@@ -217,3 +229,9 @@ def draw_coefficients(fit: NestedFit, count: int, rng: np.random.Generator) -> n
     values, vectors = np.linalg.eigh(fit.beta_cov / np.outer(unit, unit))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return fit.beta[:, None] + sd[:, None] * (root @ rng.standard_normal((count, len(sd))).T)
+
+
+def draw_broad_effects(country: Country, count: int, purpose: str) -> np.ndarray:
+    """Standard normals for each broad area, as `AreaMatch.broad` numbers them, by replicates."""
+    broads = max(country.areas.broad.max(), country.model.sample.area_broad.max()) + 1
+    return random_stream(country.seed, purpose, "broad").standard_normal((count, broads)).T

@@ -27,6 +27,8 @@ from saekit.methods.census.reading import (
     read_census,
 )
 from saekit.methods.census.results import as_estimates
+from saekit.methods.census.sampled import census_variance
+from saekit.methods.census.scenario import Scenario
 from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.nested_error import nested_error
 
@@ -123,6 +125,10 @@ def undernutrition(
             method="undernutrition",
             se_includes=[*by_area, "cluster_effects", "household_errors", "coefficients"],
             se_omits=[*([] if by_area else ["any_area_effect"]), "variances", "wrong_model"],
+            sampling=census_variance(
+                country,
+                replace(Scenario.of(country, model, [fit]), group_variance=variances["household"]),
+            ),
             summary=replace(model.summary, variances=variances, statistics=statistics),
             details={Detail.SURVEY_COVARIATES: model.details[Detail.SURVEY_COVARIATES]},
         )

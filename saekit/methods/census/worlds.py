@@ -10,9 +10,15 @@ import pandas as pd
 from saekit.core.messages import note
 from saekit.core.resampling import random_stream
 from saekit.methods.census.country import Country
-from saekit.methods.census.laws import NORMAL, Law, Pool
-from saekit.methods.census.scenario import Scenario, draw_coefficients
-from saekit.methods.nested.effects import Effects, predict_effects, residual_pools, shared_variances
+from saekit.methods.census.laws import NORMAL, Bands, Law, Pool
+from saekit.methods.census.scenario import Scenario, draw_broad_effects, draw_coefficients
+from saekit.methods.nested.effects import (
+    Effects,
+    predict_effects,
+    residual_pools,
+    shared_variances,
+    within_broad_areas,
+)
 from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.sample import NestedFit
 from saekit.methods.nested.variance_models import stratified_variances
@@ -34,25 +40,35 @@ class World:
     """Draws the effects and the survey again from the fitted model, ``count`` times.
 
     With ``resample`` the household errors follow the survey's residuals in shape and spread, so
-    the MSE includes the bias of taking them to be normal and alike.
+    the MSE includes the bias of taking them to be normal and alike. They come from ``bands``, if
+    the prediction has those.
     """
 
     def __init__(
-        self, country: Country, model: NestedErrorModel, count: int, *, resample: bool
+        self,
+        country: Country,
+        model: NestedErrorModel,
+        count: int,
+        *,
+        resample: bool,
+        bands: Bands | None = None,
     ) -> None:
         sample, fit = model.sample, model.fit
         self.law: Law = NORMAL
-        if resample:
+        self.bands = bands if resample else None
+        if resample and bands is None:
             fit = fit if fit.variance_model else _with_banded_variances(model)
             pools = residual_pools(sample, fit, model.effects, source="gls")
             self.law = Pool(np.sort(pools.household))
         self.country, self.model, self.fit = country, model, fit
         self.index = sample.x @ fit.beta
         self.sd = np.sqrt(fit.household_variances(self.index, sample.z))
-        self.rank = np.argsort(sample.canonical_order())
+        self.order = sample.canonical_order()
+        self.band = None if bands is None else bands.of(sample.x[self.order])
         shared = variances_of_levels(country, model)
         self.own_variance = fit.area_variance - sum(shared.values())
         self.common = draw_shared_effects(country, shared, count, "bootstrap")
+        self.broad = np.sqrt(fit.broad_variance) * draw_broad_effects(country, count, "bootstrap")
 
     def draw(self, number: int) -> Drawn:
         """One replicate's survey."""
@@ -61,11 +77,17 @@ class World:
         area_sd = np.sqrt(np.where(in_census >= 0, self.own_variance, fit.area_variance))
         area = area_sd * rng.standard_normal(len(area_sd))
         area += (in_census >= 0) * self.common[in_census, number]
+        area += self.broad[sample.area_broad, number]
         location = np.sqrt(fit.cluster_variance) * rng.standard_normal(len(sample.cluster_area))
         location += area[sample.cluster_area]
-        errors = self.sd * self.law.draw(rng, self.index.shape)[self.rank]
-        known = Effects(area, np.zeros_like(area), np.ones_like(location), location)
-        return Drawn(number, self.index + location[sample.cluster] + errors, known)
+        errors = np.empty(len(self.order))
+        if self.bands is None or self.band is None:
+            errors[self.order] = self.law.draw(rng, errors.shape)
+        else:
+            errors[self.order] = self.bands.draw(rng, self.band, 1)[:, 0]
+        broad = self.broad[: sample.area_broad.max() + 1, number]
+        known = Effects(area, 0 * area, np.ones_like(location), location, broad, 0 * broad)
+        return Drawn(number, self.index + location[sample.cluster] + self.sd * errors, known)
 
     def refit(self, survey: Drawn) -> NestedFit:
         return self.model.refit(survey.y)
@@ -75,11 +97,13 @@ class World:
         numbers, responses, effects = zip(*surveys, strict=True)
         known = Scenario.of(self.country, self.model, [self.fit] * len(surveys), effects)
         sampled = self.country.areas.in_survey[:, None] >= 0
+        shared = (self.common + self.broad[self.country.areas.broad])[:, numbers]
         return replace(
             known.observing(self.country, responses),
-            area_mean=np.where(sampled, known.area_mean, self.common[:, numbers]),
+            area_mean=np.where(sampled, known.area_mean, shared),
             area_variance=np.where(sampled, known.area_variance, self.own_variance),
             household_law=self.law,
+            bands=self.bands,
         )
 
 
@@ -91,12 +115,17 @@ def plausible_populations(country: Country, model: NestedErrorModel, count: int)
     # Of what the sample leaves unknown about an area, some is common to its province.
     shared = variances_of_levels(country, model)
     common = draw_shared_effects(country, shared, count, "pseudo-census")
-    unknown = given.area_variance / (model.fit.area_variance or 1)
-    return replace(
-        given,
-        area_mean=given.area_mean + unknown * common,
-        area_variance=given.area_variance - unknown**2 * sum(shared.values()),
-    )
+    fit, sample, areas = model.fit, model.sample, country.areas
+    broad = np.append(predict_effects(sample, fit).broad_variance, fit.broad_variance)
+    broad = broad[np.minimum(areas.broad, len(broad) - 1), None]
+    common += np.sqrt(broad) * draw_broad_effects(country, count, "pseudo-census")[areas.broad]
+    own = predict_effects(*within_broad_areas(sample, fit)).area_variance[areas.in_survey]
+    unknown = np.ones((len(own), 1))
+    if fit.area_variance:
+        unknown[areas.in_survey >= 0, 0] = own[areas.in_survey >= 0] / fit.area_variance
+    left = given.area_variance - unknown**2 * (sum(shared.values()) + broad)
+    mean = given.area_mean + unknown * common
+    return replace(given, area_mean=mean, area_variance=np.maximum(left, 0))
 
 
 def _with_banded_variances(model: NestedErrorModel) -> NestedFit:
@@ -116,10 +145,11 @@ def _with_banded_variances(model: NestedErrorModel) -> NestedFit:
 def variances_of_levels(country: Country, model: NestedErrorModel) -> dict[str, float]:
     """The part of the area variance that each level above the area accounts for, where any."""
     hierarchy, area = country.hierarchy, country.areas.in_census
-    names = sorted(hierarchy.columns[1:])
+    names = sorted(set(hierarchy.columns[1:]) - {model.broad_area})
     groupings = [np.where(area >= 0, pd.factorize(hierarchy[n])[0][area], -1) for n in names]
     total = model.fit.area_variance
-    variances = shared_variances(predict_effects(model.sample, model.fit), total, groupings)
+    effects = predict_effects(*within_broad_areas(model.sample, model.fit))
+    variances = shared_variances(effects, total, groupings)
     shared = {name: float(v) for name, v in zip(names, variances, strict=True) if v > 0}
     if sum(shared.values()) > 0.005 * total:
         share = sum(shared.values()) / total

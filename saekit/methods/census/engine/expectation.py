@@ -10,6 +10,7 @@ from scipy import sparse
 from saekit.core.indicators import Line
 from saekit.core.linalg import by_group
 from saekit.methods.census.engine.households import Households, Measures
+from saekit.methods.census.laws import NORMAL
 from saekit.methods.census.scenario import Scenario
 
 # Bin widths: x'beta in household standard deviations, and the log of the poverty line.
@@ -36,11 +37,12 @@ class Units:
     within: np.ndarray | None = None  # the variance of x'beta inside each bin, by replicate
 
     @classmethod
-    def each(cls, households: Households) -> "Units":
+    def each(cls, households: Households, measures: Measures) -> "Units":
+        lines = {name: line for name, line in households.lines.items() if name in measures.orders}
         size = households.size.astype(np.float64)
         size[households.linked] = 0
         places = (households.cell, households.cluster)
-        return cls(households.x, households.z, size, households.lines, *places)
+        return cls(households.x, households.z, size, lines, *places)
 
     def binned(self, scenario: Scenario) -> "Units":
         """Merge households that all the replicates treat nearly alike, if the scenario allows.
@@ -55,6 +57,7 @@ class Units:
             np.where(sampled, self.cluster, -1),
             self.x @ scenario.bin_by / INDEX_WIDTH,
             *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
+            *([] if scenario.bands is None else [scenario.bands.of(self.x)]),
         ]
         key = self.cell
         for part in keys:
@@ -95,7 +98,7 @@ class Units:
 def expected_sums(households: Households, scenario: Scenario, measures: Measures) -> np.ndarray:
     """Measures by cells by replicates. Linked households count with their observed welfare."""
     sums = np.zeros((len(measures), households.cells, scenario.count))
-    units = Units.each(households).binned(scenario)
+    units = Units.each(households, measures).binned(scenario)
     location, location_variance = scenario.location()
     if (location_variance == location_variance[0]).all():
         location_variance = location_variance[:1]
@@ -139,5 +142,21 @@ def household_means(
     lines: Mapping[Line, np.ndarray],
 ) -> list[np.ndarray]:
     """Each measure's expectation, given the mean of ``y`` and the variance of unknown effects."""
-    sd = np.sqrt(scenario.spread.sd(x, z) ** 2 + unknown + scenario.group_variance)
-    return measures.expected(scenario.household_law, mu, sd, lines)
+    sd, unknown, bands = scenario.spread.sd(x, z), unknown + scenario.group_variance, scenario.bands
+    if bands is None:
+        return measures.expected(scenario.household_law, mu, np.sqrt(sd**2 + unknown), lines)
+    band, total = bands.of(x), np.zeros((len(measures), *mu.shape))
+    for share, mean, variance in zip(bands.shares, bands.means, bands.variances, strict=True):
+        spread = np.sqrt(sd**2 * variance[band] + unknown)
+        total += share * np.array(measures.expected(NORMAL, mu + sd * mean[band], spread, lines))
+    return list(total)
+
+
+def each_household(households: Households, scenario: Scenario, measures: Measures) -> np.ndarray:
+    """Measures by households: their expectations in the first replicate."""
+    location, unknown = (values[households.cluster, :1] for values in scenario.location())
+    mu = households.index(scenario.betas[:, 0])[:, None] + location
+    means = household_means(
+        scenario, measures, households.x, households.z, mu, unknown, households.lines
+    )
+    return np.array(means)[:, :, 0]

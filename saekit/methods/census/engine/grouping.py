@@ -22,9 +22,11 @@ from saekit.methods.census.engine.households import (
     FIRST_COVARIATE,
     GROUP,
     LINK,
+    MOST_COPIES,
     SIZE,
     Encoding,
     Households,
+    Sampling,
     in_fixed_order,
     invent_clusters,
 )
@@ -52,7 +54,11 @@ class Reading:
     group: str | None = None
     link: str | None = None
     link_keys: pd.Index | None = None  # of the survey's rows
-    households_per_cluster: int | None = None
+    cluster_size: int | None = None  # the usual number of households
+
+    @property
+    def invents_clusters(self) -> bool:
+        return bool(self.cluster_size and not self.cluster)
 
     @property
     def block_columns(self) -> list[str]:
@@ -71,7 +77,9 @@ class Reading:
     @property
     def columns(self) -> list[str]:
         variance = self.variance_design.columns if self.variance_design else []
-        single = filter(None, [self.size, self.cluster, self.group, self.link])
+        single = filter(
+            None, [self.size, self.cluster, self.group, self.link, self.encoding.strata]
+        )
         needed = [*self.code_columns, *self.design.columns, *variance, *single]
         return list(dict.fromkeys([*needed, *self.encoding.line_columns]))
 
@@ -86,6 +94,10 @@ class Reading:
             words[row] = numbers(chunk, name, SOURCE, sign="positive")
         words[SIZE] = numbers(chunk, self.size, SOURCE, sign="positive") if self.size else 1
         integers = words.view(np.int32)
+        if encoding.weight:
+            words[SIZE] *= words[encoding.line_rows][encoding.line_columns.index(encoding.weight)]
+        if encoding.strata:
+            integers[-1] = code_keys(chunk, encoding.strata, SOURCE) % (2**31 - 1)
         if self.group:
             integers[GROUP] = code_keys(chunk, self.group, SOURCE) % (2**31 - 1)
         integers[LINK] = -1
@@ -183,7 +195,10 @@ class GroupedCensus:
         self._clusters = _Combinations(2)
         self._squared_sizes = np.zeros(0)
         self._links = [np.zeros((2, 0), dtype=np.intp)]
-        self._range = np.outer([np.inf, -np.inf], np.ones(reading.encoding.height))
+        self._range = np.outer([np.inf, -np.inf], np.ones(reading.encoding.line_rows.stop))
+        self._households = np.zeros(0)
+        self.sampling: Sampling | None = None
+        self._strata_are_clusters = False
 
     @property
     def covariate_range(self) -> np.ndarray:
@@ -197,6 +212,16 @@ class GroupedCensus:
         """The lowest and the highest value of each column of poverty lines."""
         encoding = self.reading.encoding
         return dict(zip(encoding.line_columns, self._range.T[encoding.z_rows.stop :], strict=True))
+
+    @property
+    def lowest_weight(self) -> float:
+        weight = self.reading.encoding.weight
+        return self.line_ranges[weight][0] if weight else 1.0
+
+    @property
+    def simulated_rows(self) -> int:
+        """About how many households a simulated population has."""
+        return int(np.maximum(np.minimum(self.area_households, MOST_COPIES), self.area_rows).sum())
 
     def read(self, chunks: Iterable[pd.DataFrame]) -> Iterator[int]:
         """File the chunks, yielding the number of rows in each, then draw up the tables."""
@@ -257,10 +282,15 @@ class GroupedCensus:
             keys = code_keys(chunk, reading.cluster, SOURCE)
         cluster = self._cluster_keys.numbers(keys)
         integers[CLUSTER] = self._clusters.numbers([codes[0], cluster], words[SIZE])
-        self._squared_sizes = _add_up(self._squared_sizes, codes[0], words[SIZE] ** 2)
+        weight = np.ones(len(chunk))
+        if reading.encoding.weight:
+            weight = numbers(chunk, reading.encoding.weight, SOURCE)
+        self._households = _add_up(self._households, codes[0], weight)
+        self._squared_sizes = _add_up(self._squared_sizes, codes[0], words[SIZE] ** 2 / weight)
         linked = integers[LINK] >= 0
         self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
-        (low, high), values = self._range[:, FIRST_COVARIATE:], words[FIRST_COVARIATE:]
+        low, high = self._range[:, FIRST_COVARIATE:]
+        values = words[FIRST_COVARIATE : reading.encoding.line_rows.stop]
         np.minimum(low, values.min(axis=1), out=low)
         np.maximum(high, values.max(axis=1), out=high)
         self._store.add(words, codes[0])
@@ -274,7 +304,9 @@ class GroupedCensus:
             order = natural_order(texts)
             labels[name], ranks[name] = texts[order], np.argsort(order)
         self.areas: np.ndarray = labels[reading.area]
-        self.area_squared_sizes: np.ndarray = self._squared_sizes[np.argsort(ranks[reading.area])]
+        first_seen = np.argsort(ranks[reading.area])
+        self.area_squared_sizes: np.ndarray = self._squared_sizes[first_seen]
+        self.area_households: np.ndarray = self._households[first_seen]  # by their weights
 
         parts = dict(zip(self._codes, self._classes.parts(), strict=True))
         ranked = {name: ranks[name][part] for name, part in parts.items()}
@@ -319,12 +351,15 @@ class GroupedCensus:
             self.linked_rows[order],
             np.searchsorted(self.linked_area[order], np.arange(1, len(self.areas))),
         )
-        part, per_cluster = self.reading.part, self.reading.households_per_cluster
+        part, per_cluster = self.reading.part, self.reading.cluster_size
         blocks = []
         for first, end, rows in zip(edges, edges[1:], self._block_rows, strict=False):
             area = int(self._class_area[first])
             clusters = slice(cluster_edges[area], cluster_edges[area + 1])
-            count = max(round(rows / per_cluster), 1) if per_cluster else 0
+            count = 0
+            if per_cluster and not self.reading.cluster:
+                households = rows * (self.area_households[area] / self.area_rows[area])
+                count = min(max(round(households / per_cluster), 1), max(int(rows), MOST_COPIES))
             blocks.append(
                 Block(
                     area=area,
@@ -345,6 +380,26 @@ class GroupedCensus:
         self.survey_clusters = survey_clusters
         self.blocks = [replace(b, survey_clusters=survey_clusters[b.clusters]) for b in self.blocks]
 
+    def set_sampling(self, sampling: Sampling, *, by_cluster: bool) -> None:
+        """Declare the census a sample, drawn within each cluster or not."""
+        self.sampling, self._strata_are_clusters = sampling, by_cluster
+
+    def stand_for_clusters(self, households: int) -> None:
+        """Let each cluster of a sample stand for as many of this size as its weights fill."""
+        self.mark_sampled(np.full(len(self.cluster_keys), -1))
+        coded = np.bincount(self.cluster_area)
+        whole = np.minimum(self.area_households / households, MOST_COPIES / 10)
+        count = coded * np.maximum(np.rint(whole / coded), 1).astype(int)
+        self.blocks = [replace(b, survey_clusters=np.full(count[b.area], -1)) for b in self.blocks]
+
+    def strata(self, block: Block, households: Households) -> np.ndarray:
+        """Each row's stratum in a sample. Where none are declared, each area is one."""
+        if self._strata_are_clusters:
+            return households.cluster + block.clusters.start
+        if self.reading.encoding.strata:
+            return households.words[-1].view(np.int32)
+        return np.full(len(households), block.area)
+
     def each_block(self) -> Iterator[tuple[Block, Households]]:
         """Every block with its households, in no particular order."""
         for words in self._store.batches():
@@ -356,10 +411,14 @@ class GroupedCensus:
                 cell_of_class = self.cell_of_class[block.classes] - block.cells.start
                 class_ = classes[rows] - block.classes.start
                 cluster = clusters[rows] - block.clusters.start
-                if self.reading.households_per_cluster:
-                    cluster = invent_clusters(cell_of_class[class_], len(block.survey_clusters))
-                own = words[:, rows]
-                yield block, Households(own, self.reading.encoding, cell_of_class, class_, cluster)
+                coded, wanted = (
+                    block.clusters.stop - block.clusters.start,
+                    len(block.survey_clusters),
+                )
+                if self.reading.invents_clusters:
+                    coded, cluster = 0, invent_clusters(cell_of_class[class_], wanted)
+                places = (cell_of_class, class_, cluster, (int(coded), wanted), self.sampling)
+                yield block, Households(words[:, rows], self.reading.encoding, *places)
 
     def each_batch(self) -> Iterator[tuple[Block, Households]]:
         """Whole areas, several at a time if small, numbered as if the country were one area."""

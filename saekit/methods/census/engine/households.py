@@ -1,9 +1,9 @@
 """One area's census households in a fixed order, and the sums that indicators need."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,15 +17,26 @@ CLASS, CLUSTER, GROUP, LINK, SIZE = range(5)
 FIRST_COVARIATE = 5
 # Above the relative error of a line stored in float32, and of the trip to the model's scale.
 _ROUNDING = 1e-7
+# Rows with weights are simulated as up to this many households in an area. The luck of more
+# would be lost beside the area's other errors.
+MOST_COPIES = 20_000
+
+Sampling = Literal["households", "clusters"]
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """What the stored words after `SIZE` mean: covariates, then alpha covariates, then lines."""
+    """What the stored words after `SIZE` mean: covariates, alpha covariates, lines, any stratum.
+
+    With a weight, `SIZE` is the people that a row stands for: its size times its weight.
+    """
 
     centre: np.ndarray  # taken off the covariates, so that float32 keeps their differences
     z_centre: np.ndarray
-    line_columns: tuple[str, ...]
+    line_columns: tuple[str, ...]  # of positive numbers: poverty lines, and these two
+    exposure: str | None = None
+    weight: str | None = None
+    strata: str | None = None
 
     @property
     def x_rows(self) -> slice:
@@ -36,16 +47,20 @@ class Encoding:
         return slice(self.x_rows.stop, self.x_rows.stop + len(self.z_centre))
 
     @property
+    def line_rows(self) -> slice:
+        return slice(self.z_rows.stop, self.z_rows.stop + len(self.line_columns))
+
+    @property
     def height(self) -> int:
-        return self.z_rows.stop + len(self.line_columns)
+        return self.line_rows.stop + bool(self.strata)
 
 
 def in_fixed_order(words: np.ndarray, encoding: Encoding, cell_of_class: np.ndarray) -> np.ndarray:
     """Sort by cell, cluster and content. Rows that still tie are interchangeable."""
     integers = words.view(np.int32)
     # Lines only break ties, so that asking for another line leaves the draws as they were.
-    content = _digest(words[SIZE : encoding.z_rows.stop]) >> 24 << 24
-    content += _digest(words[encoding.z_rows.stop :]) >> 40
+    content = digest(words[SIZE : encoding.z_rows.stop]) >> 24 << 24
+    content += digest(words[encoding.z_rows.stop :]) >> 40
     place = cell_of_class[integers[CLASS]] * (int(integers[CLUSTER].max()) + 1) + integers[CLUSTER]
     ties = integers[CLASS] * 2 + (integers[LINK] >= 0)
     keys = (ties, content, integers[GROUP], place)
@@ -67,7 +82,7 @@ def _digits(key: np.ndarray) -> np.ndarray:
     return key.astype("<u8", copy=False).view("<u2").reshape(-1, 4).T[:count]
 
 
-def _digest(rows: np.ndarray) -> np.ndarray:
+def digest(rows: np.ndarray) -> np.ndarray:
     """A 64-bit hash of each column."""
     return np.einsum("i,ij->j", _odd_multipliers(len(rows)), rows.view(np.uint32))
 
@@ -90,6 +105,8 @@ class Households:
     cell_of_class: np.ndarray
     class_: np.ndarray
     cluster: np.ndarray
+    clusters: tuple[int, int] = (0, 0)  # how many have codes, and how many those stand for
+    sampling: Sampling | None = None  # what was sampled, if this is not the whole census
 
     def __len__(self) -> int:
         return len(self.cluster)
@@ -124,11 +141,51 @@ class Households:
         centre = self.encoding.z_centre
         return self.words[self.encoding.z_rows].T + centre if len(centre) else None
 
+    def index(self, beta: np.ndarray) -> np.ndarray:
+        """Each household's x'beta, added up in an order that does not depend on its position."""
+        total = np.full(len(self), self.encoding.centre @ beta)
+        for column, coefficient in zip(self.words[self.encoding.x_rows], beta, strict=True):
+            total += column * coefficient
+        return total
+
     @cached_property
     def lines(self) -> Mapping[Line, np.ndarray]:
-        """Each household's value of the poverty lines that are columns, and of any exposure."""
-        rows = self.words[self.encoding.z_rows.stop :]
+        """Each household's value of the poverty lines that are columns."""
+        rows = self.words[self.encoding.line_rows]
         return dict(zip(self.encoding.line_columns, rows, strict=True))
+
+    @property
+    def exposure(self) -> Any:
+        return self.lines[self.encoding.exposure] if self.encoding.exposure else 1.0
+
+    @property
+    def weight(self) -> Any:
+        return self.lines[self.encoding.weight] if self.encoding.weight else 1.0
+
+    @property
+    def sampling_unit(self) -> np.ndarray:
+        return self.cluster if self.sampling == "clusters" else np.arange(len(self))
+
+    def expanded(self) -> tuple["Households", np.ndarray]:
+        """The households that weighted rows stand for, and the row behind each.
+
+        Simulating the rows themselves would give all of a row's households the same luck.
+        """
+        if not self.encoding.weight:
+            return self, np.arange(0)
+        weight = self.weight.astype(np.float64)
+        copies = np.maximum(np.rint(weight * min(MOST_COPIES / weight.sum(), 1)), 1).astype(int)
+        row = np.arange(len(self)).repeat(copies)
+        copy = np.arange(len(row)) - (np.cumsum(copies) - copies)[row]
+        words, (coded, wanted) = self.words.take(row, axis=1), self.clusters
+        words[SIZE] /= copies[row]
+        group = words[GROUP].view(np.int32)
+        group[:] = (group + copy * 1_000_003) % (2**31 - 1)
+        if coded:
+            cluster = self.cluster[row] + coded * (copy % (wanted // coded))
+        else:
+            cluster = invent_clusters(self.cell[row], wanted)
+        return replace(self, words=words, class_=self.class_[row], cluster=cluster), row
 
     @cached_property
     def linked(self) -> np.ndarray:

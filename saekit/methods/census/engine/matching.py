@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import code_keys, match_codes
+from saekit.core.codes import code_keys, factorize, match_codes
 from saekit.core.columns import find_column, value_labels
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 from saekit.data.survey import Survey
@@ -24,6 +24,8 @@ class AreaMatch:
 
     in_census: np.ndarray
     in_survey: np.ndarray
+    # Each census area's broad area: those of the survey by their positions, then the others.
+    broad: np.ndarray
 
 
 def match_areas(
@@ -72,11 +74,45 @@ def match_areas(
             count=int(unsampled),
             total=len(in_survey),
         )
-    return AreaMatch(in_census, in_survey)
+    return AreaMatch(in_census, in_survey, _match_broad_areas(survey, sample, census, in_survey))
+
+
+def _match_broad_areas(
+    survey: Survey, sample: Sample, census: GroupedCensus, in_survey: np.ndarray
+) -> np.ndarray:
+    area, column = census.reading.area, census.reading.broad_area
+    if column is None or sample.broad_codes is None:
+        return np.zeros(len(in_survey), dtype=np.intp)
+    pairs = census.cell_codes[[area, column]].drop_duplicates()
+    if len(split := pairs.loc[pairs[area].duplicated(), area].unique()):
+        raise SaekitError(
+            f"broad_area must hold whole areas, but the census has {counted(len(split), 'code')} "
+            f"of '{area}' in more than one '{column}': {listing(split)}. Correct the codes."
+        )
+    index, codes = factorize(pairs, column, SOURCE)
+    position = match_codes(
+        codes,
+        sample.broad_codes,
+        column=column,
+        source=SOURCE,
+        reference_source="the survey",
+        allow_unmatched=True,
+        labels=census.labels[column],
+        reference_labels=value_labels(survey.data, column),
+    )
+    position[position < 0] = len(sample.broad_codes) + np.arange((position < 0).sum())
+    broad = position[index]
+    if (moved := (in_survey >= 0) & (broad != sample.area_broad[in_survey])).any():
+        raise SaekitError(
+            f"The survey and the census put {counted(moved.sum(), 'code')} of '{area}' in "
+            f"different areas of '{column}': {listing(census.areas[moved])}. Use the same "
+            "boundaries and codes in both, or give one of them a crosswalk."
+        )
+    return broad
 
 
 def _compare_sizes(sampled: np.ndarray, census: GroupedCensus, areas: np.ndarray) -> None:
-    counted_rows = census.area_rows[areas]
+    counted_rows = np.ceil(census.area_households[areas]).astype(int)
     if not (larger := sampled > counted_rows).any():
         return
     cases = zip(census.areas[areas[larger]], sampled[larger], counted_rows[larger], strict=True)
@@ -85,7 +121,7 @@ def _compare_sizes(sampled: np.ndarray, census: GroupedCensus, areas: np.ndarray
         f"{listing(f'{code}: {n:,} against {total:,}' for code, n, total in cases)}. "
         "Check that the files are not swapped, and that the census has not been filtered."
     )
-    if sampled.sum() > counted_rows.sum():
+    if sampled.sum() > counted_rows.sum() and not census.reading.encoding.weight:
         raise SaekitError(message)
     warn(message, code="sample_larger_than_census", count=int(larger.sum()))
 
@@ -124,26 +160,43 @@ def _overshoots(limits: np.ndarray, other: np.ndarray) -> np.ndarray:
     return excess > 0.999 * (other[1] - other[0])
 
 
-def match_clusters(
-    sample: Sample, census: GroupedCensus, areas: AreaMatch, wanted: bool | None
-) -> None:
-    """Tell the census which of its clusters the survey visited, if their codes agree."""
+def find_clusters(sample: Sample, census: GroupedCensus, areas: AreaMatch) -> np.ndarray | None:
+    """Each survey cluster's position among the census's, or -1; None if either has no codes."""
     if sample.cluster_codes is None or not census.reading.cluster:
-        if wanted:
-            raise SaekitError("match_clusters=True needs cluster= in both Survey and Census.")
-        return
+        return None
     keys = code_keys(pd.DataFrame({"cluster": sample.cluster_codes}), "cluster", "the survey")
     area = areas.in_census[sample.cluster_area]
     sampled = pd.MultiIndex.from_arrays([area, keys])
     listed = pd.MultiIndex.from_arrays([census.cluster_area, census.cluster_keys])
     position = np.where(sampled.duplicated(keep=False), -1, listed.get_indexer(sampled))
-    found, total = position >= 0, (area >= 0).sum()
     if census.reading.link == SURVEY_ROW:  # the added rows would find themselves
-        found &= census.cluster_rows[position] > np.bincount(sample.cluster)
+        position[census.cluster_rows[position] <= np.bincount(sample.cluster)] = -1
+    return position
+
+
+def codes_agree(sample: Sample, areas: AreaMatch, position: np.ndarray | None) -> bool:
+    """Whether the two files number their clusters alike."""
+    total = (areas.in_census[sample.cluster_area] >= 0).sum()
+    return position is not None and bool((position >= 0).sum() >= _ENOUGH_CLUSTERS * total)
+
+
+def match_clusters(
+    sample: Sample,
+    census: GroupedCensus,
+    areas: AreaMatch,
+    position: np.ndarray | None,
+    wanted: bool | None,
+) -> None:
+    """Tell the census which of its clusters the survey visited, if their codes agree."""
+    if position is None:
+        if wanted:
+            raise SaekitError("match_clusters=True needs cluster= in both Survey and Census.")
+        return
+    found, total = position >= 0, (areas.in_census[sample.cluster_area] >= 0).sum()
     tally = f"{found.sum():,} of the survey's {counted(total, 'cluster')}"
     if wanted is False:
         note("Survey clusters were not matched to the census's, as asked.", code="clusters_apart")
-    elif wanted or found.sum() >= _ENOUGH_CLUSTERS * total:
+    elif wanted or codes_agree(sample, areas, position):
         if not found.any():
             raise SaekitError(
                 "match_clusters=True, but no survey cluster has the code of a census cluster in "

@@ -53,7 +53,9 @@ def simulate(
             mu += households.centred[rows] @ changes
         if scenario.group_variance:
             mu += group_effects[group[rows]]
-        if scenario.donors is None or donor is None:
+        if scenario.bands is not None:
+            y = scenario.bands.draw(rng, scenario.bands.of(x[rows]), scenario.count)
+        elif scenario.donors is None or donor is None:
             y = scenario.household_law.draw(rng, mu.shape)
         else:
             y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
@@ -98,6 +100,7 @@ def simulated_sums(
     sums = np.zeros((len(measures), households.cells, scenario.count))
     smeared = np.zeros_like(sums) if smear else None
     poor = np.zeros((households.classes, scenario.count), np.float32) if count_poor else None
+    households = households.expanded()[0]
     for tile in simulate(households, scenario, rng):
         size = households.size[tile.rows]
         lines = {name: line[tile.rows] for name, line in households.lines.items()}
@@ -113,16 +116,32 @@ def simulated_sums(
 
 
 def simulated_people(
-    households: Households, scenario: Scenario, rng: np.random.Generator, replicates: np.ndarray
+    households: Households,
+    scenario: Scenario,
+    rng: np.random.Generator,
+    *,
+    replicates: np.ndarray,
+    resample: bool,
 ) -> list[np.ndarray]:
     """For each cell of an area, replicates by households of packed welfare and size.
 
     Welfare is the upper half of a 64-bit word and size the lower. Read as float64, the words
     sort by welfare and carry their sizes along, several times faster than an argsort.
+
+    With ``resample``, the units of a census sample get random weights that vary as much as another
+    sample would, which puts its sampling error into the indicators.
     """
+    rows, (households, row) = households, households.expanded()
     scenario = scenario.replicates(replicates)
     halves = np.empty((scenario.count, len(households), 2), dtype="<f4")
     halves[:, :, 0] = households.size
+    if resample and rows.sampling:
+        unit = rows.sampling_unit
+        variance = np.full(unit.max() + 1, (unit.max() + 1) / max(unit.max(), 1))
+        if rows.sampling == "households" and rows.weight.min() >= 1:
+            variance *= np.maximum(1 - 1 / rows.weight, 1e-6)
+        factors = rng.gamma(1 / variance, variance, (scenario.count, len(variance)))
+        halves[:, :, 0] *= np.maximum(factors, 1e-9)[:, unit[row]]
     for tile in simulate(households, scenario, rng):
         halves[:, tile.rows, 1] = scenario.transform.inverse(tile.y).T
     edges = np.searchsorted(households.cell, np.arange(1, households.cells))
