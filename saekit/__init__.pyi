@@ -24,6 +24,7 @@ from .methods.census.census_eb import census_eb as census_eb
 from .methods.census.ebp import ebp as ebp
 from .methods.census.ell import ell as ell
 from .methods.census.m_quantile import m_quantile as m_quantile
+from .methods.census.map_poverty import map_poverty as map_poverty
 from .methods.census.undernutrition import undernutrition as undernutrition
 from .methods.direct.calibrate import calibrate as calibrate
 from .methods.direct.direct import direct as direct

@@ -5,6 +5,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from saekit.methods.nested.families import Family
 from saekit.methods.nested.tree import Conditional, Sums, Tree
@@ -13,7 +14,7 @@ from saekit.methods.nested.tree import Conditional, Sums, Tree
 # effect of 1 nearly triples the odds, so the prior only rules out the absurd.
 PRIOR_SD = 1.0
 NODES = 9
-_CANDIDATES = 200
+_CANDIDATES = 96
 _TAIL_DF = 4
 
 
@@ -95,10 +96,17 @@ class Posterior:
             values[sampled], weights[sampled] = (each[area[sampled]] for each in self.area_law)
         return values, weights
 
-    def expected(self, index: np.ndarray, cluster: np.ndarray) -> np.ndarray:
-        """The predicted mean of survey rows, given their x'beta and their clusters."""
+    def expected(
+        self, index: np.ndarray, cluster: np.ndarray, *, own_cluster: bool = True
+    ) -> np.ndarray:
+        """The predicted mean of survey rows, given their x'beta and their clusters.
+
+        Without ``own_cluster``, a row is predicted as one of another cluster in its area.
+        """
         _, broad, area = self.tree.parents
-        values, weights = self.nodes(broad[area], area, np.arange(len(area)))
+        values, weights = self.nodes(
+            broad[area], area, np.where(own_cluster, np.arange(len(area)), -1)
+        )
         return np.vecdot(self.family.mean(index[:, None] + values[cluster]), weights[cluster])
 
     def draw(self, count: int, rng: np.random.Generator) -> Draws:
@@ -125,7 +133,8 @@ class Posterior:
         levels = Conditional(self.tree, self.sums, centre, self.precision).levels
         # A unit tells about its level's variance in proportion to its squared shrinkage factor.
         information = np.array([2 * ((1 - level.kept) ** 2).sum() + 1 for level in levels])
-        steps = rng.standard_t(_TAIL_DF, (_CANDIDATES, 3)) * self.present
+        evenly = stdtrit(_TAIL_DF, (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES)
+        steps = rng.permuted(np.outer(evenly, self.present), axis=0)  # a Latin hypercube
         candidates = centre * np.exp(2 * np.clip(1.3 * steps / np.sqrt(information), -6, 4))
         sd = np.sqrt(candidates[:, self.present])
         logs = np.array(
