@@ -19,6 +19,7 @@ ESTIMATORS = (
     "regression_synthetic",
     "fay_herriot",
     "eblup",
+    "map_poverty",
     "census_eb",
     "ebp",
     "ell",
