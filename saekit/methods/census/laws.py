@@ -5,6 +5,7 @@ With ``y = mu + sd * error`` on the model's scale, `shortfalls` gives the expect
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
@@ -215,8 +216,9 @@ class Bands:
     means: np.ndarray  # slices by bands by replicates
     variances: np.ndarray
 
-    def of(self, x: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.cuts, x @ self.beta)
+    def of(self, index: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Each household's band, given the function that turns coefficients into its x'beta."""
+        return np.searchsorted(self.cuts, index(self.beta))
 
     def draw(self, rng: np.random.Generator, band: np.ndarray, count: int) -> np.ndarray:
         """Households by replicates."""

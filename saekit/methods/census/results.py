@@ -149,6 +149,8 @@ def welfare_check(
     area = country.areas.in_census[sample.area]
     mu = sample.x @ believed.betas + believed.area_mean[area]
     unknown = believed.area_variance[area] + believed.cluster_variance[area]
+    sd, bands = believed.spread.sd(sample.x, sample.z), believed.bands
+    band = None if bands is None else bands.of(sample.x.dot)
     welfare, pairs = numbers(data, model.design.formula.response, "the survey"), {}
     for one in country.indicators:
         if one.base not in ("headcount", "gap"):
@@ -160,7 +162,7 @@ def welfare_check(
         if model.transform.kind != "identity" and line.min() + model.transform.shift <= 0:
             continue
         measures, lines = Measures.needed_for([one], model.transform), {str(one.line): line}
-        expected = household_means(believed, measures, sample.x, sample.z, mu, unknown, lines)
+        expected = household_means(believed, measures, mu, unknown, sd, band, lines)
         pairs[one.name] = expected[-1][:, 0], one.values(welfare, line)
     return survey_check(country, pairs)
 

@@ -24,6 +24,7 @@ from saekit.methods.nested.variance_models import AlphaModel
 if TYPE_CHECKING:
     from saekit.methods.census.country import Country
     from saekit.methods.census.engine.grouping import Block
+    from saekit.methods.census.engine.households import Households
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +208,18 @@ class HouseholdSpread:
         index = np.array([fit.beta for fit in self.fits]) @ x.T
         pairs = zip(self.fits, index, strict=True)
         return np.sqrt([fit.household_variances(own, z) for fit, own in pairs]).T
+
+    def of_households(self, households: Households) -> np.ndarray | None:
+        """`sd` for a whole block; None if it varies by both household and replicate."""
+        if self.constant is not None:
+            return self.constant
+        return self.sd(households.x, households.z) if len(self.fits) == 1 else None
+
+    def of_rows(self, households: Households, rows: slice, whole: np.ndarray | None) -> np.ndarray:
+        """`sd` for some rows of a block, given what `of_households` gave."""
+        if whole is None:
+            return self.sd(households.x[rows], None if households.z is None else households.z[rows])
+        return whole[rows] if self.fits else whole
 
     @cached_property
     def _alpha_models(self) -> AlphaModel | None:

@@ -64,7 +64,7 @@ class World:
         self.index = sample.x @ fit.beta
         self.sd = np.sqrt(fit.household_variances(self.index, sample.z))
         self.order = sample.canonical_order()
-        self.band = None if bands is None else bands.of(sample.x[self.order])
+        self.band = None if bands is None else bands.of(sample.x.dot)[self.order]
         shared = variances_of_levels(country, model)
         self.own_variance = fit.area_variance - sum(shared.values())
         self.common = draw_shared_effects(country, shared, count, "bootstrap")

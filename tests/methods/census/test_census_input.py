@@ -162,7 +162,7 @@ def test_census_without_clusters_needs_their_size_for_errors(people, fitted):
             lambda f: f.assign(line=f.line.mask(f.id == 5, 0)),
             "'line' of the census must be positive",
         ),
-        (lambda f: f.assign(members=f.members - 1), "'members' of the census must be positive"),
+        (lambda f: f.assign(members=f.members - 1), "569 in 'members'.*vacant dwelling"),
         (lambda f: f.assign(province=f.province.mask(f.id == 0, 3)), "more than one 'province'"),
         (lambda f: f[::20], "1: 24 against 8.*swapped"),
     ],

@@ -28,23 +28,30 @@ def adding(group: np.ndarray, weights: np.ndarray, groups: int) -> sparse.sparra
 class Units:
     """Households, or bins of like households, whose welfare is unknown."""
 
-    x: np.ndarray
-    z: np.ndarray | None
+    centred: np.ndarray  # their covariates, less the census's centre
     size: np.ndarray
     lines: Mapping[Line, np.ndarray]
     cell: np.ndarray
     cluster: np.ndarray
+    sd: np.ndarray | None = None  # of their errors, unless it varies by both unit and replicate
+    band: np.ndarray | None = None
     within: np.ndarray | None = None  # the variance of x'beta inside each bin, by replicate
 
     @classmethod
-    def each(cls, households: Households, measures: Measures) -> "Units":
-        lines = {name: line for name, line in households.lines.items() if name in measures.orders}
+    def each(cls, households: Households, scenario: Scenario, measures: Measures) -> "Units":
         size = households.size.astype(np.float64)
         size[households.linked] = 0
-        places = (households.cell, households.cluster)
-        return cls(households.x, households.z, size, lines, *places)
+        return cls(
+            households.centred,
+            size,
+            {name: line for name, line in households.lines.items() if name in measures.orders},
+            households.cell,
+            households.cluster,
+            scenario.spread.of_households(households),
+            None if scenario.bands is None else scenario.bands.of(households.index),
+        )
 
-    def binned(self, scenario: Scenario) -> "Units":
+    def binned(self, households: Households, scenario: Scenario) -> "Units":
         """Merge households that all the replicates treat nearly alike, if the scenario allows.
 
         A bin stands at its mean covariates. The spread of x'beta inside the bins is added to the
@@ -55,9 +62,9 @@ class Units:
         sampled = scenario.shrinkage.max(axis=1)[self.cluster] > 0
         keys = [
             np.where(sampled, self.cluster, -1),
-            self.x @ scenario.bin_by / INDEX_WIDTH,
+            households.index(scenario.bin_by) / INDEX_WIDTH,
             *(np.log(line) / LINE_WIDTH for line in self.lines.values()),
-            *([] if scenario.bands is None else [scenario.bands.of(self.x)]),
+            *([] if self.band is None else [self.band]),
         ]
         key = self.cell
         for part in keys:
@@ -69,54 +76,54 @@ class Units:
         shares = self.size / np.where(size > 0, size, 1)[key]
         # A bin of linked households has no size, but must still stand somewhere sensible.
         shares = np.where(size[key] > 0, shares, 1 / np.bincount(key)[key])
-        average = by_group(shares, key, len(size)).T
+        average = by_group(shares.astype(np.float32), key, len(size)).T
         member = np.empty(len(size), dtype=np.intp)
         member[key] = np.arange(len(key))
         # One copy with each household's values together serves both steps, which go row by row.
-        deviations = np.array(self.x, order="C")
-        x = average @ deviations
-        deviations -= x.take(key, axis=0)
-        deviations, betas = deviations.astype(np.float32), scenario.betas.astype(np.float32)
-        within = np.zeros((len(size), betas.shape[1]), dtype=np.float32)
-        step = max(8 * _TILE // betas.shape[1], 1)
+        deviations, betas = np.array(self.centred, order="C"), scenario.betas.astype(np.float32)
+        centred = average @ deviations
+        deviations -= centred.take(key, axis=0)
+        within = np.zeros((len(size), scenario.count), dtype=np.float32)
+        step = max(8 * _TILE // scenario.count, 1)
         for start in range(0, len(key), step):
             rows = slice(start, start + step)
             spread = deviations[rows] @ betas
             add = by_group(shares[rows].astype(np.float32), key[rows], len(size)).T
             within += add @ np.square(spread, out=spread)
-        return Units(
-            x=x,
-            z=None,
-            size=size,
-            lines={name: average @ line for name, line in self.lines.items()},
-            cell=self.cell[member],
-            cluster=self.cluster[member],
-            within=within,
-        )
+        lines = {name: np.bincount(key, shares * line) for name, line in self.lines.items()}
+        band = None if self.band is None else self.band[member]
+        places = (self.cell[member], self.cluster[member])
+        return Units(centred, size, lines, *places, self.sd, band, within)
 
 
 def expected_sums(households: Households, scenario: Scenario, measures: Measures) -> np.ndarray:
     """Measures by cells by replicates. Linked households count with their observed welfare."""
     sums = np.zeros((len(measures), households.cells, scenario.count))
-    units = Units.each(households, measures).binned(scenario)
+    units = Units.each(households, scenario, measures).binned(households, scenario)
     location, location_variance = scenario.location()
     if (location_variance == location_variance[0]).all():
         location_variance = location_variance[:1]
     # A lone replicate is added row by row, with no tiles and no BLAS, whose rounding depends on a
     # row's position. An area then gets the same digits alone or in any batch.
-    lone = scenario.count == 1
+    lone = scenario.count == 1 and units.within is None
     step = len(units.size) if lone else max(_TILE // scenario.count, 1)
     for start in range(0, len(units.size), step):
         rows = slice(start, start + step)
-        x, cluster = units.x[rows], units.cluster[rows]
-        z = None if units.z is None else units.z[rows]
+        cluster = units.cluster[rows]
+        if lone:
+            index = households.index(scenario.betas[:, 0])[:, None]
+        else:
+            index = (units.centred[rows] + households.encoding.centre) @ scenario.betas
         unknown = location_variance if len(location_variance) == 1 else location_variance[cluster]
-        if units.within is not None:
-            unknown = unknown + units.within[rows]
-        index = np.einsum("ij,jk", x, scenario.betas) if lone else x @ scenario.betas
-        lines = {name: line[rows] for name, line in units.lines.items()}
-        mu = index + location[cluster]
-        values = household_means(scenario, measures, x, z, mu, unknown, lines)
+        values = household_means(
+            scenario,
+            measures,
+            index + location[cluster],
+            unknown if units.within is None else unknown + units.within[rows],
+            scenario.spread.of_rows(households, rows, units.sd),
+            None if units.band is None else units.band[rows],
+            {name: line[rows] for name, line in units.lines.items()},
+        )
         cell, size = units.cell[rows], units.size[rows]
         if lone:
             sums[:, :, 0] += [np.bincount(cell, size * v[:, 0], households.cells) for v in values]
@@ -135,17 +142,20 @@ def expected_sums(households: Households, scenario: Scenario, measures: Measures
 def household_means(
     scenario: Scenario,
     measures: Measures,
-    x: np.ndarray,
-    z: np.ndarray | None,
     mu: np.ndarray,
     unknown: np.ndarray,
+    sd: np.ndarray,
+    band: np.ndarray | None,
     lines: Mapping[Line, np.ndarray],
 ) -> list[np.ndarray]:
-    """Each measure's expectation, given the mean of ``y`` and the variance of unknown effects."""
-    sd, unknown, bands = scenario.spread.sd(x, z), unknown + scenario.group_variance, scenario.bands
+    """Each measure's expectation, for households (rows) in replicates (columns).
+
+    ``y`` is ``mu``, plus effects of ``unknown`` variance, plus ``sd`` times an error.
+    """
+    unknown, bands = unknown + scenario.group_variance, scenario.bands
     if bands is None:
         return measures.expected(scenario.household_law, mu, np.sqrt(sd**2 + unknown), lines)
-    band, total = bands.of(x), np.zeros((len(measures), *mu.shape))
+    total = np.zeros((len(measures), *mu.shape))
     for share, mean, variance in zip(bands.shares, bands.means, bands.variances, strict=True):
         spread = np.sqrt(sd**2 * variance[band] + unknown)
         total += share * np.array(measures.expected(NORMAL, mu + sd * mean[band], spread, lines))
@@ -156,7 +166,8 @@ def each_household(households: Households, scenario: Scenario, measures: Measure
     """Measures by households: their expectations in the first replicate."""
     location, unknown = (values[households.cluster, :1] for values in scenario.location())
     mu = households.index(scenario.betas[:, 0])[:, None] + location
-    means = household_means(
-        scenario, measures, households.x, households.z, mu, unknown, households.lines
-    )
-    return np.array(means)[:, :, 0]
+    units = Units.each(households, scenario, measures)
+    sd = scenario.spread.of_rows(households, slice(None), units.sd)
+    return np.array(household_means(scenario, measures, mu, unknown, sd, units.band, units.lines))[
+        ..., 0
+    ]

@@ -13,7 +13,6 @@ from saekit.core.codes import code_keys, distinct_codes, natural_order, one_spel
 from saekit.core.columns import fold, numbers, value_labels
 from saekit.core.formula import Design
 from saekit.core.limits import MAX_TABLE_CELLS
-from saekit.core.linalg import by_group
 from saekit.core.messages import SaekitError, counted
 from saekit.methods.census.engine.executors import Workers
 from saekit.methods.census.engine.households import (
@@ -247,19 +246,21 @@ class GroupedCensus:
         encoding = self.reading.encoding
         self.covariate_sums = np.outer(self.cell_people, encoding.centre)
 
-        def in_order(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def in_order(words: np.ndarray) -> tuple[np.ndarray, ...]:
             integers = words.view(np.int32)
             integers[CLASS] = self._class_rank[integers[CLASS]]
             integers[CLUSTER] = self._cluster_rank[integers[CLUSTER]]
             words = in_fixed_order(words, encoding, self.cell_of_class)
             cell = self.cell_of_class[words[CLASS].view(np.int32)]
-            add = by_group(words[SIZE].astype(np.float64), cell, len(self.cell_people)).T
-            return words, add @ words[encoding.x_rows].T
+            starts = np.flatnonzero(np.diff(cell, prepend=-1))
+            size = words[SIZE].astype(np.float64)
+            sums = [np.add.reduceat(column * size, starts) for column in words[encoding.x_rows]]
+            return words, cell[starts], np.transpose(sums)
 
         tasks = (partial(in_order, words) for words in self._store.gather(BATCH_ROWS))
-        for number, (words, sums) in enumerate(workers.map(tasks)):
+        for number, (words, cells, sums) in enumerate(workers.map(tasks)):
             self._store.overwrite(number, words)
-            self.covariate_sums += sums
+            self.covariate_sums[cells] += sums
             yield words.shape[1]
 
     def _file(self, chunk: pd.DataFrame, words: np.ndarray) -> None:
@@ -282,11 +283,12 @@ class GroupedCensus:
             keys = code_keys(chunk, reading.cluster, SOURCE)
         cluster = self._cluster_keys.numbers(keys)
         integers[CLUSTER] = self._clusters.numbers([codes[0], cluster], words[SIZE])
-        weight = np.ones(len(chunk))
+        squares, weight = words[SIZE] ** 2, None
         if reading.encoding.weight:
             weight = numbers(chunk, reading.encoding.weight, SOURCE)
+            squares = squares / weight
         self._households = _add_up(self._households, codes[0], weight)
-        self._squared_sizes = _add_up(self._squared_sizes, codes[0], words[SIZE] ** 2 / weight)
+        self._squared_sizes = _add_up(self._squared_sizes, codes[0], squares)
         linked = integers[LINK] >= 0
         self._links.append(np.array([integers[LINK][linked], codes[0][linked]]))
         low, high = self._range[:, FIRST_COVARIATE:]

@@ -143,10 +143,8 @@ class Households:
 
     def index(self, beta: np.ndarray) -> np.ndarray:
         """Each household's x'beta, added up in an order that does not depend on its position."""
-        total = np.full(len(self), self.encoding.centre @ beta)
-        for column, coefficient in zip(self.words[self.encoding.x_rows], beta, strict=True):
-            total += column * coefficient
-        return total
+        columns = self.words[self.encoding.x_rows]
+        return np.einsum("ji,j->i", columns, beta) + self.encoding.centre @ beta
 
     @cached_property
     def lines(self) -> Mapping[Line, np.ndarray]:

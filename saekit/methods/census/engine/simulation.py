@@ -37,15 +37,14 @@ def simulate(
     location, donor = scenario.draw_location(rng)
     location = (location + households.encoding.centre @ changes).astype(np.float32)
     changes = changes.astype(np.float32) if changes.any() else None
-    index = (households.x @ usual).astype(np.float32)[:, None]
+    index = households.index(usual).astype(np.float32)[:, None]
     cluster = households.cluster
     if scenario.group_variance:
         group = households.groups()
         shape = (group.max() + 1, scenario.count)
         group_effects = NORMAL.draw(rng, shape) * np.float32(np.sqrt(scenario.group_variance))
-    linked, spread, x, z = households.linked, scenario.spread, households.x, households.z
-    # The deviations are worked out once, unless they differ by both household and replicate.
-    same_sd = None if len(spread.fits) > 1 else spread.sd(x, z)
+    linked, all_sd = households.linked, scenario.spread.of_households(households)
+    band = np.zeros(0, int) if scenario.bands is None else scenario.bands.of(households.index)
     for cell, rows in _tiles(households.cell, max(_TILE // scenario.count, 1)):
         mu = location.take(cluster[rows], axis=0)
         mu += index[rows]
@@ -54,15 +53,12 @@ def simulate(
         if scenario.group_variance:
             mu += group_effects[group[rows]]
         if scenario.bands is not None:
-            y = scenario.bands.draw(rng, scenario.bands.of(x[rows]), scenario.count)
+            y = scenario.bands.draw(rng, band[rows], scenario.count)
         elif scenario.donors is None or donor is None:
             y = scenario.household_law.draw(rng, mu.shape)
         else:
             y = scenario.donors.draw_errors(rng, donor[cluster[rows]])
-        if same_sd is None:
-            sd = spread.sd(x[rows], None if z is None else z[rows])
-        else:
-            sd = same_sd[rows] if spread.fits else same_sd
+        sd = scenario.spread.of_rows(households, rows, all_sd)
         y *= sd.astype(np.float32, copy=False)
         y += mu
         if scenario.observed is not None:
