@@ -177,7 +177,7 @@ class Locale:
     def note(self, text: str) -> str:
         """A note or a warning in this language. One with no phrase is pointed to, never lost."""
         message = as_message(text)
-        retold = self.retold(f"note.{message.code}", message.values)
+        retold = self.retold(f"note.{message.code}", self._labelled(message.values))
         if retold is not None or not self.is_translated:
             return retold or str(message)
         warn(
@@ -187,6 +187,16 @@ class Locale:
         if message.code:
             return self.say("annex.untranslated_note", code=message.code)
         return self.say("annex.untranslated_text")
+
+    def _labelled(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """A note's values, with its indicators and levels called as the report calls them."""
+        labelled = dict(values)
+        for key, label in (("indicator", self.indicator), ("level", self.level)):
+            if isinstance(values.get(key), str):
+                labelled[key] = label(values[key])
+            if isinstance(values.get(key + "s"), list | tuple):
+                labelled[key + "s"] = [label(name) for name in values[key + "s"]]
+        return labelled
 
     def errors(self, estimates: Estimates, account: str) -> str:
         """What the errors include (``se_includes``) or leave out (``se_omits``); may be empty."""

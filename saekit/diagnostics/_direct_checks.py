@@ -109,6 +109,7 @@ def _summed_national(case: Case) -> Finding:
         traits = case.origin.traits
         if abs(row["z"]) < 1e-3 or traits.updates or traits.borrows_rates:
             summary += " This is weak evidence: the method all but forces this agreement."
+            values["weak"] = True
         return Finding("pass", summary, "summed", values)
     grave = abs(row["z"]) > NATIONAL_FAIL and not abs(row["ratio"] - 1) < TRIFLING_GAP
     mean = _national(case, "mean") if case.indicator != "mean" else None
@@ -137,7 +138,11 @@ def other_indicators(case: Case) -> Finding:
     far = [row for row in rows if abs(row["z"]) > NATIONAL_FAIL]
     if not far:
         names = listing(row["indicator"] for row in rows)
-        return Finding("pass", f"Nationally the estimates agree with the survey on {names}.")
+        return Finding(
+            "pass",
+            f"Nationally the estimates agree with the survey on {names}.",
+            values={"indicators": [row["indicator"] for row in rows]},
+        )
     kinds = case.estimates.kinds
     gaps = "; ".join(
         f"'{row['indicator']}' is {number(row['estimate'], kinds[row['indicator']])} against "
@@ -148,6 +153,7 @@ def other_indicators(case: Case) -> Finding:
         "warn",
         f"Nationally the estimates differ from the survey: {gaps}. Before publishing one of "
         "these, validate it with indicator=.",
+        values={"indicators": [row["indicator"] for row in far]},
     )
 
 
@@ -169,20 +175,27 @@ def bias(case: Case) -> Finding:
         f"slope {test['value']:.2f} over {test['areas']:,} areas, where {test['expected']:.2f} is "
         f"expected; {p_text(test['p_value'])}"
     )
+    values = {name: test[name] for name in ("value", "expected", "areas", "p_value")}
+    values["level"] = level
     if verdict == "pass":
-        return Finding("pass", f"By {level} the direct estimates point to no bias ({figures}).")
+        return Finding(
+            "pass", f"By {level} the direct estimates point to no bias ({figures}).", values=values
+        )
     if abs(test["shift_z"]) >= abs(test["slope_z"]):
-        fault = f"run {'higher' if test['shift_z'] > 0 else 'lower'} than the direct ones"
+        code = "higher" if test["shift_z"] > 0 else "lower"
+        fault = f"run {code} than the direct ones"
         remedy = "Check the poverty line, the outcome and the transform."
     elif test["slope_z"] > 0:
-        fault = "differ too little, hiding the extremes"
+        code, fault = "too_flat", "differ too little, hiding the extremes"
         remedy = "Add covariates that separate the areas."
     else:
-        fault = "differ more than the direct ones bear out"
+        code, fault = "too_spread", "differ more than the direct ones bear out"
         remedy = "Look for a covariate that is on another scale, or simplify the model."
     return Finding(
         verdict,
         f"By {level} the estimates {fault} ({figures}). {remedy} sae.plot.against_direct shows it.",
+        code,
+        values,
     )
 
 
@@ -194,28 +207,36 @@ def goodness_of_fit(case: Case) -> Finding:
     verdict = by_p_value(test["p_value"], grave=test["value"] >= GRAVE_MEAN_SQUARED_Z)
     figures = f"mean squared z {test['value']:.1f} over {len(paired):,} areas, "
     figures += p_text(test["p_value"])
+    values = {"level": level, "areas": len(paired), "weak": bool(case.weakness)}
+    values |= {name: test[name] for name in ("value", "p_value")}
     if verdict == "pass":
         # A sum over many areas hides one that is far out.
         worst = _agreement.calibration(paired)
         if worst["p_value"] < WARN_BELOW:
             row = paired.set_index("area").loc[worst["area"]]
+            far = {"area": worst["area"], "p_value": worst["p_value"]}
             return Finding(
                 "warn",
                 f"In {level} '{worst['area']}' the estimate is {number(row['estimate'], case.kind)}"
                 f" against {number(row['direct'], case.kind)} from the survey alone, too far apart "
                 f"for their errors even among {len(paired):,} areas ({p_text(worst['p_value'])}). "
                 "Check the data there, or add the covariate that explains it.",
+                "one_area",
+                values | far,
             )
         return Finding(
             "pass",
             f"By {level} the gaps from the direct estimates are within their errors ({figures})."
             + case.weakness,
+            values=values,
         )
     return Finding(
         verdict,
         f"By {level} the gaps from the direct estimates are too large for their errors "
         f"({figures}). The estimates are biased or their errors too small; start with "
         f"{listing(_furthest(paired), 3)} in sae.diagnostics.z_scores.",
+        "too_far",
+        values,
     )
 
 
@@ -233,14 +254,22 @@ def coverage(case: Case) -> Finding:
         f"By {level} the estimate and the direct one clearly differ in {len(apart):,} of "
         f"{counted(len(paired), 'area')}, where chance alone gives {0.05 * len(paired):.1f}"
     )
+    values = {
+        "level": level,
+        "count": len(apart),
+        "areas": len(paired),
+        "weak": bool(case.weakness),
+    }
+    values["expected"] = 0.05 * len(paired)
     # These are the Z scores of goodness_of_fit again, so failing is left to that finer test.
     verdict = by_p_value(test["p_value"], grave=False)
     if verdict == "pass":
-        return Finding("pass", f"{summary}.{case.weakness}")
+        return Finding("pass", f"{summary}.{case.weakness}", values=values)
     return Finding(
         verdict,
         f"{summary}: {listing(apart)}. The intervals are too narrow, often for want of an area "
         "effect or a covariate.",
+        values=values,
     )
 
 
@@ -298,6 +327,7 @@ def _summed_calibration(case: Case) -> Finding:
             "pass",
             f"The estimates add up to the survey's figures by {' and '.join(above)}, within their "
             f"errors ({p_text(p_value)}).{case.weakness}",
+            values={"levels": above, "p_value": p_value, "weak": bool(case.weakness)},
         )
     return Finding(
         by_p_value(p_value, grave=not abs(worst["value"] - 1) < TRIFLING_GAP),
@@ -320,10 +350,13 @@ def gain(case: Case) -> Finding:
         f"In the {len(paired):,} areas that have both, the errors are {ratio:.0%} of the direct "
         "estimates'."
     )
+    values = {"areas": len(paired), "ratio": float(ratio)}
     if ratio < 1:
-        return Finding("pass", summary)
+        return Finding("pass", summary, values=values)
     return Finding(
-        "warn", f"{summary} Nothing is gained there: prefer the direct estimates or another method."
+        "warn",
+        f"{summary} Nothing is gained there: prefer the direct estimates or another method.",
+        values=values,
     )
 
 
@@ -340,13 +373,19 @@ def spatial(case: Case) -> Finding:
         table = spatial_pattern(case.estimates, direct, case.boundaries, indicator=case.indicator)
     row = table.iloc[0]
     figures = f"Moran's I {row['moran_i']:.2f}, {p_text(row['p_value'])}"
+    values = {name: float(row[name]) for name in ("moran_i", "p_value")}
     if row["p_value"] >= WARN_BELOW:
         return Finding(
-            "pass", f"The gaps from the direct estimates form no clear pattern ({figures})."
+            "pass",
+            f"The gaps from the direct estimates form no clear pattern ({figures}).",
+            values=values,
         )
     if row["moran_i"] < NOTABLE_MORAN:
         return Finding(
-            "pass", f"Neighbours depart from the model together, but only slightly ({figures})."
+            "pass",
+            f"Neighbours depart from the model together, but only slightly ({figures}).",
+            "slight",
+            values,
         )
     regional = any(map(case.models, case.estimates.hierarchy.columns[1:]))
     remedies = {
@@ -358,4 +397,5 @@ def spatial(case: Case) -> Finding:
         "warn",
         f"Neighbours depart from the model in the same direction ({figures}), so whole districts "
         "may be too high or too low. " + advice(remedies, ""),
+        values=values,
     )

@@ -33,6 +33,7 @@ def survey_and_census(case: Case) -> Finding:
             "pass",
             f"The survey and the census agree on the means of {counted(len(table), 'covariate')}. "
             "Equal means do not prove equal definitions: compare the questionnaires too.",
+            values={"count": len(table)},
         )
     # The fitted variances are on the scale of the coefficients.
     residual_sd = np.sqrt(sum(case.model.variances.values())) or np.inf
@@ -51,6 +52,7 @@ def survey_and_census(case: Case) -> Finding:
     return Finding(
         "fail" if shift >= HARMFUL_SHIFT else "warn",
         f"The sources disagree, {harm}: {examples}. {_likely_cause(differing)}",
+        values={"covariates": list(differing["covariate"])},
     )
 
 
@@ -131,7 +133,7 @@ def unusual_areas(case: Case) -> Finding:
         f"In {counted(len(odd), 'area')} one covariate is out of keeping with the others, and "
         f"moves the estimate: {', '.join(named[:5])}{more}. That may be true of the "
         f"place, or categories may be miscoded or swapped there; {call} has the figures.",
-        values={"count": len(odd), "areas": list(odd.index[:5])},
+        values={"count": len(odd), "codes": list(odd.index)},
     )
 
 
@@ -157,6 +159,7 @@ def poverty_line(case: Case) -> Finding:
                     "fail",
                     f"With {_line_text(line)} almost {who} is poor. Check that the poverty line "
                     "has the outcome's currency and period, and is per person if the outcome is.",
+                    "implausible",
                 )
     other = None
     if case.given_direct is not None and not is_direct(case.estimates):
@@ -167,6 +170,7 @@ def poverty_line(case: Case) -> Finding:
             "pass",
             f"{both} {_line_text(line)}. Only you can confirm that it is the official line, at "
             "the prices of the survey.",
+            values={"line": line},
         )
     # A column may well hold the very number that the other result was given.
     comparable = not isinstance(line, str) and not isinstance(other, str)
@@ -174,6 +178,8 @@ def poverty_line(case: Case) -> Finding:
         "fail" if comparable else "warn",
         f"The estimates use {_line_text(line)} but the direct estimates use {_line_text(other)}. "
         "Give both the same poverty line; until then they cannot be compared.",
+        "other_line",
+        {"line": line, "other": other},
     )
 
 

@@ -40,6 +40,7 @@ def area_effect(case: Case) -> Finding:
             "warn",
             "M-quantile errors leave out the clustering of households, and differences between "
             "areas that the lines miss. Treat them as a lower limit, and compare with census_eb.",
+            "omits_clustering",
         )
     variances, statistics = case.model.variances, case.model.statistics
     if statistics.get("effects") == "cluster" or case.detail(Detail.PART_VARIANCES) is not None:
@@ -55,6 +56,7 @@ def area_effect(case: Case) -> Finding:
         "warn",
         "The variance between areas is estimated as zero, so the errors assume that the "
         f"covariates explain every difference between them. {remedy}",
+        "zero",
     )
 
 
@@ -72,6 +74,7 @@ def _without_area_effect(case: Case) -> Finding:
                 "warn",
                 f"The model has no area effect for {listing(bare)}, so the errors there are too "
                 "small unless the covariates explain every difference between areas.",
+                "absent_in_parts",
             )
     p_value = case.model.statistics.get("area_effect_p_value")
     if p_value is None:
@@ -79,17 +82,22 @@ def _without_area_effect(case: Case) -> Finding:
             "warn",
             "The model has no area effect, and the survey cannot show whether one is needed. If "
             "it is, the errors are much too small. Fit effects='area' to see the other extreme.",
+            "absent_untested",
         )
     if p_value >= 0.05:
         return Finding(
             "pass",
             f"The model has no area effect, and the survey shows none ({p_text(p_value)}). This is "
             "weak evidence: an effect too small to detect can still double the errors.",
+            "absent_unneeded",
+            {"p_value": p_value},
         )
     return Finding(
         "fail" if p_value < WARN_BELOW else "warn",
         f"The model has no area effect, but the survey shows one ({p_text(p_value)}), so the "
         "errors are too small and the intervals too narrow. Fit again with the default effects.",
+        "absent",
+        {"p_value": p_value},
     )
 
 
@@ -100,17 +108,21 @@ def _bias_in_errors(case: Case, parts: pd.DataFrame) -> Finding:
             "pass",
             "The errors include the bias of borrowing from other areas. It is an average, so an "
             "untypical area has a larger error than it shows.",
+            "bias_included",
         )
     return Finding(
         "warn",
         "The errors leave out the bias of borrowing from other areas, which is usually their "
         "larger part. Record the small area in the survey, or treat them as a lower limit.",
+        "bias_omitted",
     )
 
 
 def _drift(case: Case) -> Finding:
     if case.origin.options.get("drift"):
-        return Finding("pass", "The errors allow for local change that the margins miss.")
+        return Finding(
+            "pass", "The errors allow for local change that the margins miss.", "drift_included"
+        )
     tests = case.detail(Detail.DRIFT)
     if tests is not None:
         tests = tests.dropna(subset="p_value")
@@ -119,6 +131,7 @@ def _drift(case: Case) -> Finding:
             "warn",
             "The errors leave out local change since the census, and there is no sample by area "
             "to measure it with. Treat them as a lower limit.",
+            "drift_untested",
         )
     worst = tests.iloc[tests["p_value"].argmin()]
     p_value = min(worst["p_value"] * tests["level"].nunique(), 1.0)
@@ -127,11 +140,15 @@ def _drift(case: Case) -> Finding:
             "pass",
             f"The survey shows no local change beyond what the margins carry ({p_text(p_value)}). "
             "This is weak evidence where samples are small; drift=True is the safer choice.",
+            "no_drift",
+            {"p_value": p_value},
         )
     return Finding(
         "fail" if p_value < WARN_BELOW else "warn",
         f"Areas of '{worst['level']}' have changed in ways that the margins miss "
         f"({p_text(p_value)}), so the errors are too small. Estimate again with drift=True.",
+        "drift_found",
+        {"level": worst["level"], "p_value": p_value},
     )
 
 
@@ -145,11 +162,14 @@ def residuals(case: Case) -> Finding:
         raise CannotCheck("This method keeps no summary of its residuals.")
     skewness, kurtosis = statistics["household_skewness"], statistics["household_kurtosis"]
     shape = f"skewness {skewness:.2f} and kurtosis {kurtosis:.1f}, against 0 and 3"
+    values = {"skewness": skewness, "kurtosis": kurtosis}
     if abs(skewness) <= LARGEST_SKEWNESS and kurtosis <= LARGEST_KURTOSIS:
         biased = coded(case.estimates.notes, "wrong_on_average")
         if biased and not case.origin.benchmarked:
-            return Finding("warn", biased[0])
-        return Finding("pass", f"The household residuals are near enough to normal: {shape}.")
+            return Finding("warn", biased[0], "wrong_on_average")
+        return Finding(
+            "pass", f"The household residuals are near enough to normal: {shape}.", "normal", values
+        )
     options = case.origin.model_options
     if options.get("errors") == "empirical":
         return Finding(
@@ -157,6 +177,7 @@ def residuals(case: Case) -> Finding:
             f"The household residuals are not normal ({shape}), but the map takes their "
             "shape from the survey.",
             "resampled",
+            values,
         )
     is_poverty = case.meaning.base in FGT_ORDER
     remedies = {
@@ -169,6 +190,7 @@ def residuals(case: Case) -> Finding:
         f"The household residuals are far from normal: {shape}. That biases poverty rates and "
         f"intervals. {advice(remedies, 'Look for outliers.')}",
         "not_normal",
+        values,
     )
 
 
@@ -183,12 +205,16 @@ def _outlying_areas(areas: pd.DataFrame) -> Finding:
             "pass",
             f"No direct estimate is an outlier: the furthest is {values.abs().max():.1f} standard "
             f"deviations from the regression, among {len(values):,}.",
+            "no_outlier",
+            {"furthest": float(values.abs().max()), "areas": len(values)},
         )
     return Finding(
         "warn",
         f"The direct estimate is over {limit:.1f} standard deviations from the regression in "
         f"{listing(far.index)}. Check the data there, or add the covariate that explains it; the "
         "model may be pulling a truly unusual area towards the rest.",
+        "outliers",
+        {"limit": float(limit), "count": len(far), "codes": list(far.index)},
     )
 
 
@@ -203,6 +229,7 @@ def possible_values(case: Case) -> Finding:
                 "fail",
                 f"'{name}' is outside its possible range in {counted(len(outside), 'area')}: "
                 f"{listing(outside['area'])}. Use a transform or a method that keeps it in range.",
+                values={"indicators": [name], "count": len(outside)},
             )
     blank = table.loc[table["estimate"].isna() & ~case.estimates.withheld, "area"].unique()
     if len(blank):
@@ -210,6 +237,7 @@ def possible_values(case: Case) -> Finding:
             "warn",
             f"An estimate is missing for {counted(len(blank), 'area')}: {listing(blank)}. The "
             "result's notes say why.",
+            values={"count": len(blank)},
         )
     return Finding("pass", "No estimate is missing or outside its possible range.")
 

@@ -30,7 +30,16 @@ from saekit.plot._shapes import base_map
 from saekit.reports import gate
 from saekit.reports.rendering.cells import data_address, decode, file_address
 from saekit.reports.rendering.document import DEFAULT_COLOR, Settings, document_words
-from saekit.reports.sections import annex, bulletin, profiles, sketches, tables, update
+from saekit.reports.sections import (
+    annex,
+    bulletin,
+    checks,
+    method,
+    profiles,
+    sketches,
+    tables,
+    update,
+)
 from saekit.reports.sections.blocks import Cover, Section
 from saekit.reports.sections.content import Content
 
@@ -162,11 +171,11 @@ class Report:
 
     def model(self) -> Section:
         """The method, its formulas and the fitted model."""
-        return annex.model(self._content)
+        return method.model(self._content)
 
     def checks(self) -> Section:
         """The verdicts of `saekit.validate`."""
-        return annex.checks(self._content)
+        return checks.checks(self._content)
 
     def against_direct(self, indicator: str | None = None) -> Section:
         """The estimates beside the direct ones."""

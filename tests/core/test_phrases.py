@@ -1,5 +1,6 @@
 """The built-in languages are complete, and their sentences agree with what fills them."""
 
+import ast
 import datetime
 import tomllib
 
@@ -8,6 +9,7 @@ import pytest
 from saekit import SaekitError, SaekitWarning
 from saekit.core.grammar import placeholders
 from saekit.core.locale import Locale
+from saekit.core.messages import Message
 from saekit.core.phrases import LANGUAGES, phrase_file
 
 
@@ -124,3 +126,47 @@ def test_an_older_phrase_file_prints_the_true_level_of_the_intervals(tmp_path):
         locale = Locale(path)
     locale.confidence = 0.9
     assert locale.say("column.interval") == "Khoảng 90%"
+
+
+def coded_calls():
+    """The code and the values' names of each note that an estimation can keep."""
+    package = phrase_file("en").parent
+    files = [
+        file for name in ("core", "data", "methods") for file in (package / name).rglob("*.py")
+    ]
+    for file in [*files, package / "plot" / "_shapes.py"]:
+        for call in ast.walk(ast.parse(file.read_text("utf-8"))):
+            given = {each.arg: each.value for each in getattr(call, "keywords", ())}
+            if isinstance(given.get("code"), ast.Constant):
+                yield given["code"].value, set(given)
+
+
+def test_every_note_has_a_phrase_that_its_values_can_fill():
+    english, only_on_screen = phrases_of("en"), {"untranslated_note", "phrases_missing"}
+    calls = [(code, names) for code, names in coded_calls() if code not in only_on_screen]
+    assert len(calls) > 100
+    assert sorted({code for code, _ in calls if f"note.{code}" not in english}) == []
+    unfilled = [
+        code
+        for code, names in calls
+        if None not in names and not set(placeholders(english[f"note.{code}"])) <= names
+    ]
+    assert unfilled == []
+
+
+def test_a_note_is_retold_with_its_values():
+    french = Locale(language="fr")
+    note = Message("English.", "shared_area_variance", {"share": 0.25, "levels": ["region"]})
+    assert "25,0\xa0% de la variance" in french.note(note) and "«\xa0Région\xa0»" in french.note(
+        note
+    )
+    assert Locale().note(note) == "English."
+
+
+@pytest.mark.parametrize(
+    "note", [Message("Mind this.", "novel"), Message("Mind this.", "draft"), "Mind this."]
+)
+def test_a_note_that_cannot_be_retold_is_pointed_to_and_not_lost(note):
+    with pytest.warns(SaekitWarning, match="Mind this"):
+        said = Locale(language="es").note(note)
+    assert "nota técnica" in said and "Mind" not in said and getattr(note, "code", "") in said

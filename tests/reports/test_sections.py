@@ -24,7 +24,7 @@ from reports.report_kit import (
 import saekit as sae
 from saekit.core.phrases import PHRASE_FILE
 from saekit.reports.notebooks import NOTEBOOKS, bundled_notebook
-from saekit.reports.sections.annex import FORMULAS, STATISTICS
+from saekit.reports.sections.method import FORMULAS, STATISTICS
 
 
 @pytest.fixture(scope="module")

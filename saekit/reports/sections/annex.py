@@ -12,31 +12,26 @@ from markupsafe import Markup
 
 import saekit
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import Detail, ModelSummary, detail
+from saekit.core.estimates import Detail, detail
 from saekit.core.grammar import as_sentence, capitalised
-from saekit.core.messages import collect_notes, listing, warn
+from saekit.core.messages import collect_notes
 from saekit.core.origin import Origin
-from saekit.core.phrases import phrase_name
 from saekit.diagnostics._comparability import judged
 from saekit.diagnostics._influence import census_means
 from saekit.plot import _precision as charts
 from saekit.plot._names import select
 from saekit.plot._shapes import base_map
-from saekit.reports import gate
-from saekit.reports.rendering.cells import to_mathml
 from saekit.reports.sections import blocks, tables
 from saekit.reports.sections.blocks import (
     NOTHING,
     Column,
     Section,
-    join,
     paragraph,
     tag,
 )
 from saekit.reports.sections.bulletin import release_rule
 from saekit.reports.sections.content import Content
 
-VERDICT_TONES = {"fail": "sae-bad", "warn": "sae-warn", "pass": "sae-good", "skipped": "sae-muted"}
 MOST_COMPARED = 40
 #: Entries of a provenance that are not settings, or that have a section of their own.
 TOLD_ELSEWHERE = [
@@ -48,37 +43,6 @@ TOLD_ELSEWHERE = [
     "value_labels",
 ]
 LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels")
-_CENSUS_MEAN = r"\hat\theta_i = \frac{\sum_{h \in i} m_h \, %s}{\sum_{h \in i} m_h}"
-_EXPECTED = _CENSUS_MEAN % r"\operatorname{E}[f(y_h) \mid \text{survey}]"
-#: By estimator. Each also has a phrase in the section [methods], which explains the symbols.
-FORMULAS = {
-    "direct": [r"\hat\theta_i = \frac{\sum_{h \in i} w_h m_h f(y_h)}{\sum_{h \in i} w_h m_h}"],
-    "bare": [r"\hat Y_i = N_i \, \hat Y_g / N_g"],
-    "synthetic": [r"\hat Y_i = \sum_g N_{ig} \, \hat Y_g / N_g"],
-    "composite": [r"\hat\theta_i = \gamma_i d_i + (1 - \gamma_i) \, s_i"],
-    "regression_synthetic": [r"\hat\theta_i = g^{-1}(x_i^\top \hat\beta)"],
-    "fay_herriot": [
-        r"d_i = x_i^\top \beta + u_i + e_i, \quad e_i \sim N(0, \psi_i)",
-        r"\hat\theta_i = \gamma_i d_i + (1 - \gamma_i) \, x_i^\top \hat\beta, \quad "
-        r"\gamma_i = \frac{\sigma_u^2}{\sigma_u^2 + \psi_i}",
-    ],
-    "eblup": [r"\hat\theta_i = \bar X_i^\top \hat\beta + \hat u_i"],
-    "census_eb": [_EXPECTED],
-    "ebp": [_EXPECTED],
-    "ell": [_CENSUS_MEAN % r"\frac{1}{S} \sum_{s=1}^S f(y_h^{(s)})"],
-    "spree": [r"\hat N_{ipk} = N_{ipk} \prod_j a_{j}(i, p, k)"],
-    "espree": [r"\hat N_{ipk} = N_{ipk} \prod_j a_{j}(i, p, k)"],
-    "benchmark": [],
-    "m_quantile": [],
-    "reallocate": [],
-    "undernutrition": [],
-}
-RANDOM_EFFECTS = {"area": "u_i", "cluster": "v_c", "area_cluster": "u_i + v_c"}
-#: The model's statistics that the annex prints, where the model has them.
-STATISTICS = (
-    "n clusters areas transform r_squared rho aic area_effect_p_value area_skewness area_kurtosis "
-    "cluster_skewness cluster_kurtosis household_skewness household_kurtosis"
-)
 
 
 def _section(content: Content, topic: str, *parts: str) -> Section:
@@ -131,9 +95,9 @@ def _preparation(content: Content) -> Markup:
         return [tag("code", step[key]) if step[key] else "" for _, step in steps]
 
     columns = [
-        Column(content.say("annex.file"), [_word(content, "annex", file) for file, _ in steps]),
+        Column(content.say("annex.file"), [content.term("annex", file) for file, _ in steps]),
         Column(
-            content.say("annex.step"), [_word(content, "step", step["step"]) for _, step in steps]
+            content.say("annex.step"), [content.term("step", step["step"]) for _, step in steps]
         ),
         Column(content.say("annex.column"), typed("column")),
         Column(content.say("annex.step_detail"), typed("detail")),
@@ -143,12 +107,6 @@ def _preparation(content: Content) -> Markup:
         paragraph(content.say("annex.preparation_about")),
         blocks.table(columns, content.say("annex.preparation_caption")),
     )
-
-
-def _word(content: Content, section: str, name: str) -> str:
-    """The phrase for one of saekit's own terms; without one, the term is set as code."""
-    key = f"{section}.{phrase_name(name)}"
-    return content.say(key) if content.locale.has(key) else tag("code", name)
 
 
 def covariates(content: Content) -> Section:
@@ -192,36 +150,6 @@ def covariates(content: Content) -> Section:
     about = paragraph(content.say("annex.covariates_about"))
     table = tables.captioned(content, columns, content.say("annex.covariates_caption"), None)
     return _section(content, "covariates", about, table)
-
-
-def checks(content: Content) -> Section:
-    partial = "" if content.given_validation else _without_withheld(content)
-    found = content.validation.table
-    if failed := found.loc[found["verdict"] == "fail", "check"].tolist():
-        warn(
-            f"The estimates fail validation on {listing(failed)}. "
-            "Read the annex before publishing.",
-            code="failed_validation",
-            count=len(failed),
-        )
-    counts = {name: int((found["verdict"] == name).sum()) for name in VERDICT_TONES}
-    found = found.sort_values(
-        "verdict", key=lambda v: v.map(list(VERDICT_TONES).index), kind="stable"
-    )
-    columns = [
-        Column(
-            content.say("annex.check"), [name[:1].upper() + name[1:] for name in found["check"]]
-        ),
-        Column(
-            content.say("annex.verdict"),
-            [content.say(f"annex.{verdict}") for verdict in found["verdict"]],
-            tones=[VERDICT_TONES[verdict] for verdict in found["verdict"]],
-        ),
-        Column(content.say("annex.detail"), found["detail"].tolist()),
-    ]
-    about = paragraph(content.say("annex.checks_about", **counts), partial)
-    table = blocks.table(columns, content.say("annex.checks_caption"))
-    return _section(content, "checks", gate.reason_box(content), about, table)
 
 
 def _without_withheld(content: Content) -> str:
@@ -362,63 +290,3 @@ def _flatten(record: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[
         elif value is not None:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             yield " › ".join(here), text
-
-
-def model(content: Content) -> Section:
-    summary = content.estimates.model
-    parts: list[str] = []
-    effects = summary.statistics.get("effects") if summary else None
-    if effects in RANDOM_EFFECTS:
-        formula = rf"T(y_h) = x_h^\top \beta + {RANDOM_EFFECTS[effects]} + e_h"
-        parts += [paragraph(content.say("methods.nested_error")), _formula(formula)]
-    for step in Origin.of(content.estimates).own_steps:
-        name = step.get("method") or content.estimates.table["method"].iloc[0]
-        if name in FORMULAS:
-            parts += [paragraph(content.say(f"methods.{name}")), *map(_formula, FORMULAS[name])]
-        else:
-            parts.append(paragraph(content.say("methods.other", method=name)))
-    fitted = _fitted(content, summary) if summary else NOTHING
-    return Section(join(tag("h2", content.say("annex.model")), *parts, fitted))
-
-
-def _formula(latex: str) -> Markup:
-    return Markup(to_mathml(latex, display=True))
-
-
-def _fitted(content: Content, summary: ModelSummary) -> Markup:
-    def number(value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        whole = isinstance(value, int)
-        return content.locale.number(value) if whole else content.locale.significant(value, 3)
-
-    terms = summary.coefficients
-    columns = [Column(content.say("annex.term"), [str(term) for term in terms.index])]
-    for column in ("estimate", "se"):
-        if column in terms and terms[column].notna().any():
-            cells = [content.locale.significant(value) for value in terms[column]]
-            columns.append(Column(content.say(f"column.{column}"), cells, number=True))
-    if len(columns) == 3:
-        ratios = [content.locale.number(ratio, 1) for ratio in terms["estimate"] / terms["se"]]
-        columns.append(Column(content.say("annex.ratio"), ratios, number=True))
-
-    facts: dict[str, Any] = {
-        content.say("annex.variance", component=k): v for k, v in summary.variances.items()
-    }
-    for name in STATISTICS.split():
-        if (fact := summary.statistics.get(name)) is not None:
-            if name.endswith("p_value") and fact < 0.001:
-                fact = "< " + content.locale.number(0.001, 3)
-            facts[content.say(f"statistics.{name}")] = fact
-    fit = [
-        Column(content.say("annex.statistic"), list(facts)),
-        Column(content.say("annex.value"), [number(value) for value in facts.values()], True),
-    ]
-    fitted = blocks.together(
-        tag("h3", content.say("annex.fitted")),
-        tag("p", tag("code", summary.formula)),
-        paragraph(content.say("annex.fitted_by", method=summary.method)),
-        NOTHING if summary.converged else blocks.callout(content.say("annex.not_converged")),
-        blocks.table(columns, content.say("annex.coefficients")),
-    )
-    return join(fitted, blocks.table(fit, content.say("annex.fit")) if facts else NOTHING)

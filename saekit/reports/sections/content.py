@@ -13,6 +13,7 @@ from saekit.core.intervals import CONFIDENCE
 from saekit.core.locale import Locale, decimals_for
 from saekit.core.options import choose, is_number
 from saekit.core.origin import Origin
+from saekit.core.phrases import phrase_name
 from saekit.diagnostics._input_checks import line_of
 from saekit.diagnostics._model_checks import ranking_use
 from saekit.diagnostics._results import place_direct
@@ -60,6 +61,11 @@ class Content:
     def say(self, key: str, /, **fields: object) -> str:
         """A phrase in the report's language."""
         return self.locale.say(key, **fields)
+
+    def term(self, section: str, name: str) -> str:
+        """The phrase for one of saekit's own terms, such as a step or a transformation."""
+        key = f"{section}.{phrase_name(name)}"
+        return self.say(key) if self.locale.has(key) else name
 
     @cached_property
     def estimates(self) -> Estimates:
