@@ -47,7 +47,8 @@ FAMILIES = {
 RANDOM_EFFECTS = {"area": "u_i", "cluster": "v_c", "area_cluster": "u_i + v_c"}
 #: The model's statistics that the annex prints, where the model has them.
 STATISTICS = (
-    "n clusters areas transform events dispersion r_squared rho phi aic area_effect_p_value area_skewness area_kurtosis "
+    "n clusters areas transform events dispersion r_squared rho phi aic "
+    "area_effect_p_value area_skewness area_kurtosis "
     "cluster_skewness cluster_kurtosis household_skewness household_kurtosis"
 )
 
