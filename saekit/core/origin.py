@@ -215,8 +215,14 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
     return checks_its_call(record)
 
 
-def as_published(pseudo_census: PseudoCensus, estimates: Estimates) -> PseudoCensus:
+def as_published(
+    pseudo_census: PseudoCensus, estimates: Estimates, period: str = ""
+) -> PseudoCensus:
     """A copy that remembers how precise these poverty rates were, and which were withheld."""
+    if period:
+        pseudo_census = replace(
+            pseudo_census, provenance=pseudo_census.provenance | {"period": period}
+        )
     rates = [n for n in estimates.indicators if indicator_of(estimates, n).base == "headcount"]
     if len(rates) != 1:
         return pseudo_census

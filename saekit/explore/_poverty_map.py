@@ -25,7 +25,7 @@ from saekit.methods.census.ell import ell
 from saekit.methods.nested.model import NestedErrorModel
 from saekit.methods.nested.nested_error import nested_error
 from saekit.plot import _map
-from saekit.plot._choropleth import class_breaks
+from saekit.plot._classes import class_breaks
 from saekit.plot._style import Chart, new_figure
 
 _DRAWS: dict[str, dict[str, Any]] = {

@@ -2,9 +2,9 @@
 
 import html
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import matplotlib
 import numpy as np
@@ -14,19 +14,18 @@ from matplotlib.colors import LinearSegmentedColormap, is_color_like, to_hex, to
 from saekit.core.estimates import Estimates
 from saekit.core.locale import Locale, decimals_for
 from saekit.core.messages import SaekitError, suggest, warn
-from saekit.core.options import choose, whole_number
+from saekit.core.options import choose
+from saekit.plot._classes import Classes, class_breaks
 from saekit.plot._names import Selection
+from saekit.plot._shapes import rings
 from saekit.plot._style import exact_decimals
 
 GRADES = ("reliable", "caution", "unreliable")
 # Light to dark, so that the order survives a grey printer and any colour blindness.
 GRADE_COLORS = ("#b9dfd4", "#e39328", "#7d2742")
-PATTERN_INK = "#6b7580"
-MOST_CLASSES = 9
+PATTERN_INK, MARK_INK = "#6b7580", "#1d2733"
 LUMA = (0.299, 0.587, 0.114)  # What red, green and blue each add to a printer's grey.
-# Natural breaks cost the square of this; beyond it they are found on evenly spaced ranks.
-_MOST_NATURAL_VALUES = 2000
-Classes = str | Sequence[float] | None
+Show = Literal["estimate", "cv", "quality"]
 Colors = str | Sequence[str] | None
 
 
@@ -41,16 +40,43 @@ class Fill:
 
 @dataclass(frozen=True, eq=False)
 class Choropleth:
+    """Each area's fill. Those that are ``marked`` have the ``mark`` drawn over their colour."""
+
     title: str
     fills: list[Fill]
     fill_of_area: np.ndarray
+    marked: np.ndarray
+    mark: Fill | None = None
+    direction: str = ""  # a sentence on whether high is good
+
+    @classmethod
+    def with_marks(
+        cls, title: str, fills: list[Fill], index: np.ndarray, grades: pd.Series, locale: Locale
+    ) -> "Choropleth":
+        """Mark the coloured areas that are unfit to use, unless no area has any error at all."""
+        coloured = np.array([fill.pattern is None for fill in fills])[index]
+        unknown = coloured & (grades == "not estimable").to_numpy()
+        unknown &= not unknown[coloured].all()
+        marked = unknown | (coloured & (grades == "unreliable").to_numpy())
+        label = locale.say("map.marked_unknown") if unknown.any() else locale.quality("unreliable")
+        return cls(
+            title, fills, index, marked, Fill(label, "none", "marks") if marked.any() else None
+        )
+
+    def part(self, chosen: np.ndarray) -> "Choropleth":
+        """The same classes for some of the areas."""
+        marked = self.marked[chosen]
+        mark = self.mark if marked.any() else None
+        return replace(self, fill_of_area=self.fill_of_area[chosen], marked=marked, mark=mark)
 
     def legend(self, locale: Locale) -> list[tuple[Fill, str]]:
         """Each fill, and its label with the number of areas."""
         counts = np.bincount(self.fill_of_area, minlength=len(self.fills))
+        entries = [*zip(self.fills, counts, strict=True), (self.mark, self.marked.sum())]
         return [
-            (fill, locale.say("map.class_count", label=fill.label, count=locale.number(count)))
-            for fill, count in zip(self.fills, counts, strict=True)
+            (fill, locale.say("map.class_count", label=fill.label, count=count))
+            for fill, count in entries
+            if fill is not None
         ]
 
     def describe(self, subtitle: str, locale: Locale, title: str | None = None) -> str:
@@ -65,15 +91,16 @@ def classify(
     codes: np.ndarray,
     locale: Locale,
     *,
-    show: str = "estimate",
+    show: Show = "estimate",
     classes: Classes = None,
     n_classes: int | None = None,
     colors: Colors = None,
 ) -> Choropleth:
     """Put each of the areas ``codes`` in a class."""
-    choose("show", show, ("estimate", "cv", "quality"))
+    choose("show", show, Show)
     rows = selection.rows.reindex(codes)
     title = locale.indicator(selection.indicator)
+    high_is_good = locale.about.high_is_good if selection.indicator == locale.lead else None
     if show != "estimate":
         title = locale.say(f"map.title_{show}", indicator=title)
 
@@ -98,12 +125,17 @@ def classify(
         else:
             breaks = class_breaks(values.to_numpy(dtype=float), classes, n_classes)
         if kind == "rate" and (breaks > 1).any() and values.max() < breaks[0]:
-            warn("Every area is in the first class. Give breaks as fractions: 0.2 for 20%.")
+            warn(
+                "Every area is in the first class. Give breaks as fractions: 0.2 for 20%.",
+                code="classes_in_percent",
+            )
         # The release rule counts a CV on a limit as within it.
         position = np.searchsorted(breaks, values, side="left" if by_rule else "right")
         index = np.where(values.notna(), position, -1)
         labels = _class_labels(breaks, values.dropna(), kind, locale, "_closed" if by_rule else "")
-        shades = class_colors(colors, len(labels), "YlOrBr" if show == "cv" else "YlGnBu")
+        # Dark always means more. The hue tells a map of a good thing from a map of need.
+        ramp = "YlOrBr" if show == "cv" else "YlGn" if high_is_good else "YlGnBu"
+        shades = class_colors(colors, len(labels), ramp)
 
     fills = [Fill(label, shade) for label, shade in zip(labels, shades, strict=True)]
     withheld, estimated = rows["withheld"].eq(True).to_numpy(), rows["estimate"].notna().to_numpy()
@@ -115,7 +147,12 @@ def classify(
         if areas.any():
             index = np.where(areas, len(fills), index)
             fills.append(fill)
-    return Choropleth(title, fills, index)
+    if show != "estimate":
+        return Choropleth(title, fills, index, np.zeros(len(index), dtype=bool))
+    layer = Choropleth.with_marks(title, fills, index, rows["quality"], locale)
+    if high_is_good is None:
+        return layer
+    return replace(layer, direction=locale.say("about.good" if high_is_good else "about.bad"))
 
 
 def _class_labels(
@@ -175,6 +212,12 @@ def svg_patterns(prefix: str) -> str:
     marks = {
         "dots": ("#ffffff", f'<circle cx="3" cy="3" r="0.9" fill="{PATTERN_INK}"/>'),
         "stripes": ("#e4e6e9", f'<path d="M3 0V6" stroke="{PATTERN_INK}"/>'),
+        # Dark beside light, so that it shows on any colour; and across the stripes of the withheld.
+        "marks": (
+            "none",
+            f'<path d="M0 2H6" stroke="{MARK_INK}"/>'
+            '<path d="M0 3.5H6" stroke="#fff" stroke-width="1.4"/>',
+        ),
         "crosses": (
             "#ffffff",
             f'<path d="M3 0V6M0 3H6" stroke="{PATTERN_INK}" stroke-width=".7"/>',
@@ -195,108 +238,23 @@ def svg_paint(fill: Fill, prefix: str) -> str:
     return f"url(#{prefix}-{fill.pattern})" if fill.pattern else fill.color
 
 
+def svg_outline(polygons: Any, place: Callable[[np.ndarray], np.ndarray]) -> str:
+    """The path of some polygons, to a tenth of a unit of the plane that ``place`` puts them on."""
+    return "".join(
+        "M" + " ".join(f"{x:.1f} {y:.1f}" for x, y in place(ring).tolist()) + "Z"
+        for polygon in polygons
+        for ring in rings(polygon)
+    )
+
+
 def legend_html(layer: Choropleth, locale: Locale, prefix: str) -> str:
     items = "".join(
         '<li><svg width="22" height="15" aria-hidden="true"><rect width="22" height="15" '
         f'fill="{svg_paint(fill, prefix)}" stroke="{PATTERN_INK}"/></svg>{html.escape(label)}</li>'
         for fill, label in layer.legend(locale)
     )
-    return f'<ul aria-label="{html.escape(locale.say("map.legend"))}">{items}</ul>'
-
-
-def class_breaks(values: np.ndarray, classes: Classes, n_classes: int | None) -> np.ndarray:
-    """The limits between classes. A value on a limit belongs to the class above."""
-    if classes is not None and not isinstance(classes, str):
-        if n_classes is not None:
-            raise SaekitError("n_classes does not apply when classes lists the breaks; drop one.")
-        return _given(classes)
-    methods = {"quantile": _quantile, "equal": _equal, "natural": _natural}
-    method = methods[choose("classes", "quantile" if classes is None else classes, methods)]
-    count = 5 if n_classes is None else whole_number("n_classes", n_classes, minimum=2)
-    if count > MOST_CLASSES:
-        raise SaekitError(
-            f"n_classes is {count}, but at most {MOST_CLASSES} shades can be told apart."
-        )
-    ordered = np.sort(values[np.isfinite(values)])
-    if len(ordered) == 0 or ordered[-1] - ordered[0] <= 1e-9 * np.abs(ordered).max():
-        return np.array([])
-    return np.array([float(f"{limit:.12g}") for limit in method(ordered, count)])
-
-
-def _given(classes: Sequence[float]) -> np.ndarray:
-    try:
-        breaks = np.asarray(classes, dtype=float)
-    except (TypeError, ValueError):
-        breaks = np.array([])
-    usable = breaks.ndim == 1 and 0 < breaks.size < MOST_CLASSES and np.isfinite(breaks).all()
-    if not usable or (np.diff(breaks) <= 0).any():
-        raise SaekitError(
-            f"classes must be 'quantile', 'equal', 'natural' or 1 to {MOST_CLASSES - 1} rising "
-            f"numbers, such as [0.1, 0.2, 0.4]; it is {classes!r}."
-        )
-    return breaks
-
-
-def _quantile(ordered: np.ndarray, count: int) -> list[float]:
-    """Classes of about equal size. Tied values stay together, so there may be fewer."""
-    size = len(ordered) / count
-    starts = np.flatnonzero(np.diff(ordered) > 0) + 1
-    cuts = {int(starts[np.abs(starts - k * size).argmin()]) for k in range(1, count)}
-    # For the sake of a round limit, about a tenth of a class may cross it.
-    slack = round(size / 10)
-    breaks: list[float] = []
-    for cut in sorted(cuts):
-        low, high = ordered[max(cut - 1 - slack, 0)], ordered[min(cut + slack, len(ordered) - 1)]
-        limit = _roundest(low, high, near=ordered[cut])
-        if not breaks or ordered.searchsorted(limit) > ordered.searchsorted(breaks[-1]):
-            breaks.append(limit)
-    return breaks
-
-
-def _equal(ordered: np.ndarray, count: int) -> list[float]:
-    """Classes of one round width, which together just span the values."""
-    low, high = ordered[0], ordered[-1]
-    power = 10.0 ** math.floor(math.log10((high - low) / count))
-    for unit in (5 * power, power, power / 2, power / 10, power / 100):
-        start = math.floor(low / unit + 1e-9) * unit
-        width = math.ceil((high - start) / count / unit - 1e-9) * unit
-        if start + (count - 1) * width < high:
-            break
-    return [round((start + k * width) / unit) * unit for k in range(1, count)]
-
-
-def _natural(ordered: np.ndarray, count: int) -> list[float]:
-    """Fisher's (1958) classes, which have the least sum of squares within them."""
-    if len(ordered) > _MOST_NATURAL_VALUES:
-        ordered = np.quantile(ordered, np.linspace(0, 1, _MOST_NATURAL_VALUES), method="nearest")
-    distinct, repeats = np.unique(ordered, return_counts=True)
-    scaled = (distinct - ordered.mean()) / ordered.std()
-    sums = [np.concatenate([[0], np.cumsum(repeats * scaled**power)]) for power in range(3)]
-    # Entry [i, j] describes a class of the distinct values i to j - 1.
-    size, total, squares = (running[None, :] - running[:, None] for running in sums)
-    cost = np.where(size > 0, squares - total**2 / np.maximum(size, 1), np.inf)
-    best, last_starts = cost[0], []
-    for _ in range(min(count, len(distinct)) - 1):
-        extended = best[:, None] + cost
-        last_starts.append(extended.argmin(axis=0))
-        best = extended.min(axis=0)
-    breaks, end = [], len(distinct)
-    for starts in reversed(last_starts):
-        end = starts[end]
-        breaks.append(_roundest(distinct[end - 1], distinct[end], near=distinct[end]))
-    return breaks[::-1]
-
-
-def _roundest(low: float, high: float, near: float) -> float:
-    """The roundest number above ``low`` and at most ``high``."""
-    top = math.ceil(math.log10(max(abs(low), abs(high))))
-    for exponent in range(top, top - 12, -1):
-        for step in (10.0**exponent, 10.0**exponent / 2):
-            multiples = (float(f"{(round(near / step) + k) * step:.12g}") for k in (0, -1, 1))
-            for candidate in multiples:
-                if low < candidate <= high:
-                    return candidate
-    return high
+    direction = f"<small>{html.escape(layer.direction)}</small>" if layer.direction else ""
+    return f'<ul aria-label="{html.escape(locale.say("map.legend"))}">{items}</ul>{direction}'
 
 
 def class_colors(colors: Colors, count: int, default: str = "YlGnBu") -> list[str]:

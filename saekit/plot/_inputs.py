@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from saekit.core.codes import code_text, loose_key
+from saekit.core.codes import code_text
 from saekit.core.messages import SaekitError, counted, listing, suggest
+from saekit.plot._names import find_code
 from saekit.plot._style import (
     BLUE,
     INK,
@@ -153,9 +154,8 @@ def influence(
 
 def _code(table: pd.DataFrame, area: object) -> str:
     wanted, codes = code_text(area), list(table["area"].unique())
-    found = [code for code in codes if loose_key(code) == loose_key(wanted)]
-    if wanted not in found and len(found) != 1:
+    if (found := find_code(wanted, codes, "area")) is None:
         raise SaekitError(
             f"The table has no influence for area '{wanted}'.{suggest(wanted, codes)}"
         )
-    return wanted if wanted in found else found[0]
+    return found

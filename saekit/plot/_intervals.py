@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 
+from saekit.core.about import AboutLike
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import SUMMED, Estimates
-from saekit.core.locale import Locale, LocaleLike, as_locale, decimals_for
+from saekit.core.estimates import Estimates, indicator_of
+from saekit.core.locale import Language, Locale, LocaleLike, as_locale, decimals_for
 from saekit.core.messages import SaekitError
 from saekit.core.options import whole_number
-from saekit.plot._names import Names, Selection, area_names, marked, select
+from saekit.plot._names import Names, Selection, distinct_names, marked, select
 from saekit.plot._style import BLUE, INK, MUTED, ORANGE, add_legend, format_axis, new_figure
 
 _MOST_NAMED = 45
@@ -36,8 +37,10 @@ def intervals(
     color: str = BLUE,
     title: str | None = None,
     phrases: LocaleLike = None,
+    language: Language | None = None,
+    about: AboutLike = None,
 ) -> Figure:
-    """Rank the areas, with their 95% intervals.
+    """Rank the areas, with their intervals.
 
     Up to 45 areas are named; more are drawn as one curve. A dashed line marks the whole country.
 
@@ -45,7 +48,7 @@ def intervals(
     ----------
     estimates
         The result of any estimator.
-    indicator, level, within, title, phrases
+    indicator, level, within, title, phrases, language, about
         As in `map`.
     highest, lowest
         Show only this many areas from one end.
@@ -60,14 +63,14 @@ def intervals(
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(phrases)
+    words = as_locale(phrases, estimates, language=language, about=about)
     if not is_color_like(color):
         raise SaekitError(f"color={color!r} is not a colour. Write one such as '#14598c'.")
     selection = select(estimates, indicator, level, within)
     ranked = selection.rows.dropna(subset="estimate").sort_values("estimate", kind="stable")
     rows, extent = _one_end(ranked, highest, lowest)
     labels = _labels(
-        area_names(estimates, names, selection.level, name=name, locale=words), rows.index
+        distinct_names(estimates, names, selection.level, name=name, locale=words), rows.index
     )
     named = len(rows) <= _MOST_NAMED
 
@@ -86,7 +89,7 @@ def intervals(
         size=(6.5, 0.85 + _ROW_INCHES * max(len(rows), 3) if named else 3.9),
         title=heading,
         subtitle=subtitle if heading else None,
-        footnote=footnote,
+        footnote=f"{footnote}\n{words.footnote(selection.indicator)}",
         locale=words,
     )
     if named:
@@ -211,12 +214,12 @@ def _draw_reference(
 ) -> None:
     """Mark the value of the area that contains them all, unless it is their sum."""
     level, code = selection.within or (NATIONAL, NATIONAL)
-    if selection.kind in SUMMED or level == selection.level:
+    if indicator_of(estimates, selection.indicator).summed or level == selection.level:
         return
     whole = estimates.table.set_index(["level", "area", "indicator"])["estimate"]
     value = whole.get((level, code, selection.indicator), np.nan)
     if np.isfinite(value):
-        place = area_names(estimates, names, level, locale=locale)[code]
+        place = distinct_names(estimates, names, level, locale=locale)[code]
         label = locale.say(
             "figure.reference", place=place, value=locale.value(value, selection.kind)
         )

@@ -14,28 +14,35 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from matplotlib.patches import Patch
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
+from saekit.core.about import AboutLike
 from saekit.core.codes import NATIONAL
 from saekit.core.estimates import Estimates
-from saekit.core.locale import Locale, LocaleLike, as_locale
+from saekit.core.locale import Language, Locale, LocaleLike, as_locale
 from saekit.plot._choropleth import (
     LUMA,
+    MARK_INK,
     PATTERN_INK,
     Choropleth,
-    Classes,
     Colors,
     Fill,
+    Show,
     classify,
     scale_bar,
 )
-from saekit.plot._names import area_names, select
-from saekit.plot._shapes import BaseMap, base_map, map_subtitle, not_drawn, rings
+from saekit.plot._classes import Classes
+from saekit.plot._insets import STRIP, Inset, Page, page_of
+from saekit.plot._map_text import MapText, map_text
+from saekit.plot._names import Selection, select
+from saekit.plot._shapes import BaseMap, base_map, rings
 from saekit.plot._style import INK, MUTED, new_figure, settle_text
 
-_HATCHES = {None: None, "dots": "....", "stripes": "//////", "crosses": "xxxxx"}
+_HATCHES = {None: None, "dots": "....", "stripes": "//////", "crosses": "xxxxx", "marks": "\\" * 7}
+_OUTLINE = "#39434e"
 _SCALE_BAR_DROP = 0.2  # inches
 _MOST_LABELS, _LABEL_POINTS, _LABEL_LETTERS = 40, 7.0, 16
 PAGE_WIDTH = 6.5  # inches, as are all lengths here
@@ -49,7 +56,7 @@ def map(
     *,
     indicator: str | None = None,
     level: str | None = None,
-    show: str = "estimate",
+    show: Show = "estimate",
     classes: Classes = None,
     n_classes: int | None = None,
     colors: Colors = None,
@@ -57,9 +64,13 @@ def map(
     name: str | None = None,
     title: str | None = None,
     phrases: LocaleLike = None,
+    language: Language | None = None,
+    about: AboutLike = None,
     axes: Axes | None = None,
 ) -> Figure:
     """Draw a map of the estimates, or of their reliability.
+
+    Remote islands and clusters of tiny areas get insets. Unreliable estimates are hatched.
 
     Parameters
     ----------
@@ -75,7 +86,8 @@ def map(
     classes
         ``"quantile"`` (the default: about as many areas in each class), ``"equal"`` (equal
         widths), ``"natural"`` (the most alike together), or the limits between classes, such as
-        ``[0.1, 0.2, 0.4]``. A map of CVs uses the release rule's limits by default.
+        ``[0.1, 0.2, 0.4]``. A map of CVs uses the release rule's limits by default. Give
+        the same limits every year, and a colour keeps its meaning.
     n_classes
         From 2 to 9; 5 by default.
     colors
@@ -88,6 +100,10 @@ def map(
         Your own title. ``""`` leaves out the heading.
     phrases
         The path of a translated phrase file.
+    language
+        "en", "es" or "fr". The Spanish and the French are model-translated.
+    about
+        As in `saekit.report`. The period, unit, sources and boundary disclaimer go under the map.
     axes
         Matplotlib axes to draw in, to put maps side by side.
 
@@ -96,7 +112,7 @@ def map(
     matplotlib.figure.Figure
         Save it with ``.savefig("map.png")``.
     """
-    words = as_locale(phrases)
+    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level, within)
     base = base_map(estimates, boundaries, selection)
     layer = classify(
@@ -109,30 +125,50 @@ def map(
         n_classes=n_classes,
         colors=colors,
     )
-    names = area_names(estimates, boundaries, selection.level, name=name)
-    heading = layer.title if title is None else title
+    text = map_text(estimates, boundaries, selection, base, words, name)
+    return draw_map(base, layer, text, selection, words, title, axes)
+
+
+def draw_map(
+    base: BaseMap,
+    layer: Choropleth,
+    text: MapText,
+    selection: Selection,
+    locale: Locale,
+    title: str | None = None,
+    axes: Axes | None = None,
+) -> Figure:
+    """Draw areas that have their classes already."""
+    page, heading = page_of(base), layer.title if title is None else title
+    small_print = "\n".join(text.small_print(locale, selection.indicator))
     if axes is None:
-        subtitle = map_subtitle(estimates, boundaries, selection, words)
-        alt = layer.describe(subtitle, words, title)
-        axes, inches_per_unit = _new_page(base, layer, words, alt, heading, subtitle)
+        alt = layer.describe(text.subtitle, locale, title)
+        axes, inches_per_unit = _new_page(
+            page, layer, locale, alt, heading, text.subtitle, small_print
+        )
     else:
-        inches_per_unit = _fit_into(axes, base, layer, words, heading)
+        inches_per_unit = _fit_into(axes, page, layer, locale, heading, small_print)
 
     axes.set_axis_off()
-    _draw_areas(axes, base, layer)
-    if base.shapes.on_earth:
-        _draw_scale_bar(axes, base, inches_per_unit, words)
+    _draw_areas(axes, page, layer)
+    units_per_point = 1 / (72 * inches_per_unit)
+    for inset, place in zip(page.insets, text.inset_names, strict=True):
+        _draw_inset(axes, page, inset, place, units_per_point, locale)
+    if page.in_metres:
+        west, south, east, _ = page.ink.bounds
+        longest = max((east - west) / 4, 0.6 / inches_per_unit)
+        start = west, south - _SCALE_BAR_DROP / inches_per_unit
+        _draw_scale_bar(axes, start, longest, 1.0, 8, locale).set_gid("scale")
     if len(base.codes) <= _MOST_LABELS and selection.level != NATIONAL:
-        labels = [names.get(code, "") for code in base.codes]
-        _draw_names(axes, base, labels, 1 / (72 * inches_per_unit))
-    settle_text(axes, words)
+        _draw_names(axes, page, text.names, units_per_point)
+    settle_text(axes, locale)
     figure = axes.get_figure(root=True)
     assert figure is not None
     return figure
 
 
 def _new_page(
-    base: BaseMap, layer: Choropleth, locale: Locale, alt: str, title: str, subtitle: str
+    page: Page, layer: Choropleth, locale: Locale, alt: str, title: str, subtitle: str, notes: str
 ) -> tuple[Axes, float]:
     """Axes that fill a new figure and hold the legend, and their inches per map unit."""
     trial, axes = new_figure("", locale=locale)
@@ -143,7 +179,7 @@ def _new_page(
         box = legend.get_window_extent()
         return box.width / trial.dpi, box.height / trial.dpi
 
-    land, narrow = base.coast.flat[0], measure(1)
+    land, narrow = page.ink, measure(1)
     columns = int(np.clip(PAGE_WIDTH // (narrow[0] + 0.3), 1, 3))
     layout = arrange(land, narrow, measure(columns))
     size = np.array([PAGE_WIDTH, layout.height])
@@ -152,7 +188,7 @@ def _new_page(
         size=(PAGE_WIDTH, layout.height),
         title=title,
         subtitle=subtitle if title else None,
-        footnote=not_drawn(base, locale),
+        footnote=notes,
         locale=locale,
     )
     figure.set_layout_engine(None)
@@ -165,16 +201,23 @@ def _new_page(
     return axes, layout.inches_per_unit
 
 
-def _fit_into(axes: Axes, base: BaseMap, layer: Choropleth, locale: Locale, title: str) -> float:
+def _fit_into(
+    axes: Axes, page: Page, layer: Choropleth, locale: Locale, title: str, notes: str
+) -> float:
     """Use the caller's axes, with the legend under them; return rough inches per map unit."""
-    west, south, east, north = base.coast.flat[0].bounds
+    west, south, east, north = page.ink.bounds
     box = axes.get_window_extent()
     scale = 0.85 * min(box.width / (east - west), box.height / (north - south)) / axes.figure.dpi
     axes.set_title(title, fontsize=10.5, color=INK)
     axes.update_datalim([(west, south - _SCALE_BAR_DROP / scale), (east, north)])
     axes.margins(0.015)
     axes.set_aspect("equal", anchor="S")
-    _draw_legend(axes, layer, locale, 1, loc="upper center", bbox_to_anchor=(0.5, -0.02))
+    legend = _draw_legend(axes, layer, locale, 1, loc="upper center", bbox_to_anchor=(0.5, -0.02))
+    if notes:
+        letters = max(int(19 * box.width / axes.figure.dpi), 20)
+        lines = "\n".join(textwrap.fill(line, letters) for line in notes.splitlines())
+        style: dict[str, Any] = {"size": 7, "color": MUTED, "ha": "center", "va": "top"}
+        axes.annotate(lines, (0.5, 0), (0, -6), legend, "offset points", **style)
     return scale
 
 
@@ -189,7 +232,7 @@ def _paint(fill: Fill) -> dict[str, Any]:
     return {
         "facecolor": fill.color,
         "hatch": _HATCHES[fill.pattern],
-        "hatchcolor": PATTERN_INK,
+        "hatchcolor": MARK_INK if fill.color == "none" else PATTERN_INK,
     }
 
 
@@ -201,43 +244,77 @@ def _edge_color(fill: Fill) -> Any:
     return tuple(0.8 * rgb) if rgb @ LUMA > 0.88 else "white"
 
 
-def _draw_areas(axes: Axes, base: BaseMap, layer: Choropleth) -> None:
+def _draw_areas(axes: Axes, page: Page, layer: Choropleth) -> None:
     def add(paths: list[Path], **style: Any) -> None:
         collection = PathCollection(paths, transform=axes.transData, joinstyle="round", **style)
         axes.add_collection(collection, autolim=False)
 
-    paths = _paths(base.shapes.flat)
+    paths = _paths(page.shapes)
     hairline = float(np.clip(5 / math.sqrt(len(paths)), 0.1, 0.7))
-    # A collection has one hatch, so each run of areas with the same pattern gets its own.
     fills = [layer.fills[index] for index in layer.fill_of_area]
-    for _, run in groupby(zip(paths, fills, strict=True), key=lambda pair: pair[1].pattern):
-        run_paths, run_fills = zip(*run, strict=True)
-        style = _paint(run_fills[0]) | {"facecolor": [fill.color for fill in run_fills]}
-        edge = [_edge_color(fill) for fill in run_fills]
-        add(list(run_paths), edgecolor=edge, linewidth=hairline, hatch_linewidth=0.4, **style)
-    if base.borders is not None:
-        add(_paths(base.borders.flat), facecolor="none", edgecolor="#39434e", linewidth=0.55)
-    add(_paths(base.coast.flat), facecolor="none", edgecolor="#39434e", linewidth=0.4)
+    styles = [_paint(fill) for fill in fills]
+    for at in np.flatnonzero(layer.marked):
+        is_light = np.array(to_rgb(fills[at].color)) @ LUMA > 0.5
+        styles[at] |= {"hatch": _HATCHES["marks"], "hatchcolor": MARK_INK if is_light else "white"}
+    # A collection has one hatch, so each run of areas with the same pattern gets its own.
+    for hatch, members in groupby(range(len(paths)), key=lambda at: styles[at]["hatch"]):
+        run = list(members)
+        colors = {key: [styles[at][key] for at in run] for key in ("facecolor", "hatchcolor")}
+        edges = [_edge_color(fills[at]) for at in run]
+        lines = {"linewidth": hairline, "hatch": hatch, "hatch_linewidth": 0.4}
+        add([paths[at] for at in run], edgecolor=edges, **colors, **lines)
+    for outlines, width in ((page.borders, 0.55), (page.coast, 0.4)):
+        if len(outlines):
+            add(_paths(outlines), facecolor="none", edgecolor=_OUTLINE, linewidth=width)
 
 
-def _draw_scale_bar(axes: Axes, base: BaseMap, inches_per_unit: float, locale: Locale) -> None:
-    x, south, east, _ = base.coast.flat[0].bounds
-    y = south - _SCALE_BAR_DROP / inches_per_unit
-    metres, label = scale_bar(max((east - x) / 4, 0.6 / inches_per_unit), locale)
-    axes.plot([x, x + metres], [y, y], color=MUTED, lw=0.9, marker=2, markersize=3.5, gid="scale")
-    axes.annotate(
-        label, (x + metres, y), (5, -1), textcoords="offset points", fontsize=8, color=MUTED
-    )
+def _draw_inset(
+    axes: Axes, page: Page, inset: Inset, place: str, units_per_point: float, locale: Locale
+) -> None:
+    """The frame, its caption and scale, and the box on the main map that it enlarges."""
+
+    def outline(bounds: Any, color: str, width: float) -> None:
+        size = np.subtract(bounds[2:], bounds[:2])
+        axes.add_patch(Rectangle(bounds[:2], *size, fill=False, ec=color, lw=width, clip_on=False))
+
+    west, south, east, north = inset.frame
+    strip = STRIP * page.side
+    outline(inset.frame, MUTED, 0.6)
+    caption = f"{inset.letter}  {place}"
+    fits = 0.5 * _LABEL_POINTS * len(caption) * units_per_point < east - west - strip / 2
+    style: dict[str, Any] = {"size": _LABEL_POINTS, "color": INK, "va": "center"}
+    axes.text(west + strip / 3, north - strip / 2, caption if fits else inset.letter, **style)
+    if page.in_metres:
+        start = west + strip / 3, south + strip / 4
+        _draw_scale_bar(axes, start, (east - west) / 2.5, inset.zoom, 6.5, locale)
+    if inset.source is not None:
+        outline(inset.source.bounds, "white", 2)
+        outline(inset.source.bounds, INK, 0.8)
+        halo = [withStroke(linewidth=2.5, foreground="white")]
+        corner = inset.source.bounds[2:]
+        axes.annotate(
+            inset.letter, corner, (2, 2), "data", "offset points", path_effects=halo, **style
+        )
 
 
-def _draw_names(axes: Axes, base: BaseMap, names: list[str], units_per_point: float) -> None:
+def _draw_scale_bar(
+    axes: Axes, start: Any, longest: float, zoom: float, points: float, locale: Locale
+) -> Line2D:
+    (x, y), (metres, label) = start, scale_bar(longest / zoom, locale)
+    end = x + metres * zoom
+    (bar,) = axes.plot([x, end], [y, y], color=MUTED, lw=0.9, marker=2, markersize=points / 2.3)
+    axes.annotate(label, (end, y), (5, -1), textcoords="offset points", size=points, color=MUTED)
+    return bar
+
+
+def _draw_names(axes: Axes, page: Page, names: list[str], units_per_point: float) -> None:
     """Name each area where it is widest, unless that would cover a larger area's name."""
     taken: list[Any] = []
-    for polygon, name in zip(base.shapes.flat, names, strict=True):
+    for polygon, name in zip(page.homes, names, strict=True):
         if not name or polygon.is_empty:
             continue
         x, y = shapely.maximum_inscribed_circle(polygon).coords[0]
-        lines = textwrap.wrap(name, _LABEL_LETTERS, break_long_words=False)
+        lines = textwrap.wrap(name, max(_LABEL_LETTERS, len(name) // 3), break_long_words=False)
         half_ems = np.array([0.29 * max(len(line) for line in lines), 0.65 * len(lines)])
         half_width, half_height = half_ems * _LABEL_POINTS * units_per_point
         box = shapely.box(x - half_width, y - half_height, x + half_width, y + half_height)
@@ -262,7 +339,11 @@ def _draw_legend(
         ncols=columns,
         borderpad=0,
         borderaxespad=0,
-        title=locale.say("map.legend_note"),
+        title="\n".join(
+            textwrap.fill(line, 36)
+            for line in [layer.direction, locale.say("map.legend_note")]
+            if line
+        ),
         title_fontsize=7.5,
         alignment="left",
         frameon=False,

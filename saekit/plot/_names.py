@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import NATIONAL, as_text, code_text, loose_key, match_codes
+from saekit.core.codes import NATIONAL, as_text, code_text, match_codes
 from saekit.core.columns import find_column, fold
 from saekit.core.estimates import Estimates, labels_of, require_estimates
 from saekit.core.locale import Locale, LocaleLike, as_locale
-from saekit.core.messages import SaekitError, listing, suggest, warn
+from saekit.core.messages import SaekitError, listing, silently, suggest, warn
 from saekit.core.options import choose
 
 Names: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, str] | None
@@ -91,13 +91,29 @@ def _place(estimates: Estimates, level: str, within: Mapping[str, object]) -> tu
             + (f"Use {listing(above)}." if above else "Estimate with levels=[...] to have one.")
         )
     codes, wanted = list(estimates.hierarchy[parent].unique()), code_text(code)
-    found = [wanted] if wanted in codes else [c for c in codes if loose_key(c) == loose_key(wanted)]
-    if len(found) != 1:
+    if (found := find_code(wanted, codes, parent, labels_of(parent, estimates))) is None:
         raise SaekitError(
             f"There is no {parent} '{wanted}'.{suggest(wanted, codes)} "
             f"The codes are {listing(codes)}."
         )
-    return parent, found[0]
+    return parent, found
+
+
+def find_code(
+    wanted: str, codes: list[str], level: str, labels: Mapping[str, str] | None = None
+) -> str | None:
+    """The code that a user typed, as the estimates spell it."""
+    with silently():  # 3 for "03" needs no warning here
+        (at,) = match_codes(
+            [wanted],
+            codes,
+            column=level,
+            source="the call",
+            reference_source="the estimates",
+            allow_unmatched=True,
+            reference_labels=labels,
+        )
+    return codes[at] if at >= 0 else None
 
 
 def area_names(
@@ -136,13 +152,20 @@ def area_names(
     if len(clashes) > given["code"].nunique() / 2:
         warn(
             f"Column '{column}' has several names for most areas of '{level}', so it seems to name "
-            f"smaller areas and is not used. Give their names in a column '{level}_name'."
+            f"smaller areas and is not used. Give their names in a column '{level}_name'.",
+            code="names_of_smaller_areas",
+            column=str(column),
+            level=level,
         )
         return shown
     if clashes:
         warn(
             f"Column '{column}' has several names for {level} {listing(clashes)}. "
-            "The first is used."
+            "The first is used.",
+            code="several_names",
+            column=str(column),
+            level=level,
+            count=len(clashes),
         )
     first = given.drop_duplicates("code")
     shown.loc[first["code"].to_numpy()] = first["name"].to_numpy()

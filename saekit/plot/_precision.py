@@ -7,9 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from saekit.core.about import AboutLike
 from saekit.core.estimates import Estimates, require_estimates, spelt_like
-from saekit.core.locale import Locale, LocaleLike, as_locale
+from saekit.core.locale import Language, Locale, LocaleLike, as_locale
 from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.origin import Origin
 from saekit.diagnostics._results import place_direct
 from saekit.plot._names import Selection, select
 from saekit.plot._style import BLUE, MUTED, ORANGE, add_legend, format_axis, new_figure
@@ -23,6 +25,8 @@ def cv_distribution(
     level: str | None = None,
     title: str | None = None,
     phrases: LocaleLike = None,
+    language: Language | None = None,
+    about: AboutLike = None,
 ) -> Figure:
     """Show what share of the areas reach each coefficient of variation (CV).
 
@@ -34,17 +38,17 @@ def cv_distribution(
         The result of any estimator.
     direct
         Direct estimates to compare with.
-    indicator, level, title, phrases
+    indicator, level, title, phrases, language, about
         As in `map`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(phrases)
+    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level)
     cvs = selection.rows["cv"].dropna()
-    is_direct = (selection.rows["method"] == "direct").all()
+    is_direct = Origin.of(estimates).traits.direct
     series = [("direct" if is_direct else "model", cvs, BLUE, "solid")]
     if direct is not None:
         series.append(("direct", _direct_rows(direct, selection)["cv"].dropna(), ORANGE, "dashed"))
@@ -63,7 +67,7 @@ def cv_distribution(
         words.say("figure.cv_alt", title=heading or default, series="; ".join(labels)),
         title=heading,
         subtitle=words.say("map.subtitle", level=words.level(selection.level)) if heading else None,
-        footnote=_left_out(len(selection.rows) - len(cvs), words),
+        footnote=_footnote(len(selection.rows) - len(cvs), "", words),
         locale=words,
     )
     # A few rates near zero have enormous CVs, which would squeeze all the rest to the edge.
@@ -106,6 +110,8 @@ def against_direct(
     level: str | None = None,
     title: str | None = None,
     phrases: LocaleLike = None,
+    language: Language | None = None,
+    about: AboutLike = None,
 ) -> Figure:
     """Plot each sampled area's direct estimate against its small area estimate.
 
@@ -118,14 +124,14 @@ def against_direct(
         The result of any estimator.
     direct
         Direct estimates of the same indicator and areas.
-    indicator, level, title, phrases
+    indicator, level, title, phrases, language, about
         As in `map`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(phrases)
+    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level)
     survey = _direct_rows(direct, selection).dropna(subset="estimate")
     pairs = survey.assign(model=selection.rows["estimate"]).dropna(subset="model")
@@ -146,7 +152,7 @@ def against_direct(
         size=(5.2, 5.0),
         title=heading,
         subtitle=subtitle if heading else None,
-        footnote=_left_out(len(selection.rows) - len(pairs), words),
+        footnote=_footnote(len(selection.rows) - len(pairs), selection.indicator, words),
         locale=words,
     )
     sample = pairs["n"].astype(float).fillna(1).clip(lower=1)
@@ -181,12 +187,15 @@ def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
     if strangers := list(rows.index[positions < 0]):
         warn(
             f"The figure leaves out {counted(len(strangers), 'area')} that only the direct "
-            f"estimates have: {listing(strangers)}."
+            f"estimates have: {listing(strangers)}.",
+            code="only_direct_areas",
+            count=len(strangers),
         )
     matched = selection.rows.iloc[positions[positions >= 0]]
     rows = rows[positions >= 0].set_axis(matched.index)
     return rows[~matched["withheld"] & ~rows["n"].isin([1])]
 
 
-def _left_out(count: int, locale: Locale) -> str | None:
-    return locale.say("figure.not_shown", count=locale.number(count)) if count else None
+def _footnote(left_out: int, indicator: str, locale: Locale) -> str:
+    hidden = locale.say("figure.not_shown", count=left_out) if left_out else ""
+    return f"{hidden}\n{locale.footnote(indicator)}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,9 @@ import shapely
 
 from saekit.core.codes import NATIONAL
 from saekit.core.estimates import Estimates
-from saekit.core.locale import Locale
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.plot._names import (
     Selection,
-    area_names,
     codes_of,
     levels_above,
     locate,
@@ -38,10 +36,31 @@ class BaseMap:
     """One shape for each code, large ones first so that none hides a small one."""
 
     codes: np.ndarray
-    shapes: Shapes
-    borders: Shapes | None
-    coast: Shapes
+    pieces: Shapes  # the rows of the boundaries
+    area_of_piece: np.ndarray
+    border_of_piece: np.ndarray  # the larger area to outline; -1 for none
     without_shape: list[str]
+
+    @property
+    def shapes(self) -> Shapes:
+        return self.pieces.merge(self.area_of_piece)
+
+    @property
+    def borders(self) -> Shapes | None:
+        return self.pieces.merge(self.border_of_piece) if self.border_of_piece.max() > 0 else None
+
+    @property
+    def coast(self) -> Shapes:
+        return self.pieces.merge(np.zeros_like(self.area_of_piece))
+
+    def part(self, chosen: np.ndarray) -> BaseMap:
+        """The map of some of its areas, without outlines."""
+        rows = chosen[self.area_of_piece]
+        polygons = self.pieces.polygons[rows]
+        bounds, detailed = tuple(shapely.total_bounds(polygons)), self.pieces.detailed[rows]
+        pieces = replace(self.pieces, polygons=polygons, bounds=bounds, detailed=detailed)
+        area = (np.cumsum(chosen) - 1)[self.area_of_piece[rows]]
+        return BaseMap(self.codes[chosen], pieces, area, np.full(len(area), -1), [])
 
 
 def mappable_levels(estimates: Estimates, boundaries: Any) -> list[str]:
@@ -76,32 +95,17 @@ def base_map(estimates: Estimates, boundaries: Any, selection: Selection) -> Bas
     pieces = prepare(polygons[keep], boundaries.crs)
     sizes = pd.Series(shapely.area(pieces.polygons)).groupby(row_codes[keep]).sum()
     codes = sizes.sort_values(ascending=False, kind="stable").index
-    shapes = pieces.merge(codes.get_indexer(row_codes[keep]))
 
-    borders = None
+    borders = np.full(keep.sum(), -1)
     for upper in levels_above(estimates, level):
         located = locate(estimates, boundaries, upper, _SOURCE)
         if located is not None:
             groups, found = pd.factorize(pd.Series(located[keep]).mask(located[keep] == ""))
             if 1 < len(found) <= _MOST_OUTLINES:
-                borders = pieces.merge(groups)
+                borders = groups
                 break
-    coast = pieces.merge(np.zeros(keep.sum(), dtype=np.intp))
-    return BaseMap(codes.to_numpy(dtype=object), shapes, borders, coast, without_shape)
-
-
-def map_subtitle(estimates: Estimates, names: Any, selection: Selection, locale: Locale) -> str:
-    level = locale.level(selection.level)
-    if selection.within is None:
-        return level if selection.level == NATIONAL else locale.say("map.subtitle", level=level)
-    parent, code = selection.within
-    place = area_names(estimates, names, parent)[code]
-    return locale.say("map.subtitle_within", level=level, place=place)
-
-
-def not_drawn(base: BaseMap, locale: Locale) -> str:
-    count = len(base.without_shape)
-    return locale.say("map.not_drawn", count=locale.number(count)) if count else ""
+    area = codes.get_indexer(row_codes[keep])
+    return BaseMap(codes.to_numpy(dtype=object), pieces, area, borders, without_shape)
 
 
 def polygons_and_codes(
@@ -112,16 +116,21 @@ def polygons_and_codes(
     codes = locate(estimates, boundaries, level, _SOURCE)
     if codes is None:
         raise missing_code_column(estimates, boundaries, level, _SOURCE)
-    polygons = np.array(boundaries.geometry.array, dtype=object)
-    for row in np.flatnonzero(~np.isin(shapely.get_type_id(polygons), _POLYGON_TYPES)):
-        parts = shapely.get_parts(shapely.get_parts(polygons[row]))
-        polygons[row] = shapely.MultiPolygon([p for p in parts if p.geom_type == "Polygon"])
+    polygons = only_polygons(np.array(boundaries.geometry.array, dtype=object))
     polygons[~(shapely.area(shapely.convex_hull(polygons)) > 0)] = None
     if shapely.is_missing(polygons).all():
         raise SaekitError(
             "The boundaries hold no polygons. A map needs areas, not points or lines."
         )
     return polygons, codes
+
+
+def only_polygons(shapes: np.ndarray) -> np.ndarray:
+    """The shapes without any points and lines. The array itself is changed."""
+    for row in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), _POLYGON_TYPES)):
+        parts = shapely.get_parts(shapely.get_parts(shapes[row]))
+        shapes[row] = shapely.MultiPolygon([p for p in parts if p.geom_type == "Polygon"])
+    return shapes
 
 
 def report_unmatched(shaped: np.ndarray, estimated: pd.Index, level: str) -> list[str]:
@@ -139,12 +148,18 @@ def report_unmatched(shaped: np.ndarray, estimated: pd.Index, level: str) -> lis
         warn(
             f"The boundaries have no shape for {counted(len(without_shape), 'area')} of level "
             f"'{level}', left off the map: {listing(without_shape)}. Check whether the boundaries "
-            "and the estimates use the codes of the same year."
+            "and the estimates use the codes of the same year.",
+            code="areas_without_shape",
+            level=level,
+            count=len(without_shape),
         )
     if strangers:
         warn(
             f"There is no estimate for {counted(len(strangers), 'area')} of level '{level}' in "
-            f"the boundaries, shown as 'no data': {listing(strangers)}."
+            f"the boundaries, shown as 'no data': {listing(strangers)}.",
+            code="shapes_without_area",
+            level=level,
+            count=len(strangers),
         )
     return without_shape
 
@@ -162,26 +177,33 @@ class Shapes:
     """Simplified polygons.
 
     If ``on_earth`` they are in degrees, with longitudes running past 180 where the country does.
-    Otherwise they are in the file's own, unknown units.
+    Otherwise they are in the file's own, unknown units; or, if it is None, flat already.
+    ``detailed`` has the same polygons before they were simplified.
     """
 
     polygons: np.ndarray
-    on_earth: bool
+    on_earth: bool | None
     bounds: tuple[float, float, float, float]
     tolerance: float
-    _merged: dict[bytes, Shapes] = field(default_factory=dict, repr=False)
+    detailed: Any = None
+    pages: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False)
+    _merged: dict[bytes, Shapes] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def flat(self) -> np.ndarray:
         """The polygons on a plane: equal-area, in metres, if they are on the earth."""
+        return self.project(self.polygons)
+
+    def project(self, shapes: Any) -> Any:
+        """Any shapes in these coordinates, on the same plane as `flat`."""
         west, south, east, north = self.bounds
         middle = (south + north) / 2
         if self.on_earth:
             plane = pyproj.Proj(proj="laea", lon_0=(west + east) / 2, lat_0=middle, ellps="WGS84")
-            return shapely.transform(self.polygons, plane, interleaved=False)
-        if _could_be_degrees(self.bounds):
-            return shapely.transform(self.polygons, lambda xy: xy * [np.cos(np.radians(middle)), 1])
-        return self.polygons
+            return shapely.transform(shapes, plane, interleaved=False)
+        if self.on_earth is not None and _could_be_degrees(self.bounds):
+            return shapely.transform(shapes, lambda xy: xy * [np.cos(np.radians(middle)), 1])
+        return shapes
 
     def merge(self, groups: np.ndarray) -> Shapes:
         """One shape for each group number 0, 1, 2, ...; shapes in group -1 are left out."""
@@ -233,11 +255,17 @@ def _prepare(polygons: np.ndarray, crs: Any) -> Shapes:
             f"The boundaries claim the coordinate system '{crs.name}', but their coordinates do "
             "not fit it. Set the right one with boundaries.set_crs(..., allow_override=True)."
         )
-    polygons = _repair(polygons)
+    return simplified(_repair(polygons), on_earth)
+
+
+def simplified(polygons: np.ndarray, on_earth: bool | None) -> Shapes:
+    """Valid polygons, with no more detail than a map of them all can show."""
     west, south, east, north = shapely.total_bounds(polygons)
     typical_width = np.sqrt(np.median(shapely.area(polygons)))
     tolerance = min(max(east - west, north - south) / 1500, typical_width / 40)
-    return Shapes(_simplify(polygons, tolerance), on_earth, (west, south, east, north), tolerance)
+    return Shapes(
+        simplify(polygons, tolerance), on_earth, (west, south, east, north), tolerance, polygons
+    )
 
 
 def _could_be_degrees(bounds: Any) -> bool:
@@ -262,7 +290,7 @@ def _repair(polygons: np.ndarray) -> np.ndarray:
     return repaired
 
 
-def _simplify(polygons: np.ndarray, tolerance: float) -> np.ndarray:
+def simplify(polygons: np.ndarray, tolerance: float) -> np.ndarray:
     """Simplify each shared border once, so that neighbours still meet."""
     if shapely.coverage_is_valid(polygons):
         simple = _repair(shapely.coverage_simplify(polygons, tolerance))

@@ -1,6 +1,7 @@
 """A map to zoom and point at, which works without the internet."""
 
 import html
+import json
 import math
 from collections.abc import Mapping
 from os import PathLike
@@ -14,37 +15,62 @@ from branca.element import Element, MacroElement
 from jinja2 import Template
 from xstatic.pkg import leaflet
 
+from saekit.core.about import AboutLike
 from saekit.core.estimates import Estimates
-from saekit.core.locale import LocaleLike, as_locale
+from saekit.core.locale import Language, Locale, LocaleLike, as_locale
 from saekit.core.runtime import replacing
 from saekit.plot._choropleth import (
-    Classes,
+    Choropleth,
     Colors,
+    Show,
     classify,
     legend_html,
+    svg_outline,
     svg_paint,
     svg_patterns,
     tooltip_headings,
     tooltips,
 )
-from saekit.plot._names import area_names, select
-from saekit.plot._shapes import Shapes, base_map, map_subtitle, not_drawn
+from saekit.plot._classes import Classes
+from saekit.plot._insets import Page, page_of
+from saekit.plot._map_text import map_text
+from saekit.plot._names import select
+from saekit.plot._shapes import Shapes, base_map
 
 _PATTERNS = "saekit"
 _STYLE = """
 html, body { height: 100%; margin: 0; }
 .leaflet-container { background: #fff !important; font: 13px/1.4 system-ui, sans-serif; }
+.leaflet-control-scale-line { white-space: nowrap; font-size: 12px; }
 .leaflet-interactive:focus:not(:focus-visible) { outline: none; }
-.leaflet-tooltip { font-size: 13px; color: #1d2733; }
+.leaflet-tooltip { width: max-content; max-width: min(24em, 60vw); white-space: normal;
+  font-size: 13px; color: #1d2733; }
 .leaflet-tooltip th { font-weight: 400; color: #5b6672; text-align: left; padding-right: 1em; }
-.saekit-legend { position: absolute; z-index: 500; top: 10px; right: 10px; max-width: 45%;
+.saekit-legend { position: absolute; z-index: 500; top: 10px; right: 10px;
+  max-width: min(45%, 20em);
   padding: 8px 12px; border: 1px solid #e2e6ea; border-radius: 4px; background: #fffffff0;
   font: 13px/1.4 system-ui, sans-serif; color: #1d2733; }
 .saekit-legend ul { list-style: none; margin: 6px 0; padding: 0; }
 .saekit-legend li { display: flex; align-items: center; gap: 8px; margin: 2px 0; }
 .saekit-legend svg { flex: none; }
 .saekit-legend small { display: block; color: #5b6672; }
-@media (max-width: 520px) { .saekit-legend { top: auto; bottom: 36px; font-size: 11px; } }
+.saekit-insets { position: absolute; z-index: 500; left: 10px; bottom: 40px; display: flex;
+  flex-wrap: wrap-reverse; align-items: flex-start; gap: 6px; max-width: 236px;
+  pointer-events: none; }
+.saekit-insets button { width: 112px; padding: 3px; border: 1px solid #8a949e; border-radius: 4px;
+  background: #fff; color: #1d2733; font: 11px/1.3 system-ui, sans-serif; cursor: pointer;
+  pointer-events: auto; }
+.saekit-insets span { display: block; overflow: hidden; white-space: nowrap;
+  text-overflow: ellipsis; }
+.saekit-insets svg { display: block; width: 100%; }
+@media (max-width: 520px) {
+  .saekit-legend { inset: auto 0 0; max-width: none; max-height: 30%; overflow: auto;
+    font-size: 11px; }
+  .saekit-legend ul { columns: 2; }
+  .leaflet-bottom { bottom: 34%; }
+  .saekit-insets { top: 10px; bottom: auto; left: 54px; max-width: 80%; flex-wrap: wrap; }
+  .saekit-insets button { width: 64px; }
+}
 """
 
 
@@ -93,7 +119,7 @@ def web_map(
     *,
     indicator: str | None = None,
     level: str | None = None,
-    show: str = "estimate",
+    show: Show = "estimate",
     classes: Classes = None,
     n_classes: int | None = None,
     colors: Colors = None,
@@ -101,17 +127,20 @@ def web_map(
     name: str | None = None,
     title: str | None = None,
     phrases: LocaleLike = None,
+    language: Language | None = None,
+    about: AboutLike = None,
 ) -> folium.Map:
     """Make a map that zooms, and shows each area's estimate and interval under the pointer.
 
-    It needs no internet connection. The parameters are those of `map`.
+    It needs no internet connection. The parameters are those of `map`. Every area stays in its
+    true position: the map opens on the mainland, and pressing an inset goes to that place.
 
     Returns
     -------
     folium.Map
         Save it as one HTML file with ``.save("map.html")``.
     """
-    words = as_locale(phrases)
+    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level, within)
     base = base_map(estimates, boundaries, selection)
     layer = classify(
@@ -124,12 +153,14 @@ def web_map(
         n_classes=n_classes,
         colors=colors,
     )
-    names = area_names(estimates, boundaries, selection.level, name=name, locale=words)
+    text, arranged = map_text(estimates, boundaries, selection, base, words, name), page_of(base)
     headings = tooltip_headings(selection, words)
     tips = tooltips(selection, base.codes, words)
     properties = [
-        {"tip": _tooltip(names.get(code, code), headings, tip), "fill": int(fill)}
-        for code, tip, fill in zip(base.codes, tips, layer.fill_of_area, strict=True)
+        {"tip": _tooltip(called or code, headings, tip), "fill": int(fill)}
+        for code, called, tip, fill in zip(
+            base.codes, text.names, tips, layer.fill_of_area, strict=True
+        )
     ]
 
     on_earth = base.shapes.on_earth
@@ -138,9 +169,10 @@ def web_map(
         crs="EPSG3857" if on_earth else "Simple",
         attribution_control=False,
         zoom_snap=0.1,
+        zoom_control=False,
     )
-    areas = folium.GeoJson(
-        _features(base.shapes, properties),
+    folium.GeoJson(
+        _features(base.pieces, base.shapes.polygons, properties),
         style_function=lambda area: {
             "fillColor": svg_paint(layer.fills[area["properties"]["fill"]], _PATTERNS),
             "fillOpacity": 1,
@@ -151,19 +183,31 @@ def web_map(
         tooltip=folium.GeoJsonTooltip(["tip"], labels=False),
         smooth_factor=0,
     ).add_to(page)
-    for outline in filter(None, (base.borders, base.coast)):
-        style = {"fill": False, "color": "#39434e", "weight": 0.8}
-        features = _features(outline, [{} for _ in outline.polygons])
+    overlays: list[tuple[np.ndarray, dict[str, Any]]] = [
+        (outline.polygons, {"fill": False, "color": "#39434e", "weight": 0.8})
+        for outline in filter(None, (base.borders, base.coast))
+    ]
+    if layer.mark is not None:
+        hatch = {"stroke": False, "fillColor": svg_paint(layer.mark, _PATTERNS), "fillOpacity": 1}
+        overlays.insert(0, (base.shapes.polygons[layer.marked], hatch))
+    for polygons, style in overlays:
+        features = _features(base.pieces, polygons, [{} for _ in polygons])
         folium.GeoJson(features, style=style, interactive=False, smooth_factor=0).add_to(page)
-    bounds: Any = areas.get_bounds()
-    page.fit_bounds(bounds, padding=(12, 12))
-    if on_earth:
-        page.add_child(_metric_scale())
+    page.add_child(_controls(_corners(base.pieces, arranged.mainland), bool(on_earth), words))
 
-    subtitle = map_subtitle(estimates, boundaries, selection, words)
+    subtitle = text.subtitle
     page.alt = layer.describe(subtitle, words, title)
     heading = layer.title if title is None else title
-    small_print = [words.say("map.legend_note"), not_drawn(base, words), words.say("map.credit")]
+    small_print = [
+        words.say("map.legend_note"),
+        text.not_drawn,
+        words.footnote(selection.indicator, on_map=True),
+        words.say("map.credit"),
+    ]
+    buttons = ""
+    if arranged.insets:
+        captions = [*text.inset_names, words.say("map.mainland")]
+        buttons = _inset_buttons(base.pieces, arranged, layer, captions)
     script, sheet = (
         (Path(leaflet.BASE_DIR) / file).read_text(encoding="utf-8")
         for file in ("leaflet.js", "leaflet.css")
@@ -177,7 +221,7 @@ def web_map(
         + (f"<strong>{_text(heading)}</strong><small>{_text(subtitle)}</small>" if heading else "")
         + legend_html(layer, words, _PATTERNS)
         + "".join(f"<small>{_text(line)}</small>" for line in small_print)
-        + "</div>",
+        + f"</div>{buttons}",
     )
     return page
 
@@ -197,29 +241,87 @@ def _tooltip(name: str, headings: list[str], values: list[str]) -> str:
     return f"<strong>{_text(name)}</strong><table>{rows}</table>"
 
 
-def _features(shapes: Shapes, properties: list[dict[str, Any]]) -> dict[str, Any]:
+def _for_leaflet(shapes: Shapes, polygons: Any) -> Any:
     west, south, east, north = shapes.bounds
-    polygons, tolerance = shapes.polygons, shapes.tolerance
+    tolerance = shapes.tolerance
     if not shapes.on_earth:
         # Leaflet's plain grid starts at a pixel to the unit, and can only zoom in from there.
         scale = 100 / max(east - west, north - south)
-        polygons = shapely.transform(shapes.flat, lambda xy: (xy - [0, south]) * scale)
+        polygons = shapely.transform(shapes.project(polygons), lambda xy: (xy - [0, south]) * scale)
         tolerance *= scale
     decimals = 1 - math.floor(math.log10(tolerance))
-    rounded = shapely.transform(polygons, lambda xy: np.round(xy, decimals))
+    return shapely.transform(polygons, lambda xy: np.round(xy, decimals))
+
+
+def _features(shapes: Shapes, polygons: Any, properties: list[dict[str, Any]]) -> dict[str, Any]:
+    pairs = zip(_for_leaflet(shapes, polygons), properties, strict=True)
     features = [
         {"type": "Feature", "id": i, "properties": known, "geometry": polygon.__geo_interface__}
-        for i, (polygon, known) in enumerate(zip(rounded, properties, strict=True))
+        for i, (polygon, known) in enumerate(pairs)
     ]
     return {"type": "FeatureCollection", "features": features}
 
 
-def _metric_scale() -> MacroElement:
-    """Folium's own scale bar also shows miles."""
-    scale = MacroElement()
-    scale._template = Template(
-        "{% macro script(this, kwargs) %}"
-        "L.control.scale({imperial: false}).addTo({{ this._parent.get_name() }});"
-        "{% endmacro %}"
+def _corners(shapes: Shapes, box: Any) -> list[list[float]]:
+    west, south, east, north = _for_leaflet(shapes, box).bounds
+    return [[south, west], [north, east]]
+
+
+def _inset_buttons(shapes: Shapes, page: Page, layer: Choropleth, captions: list[str]) -> str:
+    """A picture of each inset, which takes the map there, and a last button to come back."""
+    pictures = [*(_picture(page, inset.frame, layer) for inset in page.insets), ""]
+    places = [*(inset.place for inset in page.insets), page.mainland]
+    buttons = "".join(
+        f'<button type="button" title="{_text(caption)}" '
+        f'data-corners="{json.dumps(_corners(shapes, place))}">'
+        f"<span>{_text(caption)}</span>{picture}</button>"
+        for caption, picture, place in zip(captions, pictures, places, strict=True)
     )
-    return scale
+    return f'<div class="saekit-insets">{buttons}</div>'
+
+
+def _picture(page: Page, frame: Any, layer: Choropleth) -> str:
+    inside = shapely.clip_by_rect(page.shapes, *frame)
+    west, south, east, north = shapely.total_bounds(inside)
+    scale = 100 / max(east - west, north - south)
+    paths = []
+    for at in np.flatnonzero(~shapely.is_empty(inside)):
+        outline = svg_outline([inside[at]], lambda xy: (xy - [west, north]) * [scale, -scale])
+        for fill in filter(
+            None, [layer.fills[layer.fill_of_area[at]], layer.marked[at] and layer.mark]
+        ):
+            paths.append(f'<path d="{outline}" fill="{svg_paint(fill, _PATTERNS)}"/>')
+    width = (east - west) * scale
+    return (
+        f'<svg viewBox="{width / 2 - 51:.0f} -1 102 {(north - south) * scale + 2:.0f}" '
+        f'stroke="#6b7580" stroke-width=".4" aria-hidden="true">{"".join(paths)}</svg>'
+    )
+
+
+def _controls(opening: list[list[float]], with_scale: bool, locale: Locale) -> MacroElement:
+    """Folium's own zoom buttons speak only English, its scale bar also shows miles, and its
+    opening view runs under the legend."""
+    controls: Any = MacroElement()
+    controls.opening, controls.with_scale = opening, with_scale
+    controls.titles = {
+        "zoomInTitle": locale.say("map.zoom_in"),
+        "zoomOutTitle": locale.say("map.zoom_out"),
+    }
+    controls._template = Template(
+        """{% macro script(this, kwargs) %}{
+        const map = {{ this._parent.get_name() }};
+        const show = (corners) => {
+          const legend = document.querySelector(".saekit-legend");
+          const isBelow = legend.offsetLeft === 0;
+          const clear = isBelow ? [12, legend.offsetHeight + 12] : [legend.offsetWidth + 22, 12];
+          map.fitBounds(corners, {paddingTopLeft: [12, 12], paddingBottomRight: clear});
+        };
+        show({{ this.opening | tojson }});
+        L.control.zoom({{ this.titles | tojson }}).addTo(map);
+        {% if this.with_scale %}L.control.scale({imperial: false}).addTo(map);{% endif %}
+        for (const button of document.querySelectorAll(".saekit-insets button")) {
+          button.addEventListener("click", () => show(JSON.parse(button.dataset.corners)));
+        }
+        }{% endmacro %}"""
+    )
+    return controls

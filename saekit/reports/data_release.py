@@ -31,9 +31,13 @@ def csv_text(
     locale: LocaleLike = None,
     stamp: str = "",
 ) -> str:
-    """The table at full precision. A byte order mark leads, which tells Excel that it is UTF-8."""
+    """The table at full precision."""
     table = named_table(estimates, names, name, locale)
-    table = table.assign(status=stamp) if stamp else table
+    return as_csv(table.assign(status=stamp) if stamp else table)
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """A byte order mark leads, which tells Excel that it is UTF-8."""
     return "\ufeff" + defused(table).to_csv(index=False, lineterminator="\r\n")
 
 

@@ -11,11 +11,9 @@ document.querySelectorAll(".sae-map:not([data-ready])").forEach((root) => {
   const canvas = part("canvas");
   const tip = part("tip");
   const groups = [...root.querySelectorAll(".sae-map-level")];
-  const [width, height] = data.size;
-  let level, view, paths;
+  let level, view, paths, marks, width, height, centre;
   let chosen = -1;
   let zoom = 1;
-  let centre = [width / 2, height / 2];
   let drag = null;
 
   function element(tag, ...children) {
@@ -29,10 +27,12 @@ document.querySelectorAll(".sae-map:not([data-ready])").forEach((root) => {
     level = data.levels[index];
     groups.forEach((group, i) => (group.style.display = i === index ? "" : "none"));
     paths = [...groups[index].firstElementChild.children];
-    const counts = new Map();
-    level.names.forEach((name) => counts.set(name, (counts.get(name) || 0) + 1));
+    marks = groups[index].querySelector(".sae-map-marks");
+    const resized = level.size[0] !== width || level.size[1] !== height;
+    [width, height] = level.size;
+    canvas.style.aspectRatio = clamp(width / height, 0.8, 1.8).toFixed(2);
     const options = level.names
-      .map((name, i) => new Option(counts.get(name) > 1 ? `${name} (${level.codes[i]})` : name, i))
+      .map((name, i) => new Option(name, i))
       .filter((option) => option.text)
       .sort((a, b) => a.text.localeCompare(b.text, undefined, { numeric: true }));
     control("area").replaceChildren(new Option("", -1), ...options);
@@ -43,12 +43,15 @@ document.querySelectorAll(".sae-map:not([data-ready])").forEach((root) => {
     part("note").textContent = level.note;
     chosen = -1;
     showIndicator();
+    if (resized) look(1, [width / 2, height / 2]);
   }
 
   function showIndicator() {
     view = level.views[control("indicator").value];
     const layer = view.layers[control("show").value];
     paths.forEach((path, i) => path.setAttribute("fill", layer.paints[layer.fills[i]]));
+    marks.setAttribute("d", layer.marked.map((area) => paths[area].getAttribute("d")).join(""));
+    part("footnote").textContent = view.footnote;
     part("key").firstElementChild.textContent = layer.title;
     part("legend").innerHTML = layer.legend; // Escaped when it was written.
     canvas.setAttribute("aria-label", layer.alt);
@@ -100,7 +103,7 @@ document.querySelectorAll(".sae-map:not([data-ready])").forEach((root) => {
     for (const pattern of root.querySelector("svg").children) {
       pattern.setAttribute("patternTransform", `rotate(45) scale(${1 / pixels})`);
     }
-    const bar = data.scales.find(([length]) => length * pixels <= 120);
+    const bar = level.scales.find(([length]) => length * pixels <= 120);
     part("scale").textContent = bar ? bar[1] : "";
     if (bar) part("scale").style.width = `${bar[0] * pixels}px`;
     describe(chosen);

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,11 @@ from saekit.plot._choropleth import (
     tooltip_headings,
     tooltips,
 )
-from saekit.plot._names import Selection, area_names, select
-from saekit.plot._shapes import BaseMap, base_map, map_subtitle, mappable_levels, not_drawn, rings
+from saekit.plot._classes import Classes
+from saekit.plot._insets import STRIP, Page, page_of
+from saekit.plot._map_text import map_text
+from saekit.plot._names import Selection, select
+from saekit.plot._shapes import BaseMap, base_map, mappable_levels, rings
 
 # Points are whole numbers on a grid this wide: short to write, and finer than the deepest zoom.
 _GRID = 20_000
@@ -36,10 +40,14 @@ def interactive_map(
     level: str | None = None,
     name: str | None = None,
     colors: Colors = None,
+    classes: Mapping[str, Classes] | None = None,
     locale: LocaleLike = None,
 ) -> str:
-    """An HTML fragment that maps every indicator at every level, starting with those given."""
-    words = as_locale(locale)
+    """An HTML fragment that maps every indicator at every level, starting with those given.
+
+    ``classes`` has the classes of any indicator that is not to get its quantiles.
+    """
+    words = as_locale(locale, estimates)
     first = select(estimates, indicator).indicator
     table = estimates.table
     # Pattern ids are global to the page, which may hold several maps.
@@ -47,17 +55,28 @@ def interactive_map(
 
     mappable = mappable_levels(estimates, boundaries)
     opening = mappable.index(level) if level in mappable else 0
-    levels, groups, grid = [], [], None
+    levels: list[dict[str, Any]] = []
+    groups = []
     for level in mappable:
         present = set(table.loc[table["level"] == level, "indicator"])
         selections = {i: select(estimates, i, level) for i in estimates.indicators if i in present}
         widest = max(selections.values(), key=lambda selection: len(selection.rows))
         base = base_map(estimates, boundaries, widest)
-        grid = grid or _Grid(base)
-        names = area_names(estimates, boundaries, level, name=name)
-        subtitle = map_subtitle(estimates, boundaries, widest, words)
+        text, grid = (
+            map_text(estimates, boundaries, widest, base, words, name),
+            _Grid(page_of(base)),
+        )
         views = [
-            _view(estimates, selections[i], base, subtitle, words, prefix, colors)
+            _view(
+                estimates,
+                selections[i],
+                base,
+                text.subtitle,
+                words,
+                prefix,
+                colors,
+                (classes or {}).get(i),
+            )
             if i in selections
             else None
             for i in estimates.indicators
@@ -65,18 +84,20 @@ def interactive_map(
         levels.append(
             {
                 "label": words.level(level),
-                "subtitle": subtitle,
-                "note": not_drawn(base, words),
-                "codes": list(base.codes),
-                "names": [names.get(code, code) for code in base.codes],
-                "centres": grid.centres(base),
+                "subtitle": text.subtitle,
+                "note": " ".join([*text.arrangement, text.not_drawn]).strip(),
+                "names": [
+                    called or code for code, called in zip(base.codes, text.names, strict=True)
+                ],
+                "size": grid.size,
+                "scales": grid.scales(words),
+                "centres": grid.centres(),
                 "views": views,
             }
         )
-        groups.append(grid.draw(base))
-    assert grid is not None
+        groups.append(grid.draw(text.inset_names, words))
 
-    data = {"size": grid.size, "scales": grid.scales(words), "levels": levels}
+    data = {"levels": levels}
     # With "<" escaped, no name can close the script element.
     payload = json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
     controls = _controls(estimates, first, [str(each["label"]) for each in levels], opening, words)
@@ -87,7 +108,7 @@ def interactive_map(
         f'<div class="sae-map mathjax_ignore"><style>{style}</style>'
         # The script scales the map's patterns with the zoom, so the legend needs its own.
         f"{svg_patterns(prefix)}{svg_patterns(f'{prefix}-key')}"
-        f"{controls}{_frame(''.join(groups), grid.size, words)}"
+        f"{controls}{_frame(''.join(groups), prefix, words)}"
         f'<script type="application/json">{payload}</script></div><script>{script}</script>'
     )
 
@@ -100,15 +121,17 @@ def _view(
     locale: Locale,
     prefix: str,
     colors: Colors,
+    classes: Classes,
 ) -> dict[str, Any]:
     """One indicator at one level: its tooltips, and a layer each for estimate and reliability."""
     layers = [
-        classify(estimates, selection, base.codes, locale, colors=colors),
+        classify(estimates, selection, base.codes, locale, colors=colors, classes=classes),
         classify(estimates, selection, base.codes, locale, show="quality"),
     ]
     return {
         "headings": tooltip_headings(selection, locale),
         "tips": tooltips(selection, base.codes, locale),
+        "footnote": locale.footnote(selection.indicator, on_map=True),
         "layers": [
             {
                 "title": layer.title,
@@ -116,6 +139,7 @@ def _view(
                 "legend": legend_html(layer, locale, f"{prefix}-key"),
                 "paints": [svg_paint(fill, prefix) for fill in layer.fills],
                 "fills": layer.fill_of_area.tolist(),
+                "marked": np.flatnonzero(layer.marked).tolist(),
             }
             for layer in layers
         ],
@@ -123,14 +147,14 @@ def _view(
 
 
 class _Grid:
-    """The whole-number coordinates that all levels share."""
+    """The whole-number coordinates of one level's map."""
 
-    def __init__(self, base: BaseMap) -> None:
-        west, south, east, north = shapely.total_bounds(base.coast.flat)
+    def __init__(self, page: Page) -> None:
+        self.page = page
+        west, south, east, north = page.ink.bounds
         self.step = max(east - west, north - south) / _GRID
         self.corner = np.array([west, north])
         self.size = [round((east - west) / self.step), round((north - south) / self.step)]
-        self.in_metres = base.shapes.on_earth
 
     def _place(self, points: np.ndarray) -> np.ndarray:
         return np.rint((points - self.corner) * [1, -1] / self.step).astype(int)
@@ -143,22 +167,48 @@ class _Grid:
             commands.append(f"M{points[0, 0]} {points[0, 1]}l{moves}z".replace(" -", "-"))
         return "".join(commands)
 
-    def draw(self, base: BaseMap) -> str:
-        areas = "".join(f'<path d="{self._outline(polygon)}"/>' for polygon in base.shapes.flat)
-        lines = [*base.coast.flat, *(base.borders.flat if base.borders else [])]
-        borders = "".join(map(self._outline, lines))
+    def draw(self, inset_names: list[str], locale: Locale) -> str:
+        page = self.page
+        areas = "".join(f'<path d="{self._outline(polygon)}"/>' for polygon in page.shapes)
+        borders = "".join(map(self._outline, [*page.coast, *page.borders]))
         return (
             f'<g class="sae-map-level"><g class="sae-map-areas">{areas}</g>'
-            f'<path class="sae-map-borders" d="{borders}"/></g>'
+            f'<path class="sae-map-marks"/><path class="sae-map-borders" d="{borders}"/>'
+            f'<g class="sae-map-insets">{self._insets(inset_names, locale)}</g></g>'
         )
 
-    def centres(self, base: BaseMap) -> list[list[int]]:
-        inside = shapely.bounds(shapely.point_on_surface(base.shapes.flat))[:, :2]
+    def _insets(self, names: list[str], locale: Locale) -> str:
+        """Frames, captions and scale bars. Their letters grow with the map, so they always fit."""
+        strip, parts = STRIP * self.page.side, []
+
+        def write(text: str, x: float, y: float, size: float) -> None:
+            x, y = self._place(np.array([x, y]))
+            size = round(size * strip / self.step)
+            parts.append(f'<text x="{x}" y="{y}" font-size="{size}">{escape(text)}</text>')
+
+        for inset, name in zip(self.page.insets, names, strict=True):
+            west, south, east, north = inset.frame
+            parts.append(f'<path d="{self._outline(shapely.box(*inset.frame))}"/>')
+            caption = f"{inset.letter} \N{NO-BREAK SPACE}{name}"
+            fits = 0.35 * strip * len(caption) < east - west - strip / 2
+            write(caption if fits else inset.letter, west + strip / 3, north - 0.75 * strip, 0.65)
+            if self.page.in_metres:
+                metres, label = scale_bar((east - west) / 2.5 / inset.zoom, locale)
+                x, y = self._place(np.array([west + strip / 3, south + strip / 4]))
+                parts.append(f'<path d="M{x} {y}h{metres * inset.zoom / self.step:.0f}"/>')
+                write(label, west + strip / 2 + metres * inset.zoom, south + strip / 4, 0.6)
+            if inset.source is not None:
+                parts.append(f'<path class="sae-map-source" d="{self._outline(inset.source)}"/>')
+                write(inset.letter, *np.add(inset.source.bounds[2:], strip / 8), 0.8)
+        return "".join(parts)
+
+    def centres(self) -> list[list[int]]:
+        inside = shapely.bounds(shapely.point_on_surface(self.page.homes))[:, :2]
         return self._place(np.where(np.isnan(inside), self.corner, inside)).tolist()
 
     def scales(self, locale: Locale) -> list[tuple[float, str]]:
         """Scale bars for every zoom, longest first, as grid length and label."""
-        if not self.in_metres:
+        if not self.page.in_metres:
             return []
         bars = dict(scale_bar(_GRID * self.step / 1.5**k, locale) for k in range(2, 18))
         return [(round(metres / self.step, 2), label) for metres, label in bars.items()]
@@ -187,7 +237,7 @@ def _controls(
     return f'<div class="sae-map-controls">{"".join(menus)}</div>'
 
 
-def _frame(groups: str, size: list[int], locale: Locale) -> str:
+def _frame(groups: str, prefix: str, locale: Locale) -> str:
     def say(phrase: str) -> str:
         return escape(locale.say(f"map.{phrase}"))
 
@@ -200,15 +250,15 @@ def _frame(groups: str, size: list[int], locale: Locale) -> str:
             ("zoom_reset", "M2 5V2H5M9 2H12V5M12 9V12H9M5 12H2V9"),
         ]
     )
-    shape = np.clip(size[0] / max(size[1], 1), 0.8, 1.8)
     return (
         '<div class="sae-map-body"><div class="sae-map-stage">'
-        f'<svg class="sae-map-canvas" tabindex="0" role="application" '
-        f'style="aspect-ratio:{shape:.2f}" viewBox="0 0 {size[0]} {size[1]}">'
-        f'<g aria-hidden="true">{groups}<path class="sae-map-halo"/><path class="sae-map-chosen"/>'
+        '<svg class="sae-map-canvas" tabindex="0" role="application">'
+        f'<g aria-hidden="true" style="--marks:url(#{prefix}-marks)">{groups}'
+        '<path class="sae-map-halo"/><path class="sae-map-chosen"/>'
         f'</g></svg><div class="sae-map-zoom">{buttons}</div><div class="sae-map-scale"></div>'
         '<div class="sae-map-tip" role="status"></div></div>'
         '<div class="sae-map-key"><strong></strong><small class="sae-map-subtitle"></small>'
         f'<div class="sae-map-legend"></div><small>{say("legend_note")}</small>'
-        f'<small class="sae-map-note"></small></div></div><p class="sae-map-help">{say("help")}</p>'
+        '</div></div><p class="sae-map-note"></p><p class="sae-map-footnote"></p>'
+        f'<p class="sae-map-help">{say("help")}</p>'
     )

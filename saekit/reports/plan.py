@@ -65,7 +65,7 @@ def plan(
             GEOPACKAGE: bool(content.mapped_levels),
             SDMX: is_described,
             METADATA: is_described,
-            CHANGES: False,
+            CHANGES: any(is_update(content, name) for name in content.given.indicators),
         }
         files["data"] = [name for name in _DATA if applies.get(name, True)]
     return Plan(files, kinds, _notebook_paths(content, chosen, notebooks or {}))

@@ -16,6 +16,7 @@ from saekit.core.messages import collect_notes, warn
 from saekit.core.runtime import progress_bar
 from saekit.diagnostics._validate import Validation
 from saekit.plot._choropleth import Colors
+from saekit.plot._classes import MapClasses
 from saekit.plot._names import Names
 from saekit.plot._style import families_for
 from saekit.reports import data_release, exchange, gate, plan
@@ -29,6 +30,7 @@ from saekit.reports.rendering.figure_files import figure_files
 from saekit.reports.rendering.fonts import require_fonts
 from saekit.reports.rendering.word import word_file
 from saekit.reports.report import Report
+from saekit.reports.sections import update
 from saekit.reports.sections.content import Content
 from saekit.reports.staging import staged
 from saekit.reports.workbook import write_workbook
@@ -53,6 +55,7 @@ def report(
     date: str | datetime.date | None = None,
     color: str | None = None,
     map_colors: Colors = None,
+    map_classes: MapClasses = None,
     paper: str = "a4",
     decimal_mark: str | None = None,
     thousands_mark: str | None = None,
@@ -104,6 +107,9 @@ def report(
         The office's colour, such as ``"#17405f"``. It is darkened if text would be hard to read.
     map_colors
         A matplotlib colour map's name, one colour to make shades of, or a list of colours.
+    map_classes
+        The classes of the leading indicator's maps, as in `saekit.plot.map`; or those of several,
+        as ``{"headcount": [0.1, 0.2, 0.4]}``. With the same limits every year, maps compare.
     paper
         "a4", "letter" or "legal".
     decimal_mark, thousands_mark
@@ -272,6 +278,12 @@ def _write_data(sections: Report, stage: Path, files: list[str]) -> None:
     estimates, locale, stamp = content.given, content.locale, gate.stamp(content)
     common: dict[str, Any] = {"names": content.name_table, "locale": locale, "stamp": stamp}
     data_release.write_csv(estimates, stage / plan.CSV, **common)
+    changes = None
+    if plan.CHANGES in files:
+        table = update.change_rows(content)
+        text = data_release.as_csv(table.assign(status=stamp) if stamp else table)
+        (stage / plan.CHANGES).write_bytes(text.encode())
+        changes = update.in_words(content, table)
     write_workbook(
         estimates,
         stage / plan.WORKBOOK,
@@ -279,6 +291,7 @@ def _write_data(sections: Report, stage: Path, files: list[str]) -> None:
         office=settings.office,
         color=settings.accent,
         notes=[text for text in (settings.notice, settings.subtitle, settings.date) if text],
+        changes=changes,
         **common,
     )
     if plan.GEOPACKAGE in files:

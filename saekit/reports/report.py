@@ -25,6 +25,7 @@ from saekit.core.release import ReleaseRule
 from saekit.diagnostics._results import is_direct
 from saekit.diagnostics._validate import Validation
 from saekit.plot._choropleth import Colors, class_colors
+from saekit.plot._classes import MapClasses, classes_by_indicator
 from saekit.plot._names import Names, area_names, locate, select
 from saekit.plot._shapes import base_map
 from saekit.reports import gate
@@ -73,6 +74,7 @@ class Report:
     date: str | datetime.date | None = None
     color: str | None = None
     map_colors: Colors = None
+    map_classes: MapClasses = None
     paper: str = "a4"
     decimal_mark: str | None = None
     thousands_mark: str | None = None
@@ -226,7 +228,7 @@ def _gather(report: Report) -> Content:
     ).describing(estimates, lead)
     _check_line(locale.about, indicator_of(estimates, lead))
     content = Content(
-        given=disclosed(estimates),
+        given=update.without_by_products(disclosed(estimates)),
         direct=direct and _publishable(direct, estimates.rule),
         unscreened=(estimates, direct),
         boundaries=report.boundaries,
@@ -240,6 +242,15 @@ def _gather(report: Report) -> Content:
     )
     if content.mapped_levels:
         content = replace(content, boundaries=_with_names(content))
+    if report.map_classes is not None:
+        if report.boundaries is None:
+            raise SaekitError(
+                "map_classes applies to maps, which need boundaries. Give both.",
+                option="map_classes",
+            )
+        classes = classes_by_indicator(report.map_classes, content.estimates.kinds, lead)
+        content = replace(content, map_classes=classes)
+    update.warn_if_undated(content)
     content.area_names(estimates.area)
     if report.names is not None:
         _check_names(content)

@@ -45,6 +45,7 @@ _LATE_REPORT_KEYS = (
     "labels",
     "profile_level",
     "map_colors",
+    "map_classes",
     "parts",
     "formats",
     "notebooks",
@@ -202,7 +203,7 @@ def _check_release_with(study: Study, inputs: Inputs, outcome: Outcome) -> Plan 
             codes = polygons_and_codes(estimates, inputs.boundaries, level)[1]
             report_unmatched(codes, estimates.select(level=level).index, level)
     if ("areas", "boundaries") in study.faulty:
-        options |= {"boundaries": None, "map_colors": None, "name": None}
+        options |= {"boundaries": None, "map_colors": None, "map_classes": None, "name": None}
     while True:
         try:
             return check_report(estimates, options)

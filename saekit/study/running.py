@@ -6,10 +6,11 @@ from os import PathLike
 from pathlib import Path
 
 import saekit
+from saekit.core.about import as_about
 from saekit.core.messages import SaekitError, collect_notes, counted, listing, warn
+from saekit.core.origin import as_published
 from saekit.core.runtime import write_failure
 from saekit.reports.plan import PUBLIC, earlier_figures, warn_of_leftovers
-from saekit.reports.sections.update import without_withheld_changes
 from saekit.reports.staging import staged
 from saekit.study.document import in_study_words
 from saekit.study.estimation import Outcome, estimate, shortcuts
@@ -135,7 +136,6 @@ def _publish(
         indicator=options.get("indicator"),
     )
     may_be_published = validation.verdict != "fail" or "reason_to_publish" in options
-    saved = without_withheld_changes(saekit.Report(released)._content)
     # An earlier public.zip goes in any case, or it would pass for this run's.
     with staged(folder, [PUBLIC, *earlier_figures(folder, checked.plan.files)]) as stage:
         try:
@@ -143,9 +143,13 @@ def _publish(
             if may_be_published:
                 _pack(stage, written)
                 written.append(PUBLIC)
-            written.append(saved.save(stage / RESULT_FILE).name)
+            written.append(released.save(stage / RESULT_FILE).name)
             if outcome.pseudo_census is not None:
-                written.append(outcome.pseudo_census.save(stage / PSEUDO_CENSUS_FILE).name)
+                # A later update reads from it which year this was, and what was withheld.
+                kept = as_published(
+                    outcome.pseudo_census, released, as_about(options.get("about")).period
+                )
+                written.append(kept.save(stage / PSEUDO_CENSUS_FILE).name)
         except SaekitError as error:
             message = str(error).replace(str(stage), str(folder))
             raise SaekitError(in_study_words(message)) from error

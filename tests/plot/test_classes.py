@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 
 from saekit import SaekitError
-from saekit.plot._choropleth import GRADE_COLORS, LUMA, class_breaks, class_colors
+from saekit.plot._choropleth import GRADE_COLORS, LUMA, class_colors
+from saekit.plot._classes import class_breaks
 
 
 def sizes(values, breaks):

@@ -39,7 +39,12 @@ def test_each_area_is_painted_in_its_class_whatever_the_row_order(estimates, bou
         x, y = figure.axes[0].transData.transform(metres)
         painted.append(to_hex(pixels[-int(y), int(x)]))
     assert painted == list(np.repeat(colors, [2, 7, 3]))
-    assert legend(figure) == ["Under 15% (2)", "15% to under 50% (7)", "50% or more (3)"]
+    assert legend(figure) == [
+        "Under 15% (2)",
+        "15% to under 50% (7)",
+        "50% or more (3)",
+        "Unreliable (1)",
+    ]
     assert "50% or more" in figure.alt
 
 

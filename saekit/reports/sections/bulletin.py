@@ -26,8 +26,8 @@ MOST_IN_OVERVIEW, MOST_LARGEST, MOST_NAMED_IN_CHART = 20, 6, 45
 def key_findings(content: Content, indicator: str, color: str) -> Section:
     sentences = findings.sentences(content, indicator)
     has_errors = content.rows(indicator, content.area)["se"].notna().any()
-    changed = update.sentences(content, indicator) if update.is_update(content) else []
-    sentences[1:1] = [*changed, *update.drift_warning(content)]
+    changed = update.sentences(content, indicator) if update.is_update(content, indicator) else []
+    sentences[1:1] = [*changed, *update.caveats(content)]
     return Section(
         join(
             tag("h2", content.say("findings.heading")),
@@ -92,6 +92,8 @@ def _all_indicators(content: Content) -> Markup:
 
 
 def _map(content: Content, *notes: str, **options: Any) -> Markup:
+    if "show" not in options:
+        options["classes"] = content.map_classes.get(options["indicator"])
     chart = static_map.map(content.estimates, content.boundaries, phrases=content.locale, **options)
     return blocks.figure(chart, *notes)
 
@@ -111,6 +113,7 @@ def maps(content: Content, indicator: str, level: str | None) -> Section:
         indicator=indicator,
         level=level,
         colors=content.map_colors,
+        classes=content.map_classes,
         locale=content.locale,
     )
     counts = _map_of_counts(content, indicator, level)

@@ -1,5 +1,6 @@
 """The results as a report sees them: released rows, with names and number formats."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from saekit.diagnostics._model_checks import ranking_use
 from saekit.diagnostics._results import place_direct
 from saekit.diagnostics._validate import Validation, findings_of, validate
 from saekit.plot._choropleth import Colors
+from saekit.plot._classes import Classes
 from saekit.plot._names import (
     Names,
     area_names,
@@ -53,6 +55,7 @@ class Content:
     locale: Locale
     lead: str
     map_colors: Colors
+    map_classes: Mapping[str, Classes] = field(default_factory=dict)  # by indicator
     given_validation: Validation | None = None
     reason_to_publish: str = ""
     _names_by_level: dict[str, pd.Series] = field(default_factory=dict)
@@ -241,8 +244,10 @@ class Content:
         return self.indicator(indicator).summed
 
     def count_of(self, indicator: str) -> str | None:
-        """The indicator that counts the people behind a rate, if there is one."""
-        return partner_of(self.estimates, indicator) if self.kind(indicator) == "rate" else None
+        """The indicator that counts the people behind a rate, if the areas have one."""
+        count = partner_of(self.estimates, indicator) if self.kind(indicator) == "rate" else None
+        rows = self.rows(count or "", self.area)
+        return count if (rows["estimate"].notna() | rows["withheld"]).any() else None
 
     @cached_property
     def _decimals(self) -> dict[str, int]:

@@ -9,6 +9,7 @@ from markupsafe import Markup
 from saekit.core.messages import SaekitError
 from saekit.core.options import choose
 from saekit.plot._choropleth import Choropleth, classify
+from saekit.plot._insets import page_of
 from saekit.plot._names import levels_above, select
 from saekit.plot._shapes import BaseMap, base_map
 from saekit.reports.sections import blocks, findings, sketches, tables
@@ -49,7 +50,12 @@ def profiles(content: Content, indicator: str, level: str) -> Section:
         selection = select(content.estimates, indicator, content.area)
         base = base_map(content.estimates, content.boundaries, selection)
         layer = classify(
-            content.estimates, selection, base.codes, content.locale, colors=content.map_colors
+            content.estimates,
+            selection,
+            base.codes,
+            content.locale,
+            colors=content.map_colors,
+            classes=content.map_classes.get(indicator),
         )
         atlas = _Atlas(base, layer)
     reference = tables.reference_for(content, indicator)
@@ -148,27 +154,29 @@ def _maps(content: Content, atlas: _Atlas, name: str, numbers: pd.Series) -> Mar
     inside = np.isin(base.codes, numbers.index.to_numpy(dtype=object))
     if not inside.any():
         return NOTHING
-    polygons, classes = base.shapes.flat[inside], layer.fill_of_area[inside]
-    close = sketches.Sketch(polygons, *MAP_SIZE, padding=14)
+    layer, page = layer.part(inside), page_of(base.part(inside))
+    polygons = homes = base.shapes.flat[inside]
+    if page.insets:
+        polygons, homes = page.shapes, page.homes
+    close = sketches.Sketch(page.ink if page.insets else polygons, *MAP_SIZE, padding=14)
     close.add_frame()
-    close.draw((base.borders or base.coast).flat, sketches.LAND, "white", 1)
-    sketches.paint(close, polygons, layer.fills, classes)
-    close.number(polygons, numbers[base.codes[inside]].tolist())
-    if base.shapes.on_earth:
+    if not page.insets:  # with insets, the land around would run under their frames
+        close.draw((base.borders or base.coast).flat, sketches.LAND, "white", 1)
+    sketches.paint(close, polygons, layer)
+    close.add_insets(page, content.locale)
+    close.number(homes, numbers[base.codes[inside]].tolist())
+    if page.in_metres:
         close.add_scale_bar(content.locale)
+    locator = sketches.locator(base, inside, LOCATOR_SIZE)
 
-    locator = sketches.Sketch(
-        base.coast.flat, *sketches.fitted_size(base.coast.flat, *LOCATOR_SIZE)
-    )
-    locator.draw(base.coast.flat, "#d5dbe1", "none", 0)
-    locator.draw(polygons, sketches.OUTLINE, sketches.OUTLINE, 0.4)
-
-    used = [f for index, f in enumerate(layer.fills) if not f.pattern or index in classes]
+    used = [f for i, f in enumerate(layer.fills) if not f.pattern or i in layer.fill_of_area]
+    used += [layer.mark] if layer.mark else []
     alt = content.say("profiles.map_alt", title=layer.title, name=name)
     beside = join(
         tag("div", blocks.drawing(locator.svg(), content.say("profiles.locator_alt", name=name))),
         blocks.note(tag("strong", layer.title)),
         sketches.legend((fill, fill.label) for fill in used),
+        blocks.note(layer.direction, content.say("map.insets") if page.insets else ""),
     )
     main = tag("div", blocks.drawing(close.svg(), alt), kind="sae-double")
     return blocks.side_by_side(main, tag("div", beside))

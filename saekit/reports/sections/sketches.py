@@ -9,9 +9,16 @@ import shapely
 from markupsafe import Markup
 
 from saekit.core.locale import Locale
-from saekit.plot._choropleth import Fill, svg_paint, svg_patterns
-from saekit.plot._map import scale_bar
-from saekit.plot._shapes import BaseMap, rings
+from saekit.plot._choropleth import (
+    Choropleth,
+    Fill,
+    scale_bar,
+    svg_outline,
+    svg_paint,
+    svg_patterns,
+)
+from saekit.plot._insets import STRIP, Page, page_of
+from saekit.plot._shapes import BaseMap
 from saekit.reports.sections import blocks
 
 FONT = 'font-family="Noto Sans, Segoe UI, sans-serif"'
@@ -38,11 +45,8 @@ class Sketch:
         reach = (self.size / 2 + 4) / self.scale
         window = [*(self.centre - reach), *(self.centre + reach)]
         seen = shapely.clip_by_rect(np.array(list(polygons), dtype=object), *window)
-        outline = "".join(
-            "M" + " ".join(f"{x:.1f} {y:.1f}" for x, y in self.place(ring).tolist()) + "Z"
-            for polygon in shapely.simplify(seen[~shapely.is_empty(seen)], 0.15 / self.scale)
-            for ring in rings(polygon)
-        )
+        coarse = shapely.simplify(seen[~shapely.is_empty(seen)], 0.15 / self.scale)
+        outline = svg_outline(coarse, self.place)
         if outline:
             paint = f'fill="{fill}" stroke="{stroke}" stroke-width="{width}"'
             self.parts.append(f'<path d="{outline}" {paint} stroke-linejoin="round"/>')
@@ -68,13 +72,32 @@ class Sketch:
 
     def add_scale_bar(self, locale: Locale) -> None:
         """For coordinates in metres."""
-        metres, label = scale_bar(self.size[0] / 5 / self.scale, locale)
-        length, y = metres * self.scale, self.size[1] - 6
+        self._scale_bar(6, self.size[1] - 6, self.size[0] / 5, self.scale, locale)
+
+    def add_insets(self, page: Page, locale: Locale) -> None:
+        """Each inset's frame, letter and scale, and the box that it enlarges."""
+        for inset in page.insets:
+            (left, bottom), (right, top) = self.place(np.reshape(inset.frame, (2, 2)))
+            self.draw([shapely.box(*inset.frame)], "none", OUTLINE, 0.5)
+            self._write(inset.letter, left + 2, top + 7)
+            if page.in_metres:
+                scale, y = self.scale * inset.zoom, bottom - STRIP * page.side * self.scale / 4
+                self._scale_bar(left + 2, y, (right - left) / 2.5, scale, locale)
+            if inset.source is not None:
+                self.draw([inset.source], "none", OUTLINE, 0.8)
+                self._write(inset.letter, *self.place(np.array(inset.source.bounds[2:])) + [1, -1])
+
+    def _scale_bar(self, x: float, y: float, room: float, scale: float, locale: Locale) -> None:
+        metres, label = scale_bar(room / scale, locale)
         self.parts.append(
-            f'<path d="M6 {y - 3}v3h{length:.1f}v-3" fill="none" stroke="{OUTLINE}" '
-            f'stroke-width=".7"/><text x="{length + 10:.1f}" y="{y}" font-size="7" '
-            f'fill="{OUTLINE}" {FONT}>{escape(label)}</text>'
+            f'<path d="M{x:.1f} {y - 3:.1f}v3h{metres * scale:.1f}v-3" fill="none" '
+            f'stroke="{OUTLINE}" stroke-width=".7"/>'
         )
+        self._write(label, x + metres * scale + 4, y)
+
+    def _write(self, text: str, x: float, y: float) -> None:
+        place = f'x="{x:.1f}" y="{y:.1f}" font-size="7" fill="{OUTLINE}"'
+        self.parts.append(f"<text {place} {FONT}>{escape(text)}</text>")
 
     def svg(self) -> str:
         """The finished drawing."""
@@ -97,11 +120,23 @@ def fitted_size(polygons: Any, width: float, height: float) -> tuple[float, floa
     return max(20, round(scale * (east - west))), max(20, round(scale * (north - south)))
 
 
-def paint(sketch: Sketch, polygons: np.ndarray, fills: Sequence[Fill], of_area: np.ndarray) -> None:
+def paint(sketch: Sketch, polygons: np.ndarray, layer: Choropleth) -> None:
     """Fill areas by class. Large ones come first, so that none hides a small one."""
-    for polygon, index in zip(polygons, of_area, strict=True):
-        width = 0.5 if len(polygons) < 100 else 0.25
-        sketch.draw([polygon], svg_paint(fills[index], "fill"), "#8f99a3", width)
+    width = 0.5 if len(polygons) < 100 else 0.25
+    for polygon, index, marked in zip(polygons, layer.fill_of_area, layer.marked, strict=True):
+        sketch.draw([polygon], svg_paint(layer.fills[index], "fill"), "#8f99a3", width)
+        if marked and layer.mark:
+            sketch.draw([polygon], svg_paint(layer.mark, "fill"), "none", 0)
+
+
+def locator(base: BaseMap, chosen: np.ndarray, size: tuple[float, float]) -> Sketch:
+    """The country, with some areas picked out."""
+    page = page_of(base)
+    sketch = Sketch(page.ink, *fitted_size(page.ink, *size))
+    sketch.draw(page.coast, "#d5dbe1", "none", 0)
+    sketch.draw([shapely.box(*inset.frame) for inset in page.insets], "none", "#8f99a3", 0.4)
+    sketch.draw(page.shapes[chosen], OUTLINE, OUTLINE, 0.4)
+    return sketch
 
 
 def legend(entries: Iterable[tuple[Fill, str]]) -> Markup:
@@ -115,9 +150,11 @@ def legend(entries: Iterable[tuple[Fill, str]]) -> Markup:
 
 def silhouette(base: BaseMap) -> str:
     """The country in translucent white, for the cover. It shows no data."""
-    sketch = Sketch(base.coast.flat, *fitted_size(base.coast.flat, 330, 260))
-    inner = base.shapes if len(base.codes) <= 400 or base.borders is None else base.borders
-    sketch.draw(base.coast.flat, "#ffffff2e", "none", 0)
-    sketch.draw(inner.flat[:400], "none", "#ffffff47", 0.3)
-    sketch.draw(base.coast.flat, "none", "#ffffffb3", 0.6)
+    page = page_of(base)
+    frames = [shapely.box(*inset.frame) for inset in page.insets]
+    sketch = Sketch(page.ink, *fitted_size(page.ink, 330, 260))
+    inner = page.shapes if len(base.codes) <= 400 or not len(page.borders) else page.borders
+    sketch.draw(page.coast, "#ffffff2e", "none", 0)
+    sketch.draw([*inner[:400], *frames], "none", "#ffffff47", 0.3)
+    sketch.draw(page.coast, "none", "#ffffffb3", 0.6)
     return sketch.svg()
