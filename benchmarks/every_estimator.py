@@ -62,6 +62,11 @@ def census_eb(survey):
     return sae.census_eb(model(survey), CENSUS, levels=["province", "region"], **LINE, **QUIET)
 
 
+def map_poverty(survey):
+    options = {"levels": ["province", "region"], **AREA, **LINE, **QUIET}
+    return sae.map_poverty(DATA.FORMULA, survey, CENSUS, **options)
+
+
 def eblup(survey):
     """The EBLUP is for means, so the rate is the mean of 0 or 1 under a linear model."""
     rows = survey.data.assign(poor=(survey.data.income < survey.data.poverty_line).astype(int))
@@ -99,6 +104,7 @@ ESTIMATORS = {
     "census_eb, area effect only": from_census(sae.census_eb, "area", n_bootstrap=50),
     "ebp": from_census(sae.ebp, link="household", n_bootstrap=50),
     "census_eb": census_eb,
+    "map_poverty": map_poverty,
 }
 
 

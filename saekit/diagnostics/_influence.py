@@ -79,7 +79,7 @@ def influence(
     elif isinstance(source, FittedModel):
         means = _from_survey(source, within)
     elif isinstance(source, Estimates):
-        means = census_means(source, within)
+        means = census_means(source, within, between_areas=True)
     else:
         raise SaekitError(
             "influence takes estimates, a fitted model or a table of area means; it was given a "
@@ -107,14 +107,20 @@ def influence(
     return table.sort_values("influence", key=np.abs, ascending=False, ignore_index=True)
 
 
-def census_means(estimates: Estimates, within: str | None) -> Means:
-    """The area means that a result keeps, with the coefficients of its model."""
+def census_means(estimates: Estimates, within: str | None, *, between_areas: bool = False) -> Means:
+    """The area means that a result keeps, with the coefficients of its model.
+
+    ``between_areas`` adds the coefficient of each covariate's area mean, where the model has one.
+    """
     model, table = estimates.model, detail(estimates, Detail.COVARIATE_MEANS)
     if model is None or table is None:
         raise SaekitError("These estimates do not come from a regression on covariates.")
     # The columns follow the coefficients; one called "area" or "population" has been renamed.
     table = table.dropna(subset=list(table.columns[2:]))
-    beta, x = _slopes(model.coefficients["estimate"], table.iloc[:, 2:].to_numpy(float))
+    beta = model.coefficients["estimate"]
+    if between_areas and "area_mean" in model.coefficients:
+        beta = beta + model.coefficients["area_mean"].fillna(0)
+    beta, x = _slopes(beta, table.iloc[:, 2:].to_numpy(float))
     groups = np.zeros(len(table))
     if within is not None:
         nesting = estimates.hierarchy.set_index(estimates.area)

@@ -32,6 +32,7 @@ _HOUSEHOLD_MODEL = (*_AREA_MODEL, "census", "recent_census", "shared_covariates"
 # In order of preference: the first that is possible is recommended.
 _METHODS = {
     "undernutrition": (*_HOUSEHOLD_MODEL, "children"),
+    "map_poverty": _HOUSEHOLD_MODEL,
     "census_eb": _HOUSEHOLD_MODEL,
     "ebp": (*_HOUSEHOLD_MODEL, "linked"),
     "ell": _HOUSEHOLD_MODEL,

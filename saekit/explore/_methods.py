@@ -14,7 +14,7 @@ _TAUGHT_IN = {
     "3": ("regression_synthetic",),
     "4": ("fay_herriot", "eblup"),
     "5": ("ell",),
-    "6": ("census_eb", "ebp", "m_quantile"),
+    "6": ("map_poverty", "census_eb", "ebp", "m_quantile"),
     "7": ("spree", "espree", "vital_rates"),
     "11": ("undernutrition",),
 }

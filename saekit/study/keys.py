@@ -169,7 +169,7 @@ def _check_method(study: Study) -> Method | None:
         choices = f"The methods are {listing(ESTIMATORS, len(ESTIMATORS))}."
         if name is None:
             lacking = "It has no method" if "estimate" in study else "This section is missing"
-            message = f'{lacking}. Add, say, method = "census_eb" under [estimate]. {choices}'
+            message = f'{lacking}. Add, say, method = "map_poverty" under [estimate]. {choices}'
             study.fault("estimate", "", message)
         else:
             advice = suggest(name, ESTIMATORS) or " A way of fitting goes in fit_method."

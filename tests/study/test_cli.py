@@ -118,7 +118,7 @@ def test_every_suggestion_in_the_template_is_a_real_key(office):
         (office.folder / name).touch()
     text = path.read_text(encoding="utf-8")
     area_level = re.search(r'# method = "fay_herriot".*?\n\n', text, flags=re.DOTALL)[0]
-    household = re.search(r'method = "census_eb".*?\n\n', text, flags=re.DOTALL)[0]
+    household = re.search(r'method = "map_poverty".*?\n\n', text, flags=re.DOTALL)[0]
     as_table = text.replace('cluster = "ea"\nsize = "members"\n', "")
     for variant in (text.replace(area_level, ""), as_table.replace(household, "")):
         path.write_text(re.sub(r"(?m)^# (?=\w+ =|\[)", "", variant), encoding="utf-8")

@@ -160,7 +160,7 @@ def with_levels(country: Country, inputs: Inputs) -> tuple[Country, Inputs]:
             replace(areas, broad=broad),
         )
     if country.source.size:
-        inputs = replace(inputs, sample=_counting_people(inputs.sample))
+        inputs = _counting_people(inputs)
     return replace(country, model=inputs, areas=areas), inputs
 
 
@@ -240,14 +240,15 @@ def _is_new(logs: np.ndarray, x: np.ndarray) -> bool:
     return bool(np.abs(_unexplained(logs, x)).max() > 1e-6)
 
 
-def _counting_people(sample: Sample) -> Sample:
+def _counting_people(inputs: Inputs) -> Inputs:
     """Weights that count people, as far as the covariates do not already tell a household's size.
 
     Large households are poorer, so a fit that counted each once would put the rates too low.
     """
-    return replace(
-        sample, weights=sample.weights * np.exp(_unexplained(np.log(sample.sizes), sample.x))
-    )
+    sample = inputs.sample
+    x = np.delete(sample.x, list(inputs.line_columns.values()), axis=1)
+    weights = sample.weights * np.exp(_unexplained(np.log(sample.sizes), x))
+    return replace(inputs, sample=replace(sample, weights=weights))
 
 
 def _check_welfare(welfare: np.ndarray, lines: dict[Line, np.ndarray], column: str) -> None:

@@ -27,6 +27,7 @@ FORMULAS = {
         r"\gamma_i = \frac{\sigma_u^2}{\sigma_u^2 + \psi_i}",
     ],
     "eblup": [r"\hat\theta_i = \bar X_i^\top \hat\beta + \hat u_i"],
+    "map_poverty": [_EXPECTED],
     "census_eb": [_EXPECTED],
     "ebp": [_EXPECTED],
     "ell": [_CENSUS_MEAN % r"\frac{1}{S} \sum_{s=1}^S f(y_h^{(s)})"],
@@ -137,6 +138,9 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
     if len(columns) == 3:
         ratios = [content.locale.number(ratio, 1) for ratio in terms["estimate"] / terms["se"]]
         columns.append(Column(content.say("annex.ratio"), ratios, number=True))
+    if "area_mean" in terms:
+        cells = [content.locale.significant(value) for value in terms["area_mean"]]
+        columns.append(Column(content.say("annex.area_mean"), cells, number=True))
 
     facts: dict[str, Any] = {
         content.say("annex.variance", component=content.term("component", k)): v

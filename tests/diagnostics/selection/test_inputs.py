@@ -62,7 +62,7 @@ def test_a_census_file_with_blanks_and_restarting_codes(tmp_path, draws):
         ({"survey": True, "population": True}, "bare"),
         ({"survey": True, "group_counts": True}, "composite"),
         ({"survey": True, "areas": True}, "fay_herriot"),
-        ({"survey": True, "census": True}, "census_eb"),
+        ({"survey": True, "census": True}, "map_poverty"),
         ({"survey": True, "census": True, "shared_covariates": False}, "fay_herriot"),
         ({"survey": True, "census": True, "area_codes": False}, "synthetic"),
         ({"survey": True, "census": True, "recent_census": False, "earlier_map": True}, "espree"),
