@@ -80,7 +80,10 @@ def read_census(
     ``more_rows`` may wrap the chunks. The temporary copy and the threads go when the block ends.
     """
     census, seed = as_census(census), whole_number("seed", run.seed)
-    allow_survey_only = choose("survey_only_areas", run.survey_only_areas, SurveyOnlyAreas) == "fit"
+    # A sample may miss a few of the survey's areas. More would point to other codes.
+    least_found = 0.9 if census.weight and census.sampled is not False else 1.0
+    if choose("survey_only_areas", run.survey_only_areas, SurveyOnlyAreas) == "fit":
+        least_found = 0.0
     _check_clusters(clusters, census)
     _say_what_is_counted(model, census)
     reading = Reading(
@@ -114,7 +117,7 @@ def read_census(
             note(text)
         cells = grouped.cell_codes
         parents = hierarchy(cells, model.area, reading.levels, SOURCE)
-        areas = match_areas(model.survey, model.sample, grouped, allow_survey_only)
+        areas = match_areas(model.survey, model.sample, grouped, least_found)
         compare_ranges(model.sample, grouped, areas)
         with (
             workers_for(workers.threads) as local,

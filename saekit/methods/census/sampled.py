@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.indicators import Indicator
+from saekit.core.linalg import summing_matrix
 from saekit.core.messages import counted, listing, warn
 from saekit.methods.census.country import Country, Values
 from saekit.methods.census.engine.expectation import each_household
@@ -20,6 +21,7 @@ from saekit.methods.census.engine.households import Households, Measures
 from saekit.methods.census.scenario import ByBlock
 
 Predict = Callable[[Households, Any], Sequence[np.ndarray]]
+_STRATA = 2**31  # more than any stratum's number
 
 
 def census_variance(country: Country, scenario: ByBlock) -> Values | None:
@@ -52,23 +54,23 @@ def sampling_variance(
         for b, own in census.each_block()
     )
     parts = dict(country.work_through(calls, "Sampling error of the census"))
-    sums = pd.concat(parts[block] for block in census.blocks).groupby(["group", "stratum"]).sum()
-    group, stratum = (sums.index.get_level_values(key).to_numpy() for key in ("group", "stratum"))
+    keys, moments = map(np.concatenate, zip(*(parts[b] for b in census.blocks), strict=True))
+    keys, row = np.unique(keys, return_inverse=True)
+    sums, (group, stratum) = (summing_matrix(row) @ moments).T, np.divmod(keys, _STRATA)
+    (count, weight, people, nn), (h, hh, hn) = sums[:4], np.split(sums[4:], 3)
 
-    whole = sums.loc[len(levels) - 1].loc[stratum]  # the country's row for each one's stratum
-    n, units = whole["units"].to_numpy(), np.bincount(group, sums["units"])
+    whole = np.searchsorted(keys, (len(levels) - 1) * _STRATA + stratum)  # the country's rows
+    n, units = count[whole], np.bincount(group, count)
     # Residuals from a group's own mean run low where it has few units, whatever the strata.
     fewest = np.minimum(np.where(n > 1, n, np.inf), units[group])
     scale = 1 + 1 / np.maximum(fewest - 1, 1)
     if census.sampling == "households" and census.lowest_weight >= 1:
-        scale *= np.maximum(1 - n / whole["weight"].to_numpy(), 0)
+        scale *= np.maximum(1 - n / weight[whole], 0)
     lonely = units < 2
     variances = Values()
     for one, k in measures.items():
-        mean = np.bincount(group, sums[f"h{k}"]) / levels.population
-        ratio = 0 if one.summed else mean[group]
-        total = sums[f"h{k}"] - ratio * sums["people"]
-        squares = sums[f"hh{k}"] - 2 * ratio * sums[f"hn{k}"] + ratio**2 * sums["nn"]
+        ratio = 0 if one.summed else (np.bincount(group, h[k]) / levels.population)[group]
+        total, squares = h[k] - ratio * people, hh[k] - 2 * ratio * hn[k] + ratio**2 * nn
         variance = np.bincount(group, scale * (squares - (n > 1) * total**2 / n))
         variance = np.maximum(variance, 0) / levels.population**2
         for level in set(levels.level[lonely]):
@@ -90,16 +92,19 @@ def sampling_variance(
 
 def _moments(
     households: Households, predict: Predict, at: Any, groups: np.ndarray, strata: np.ndarray
-) -> pd.DataFrame:
-    """By group and stratum: sums over sampling units of their totals, squares and products."""
-    size, tables = households.size.astype(np.float64), []
-    totals = {f"h{k}": size * values for k, values in enumerate(predict(households, at))}
-    rows = pd.DataFrame({"people": size, "weight": households.weight.astype(float), **totals})
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keys of group and stratum, and for each the sums over its sampling units that we need.
+
+    These are of 1, the weight, a unit's people n and n^2, then of each measure's total h, h^2, hn.
+    """
+    size, unit = households.size.astype(np.float64), households.sampling_unit.astype(np.int64)
+    rows = np.column_stack([households.weight, size, *(size * predict(households, at))])
+    keys, moments = [], []
     for group in groups[:, households.cell]:
-        units = rows.groupby([group, strata, households.sampling_unit]).sum()
-        people = units["people"]
-        products = {"units": 1, "nn": people**2}
-        for name in totals:
-            products |= {f"h{name}": units[name] ** 2, f"hn{name[1:]}": units[name] * people}
-        tables.append(units.assign(**products).groupby(level=[0, 1]).sum())
-    return pd.concat(tables).rename_axis(["group", "stratum"])
+        place, distinct = pd.factorize(group * _STRATA + strata)
+        own, pairs = pd.factorize(unit * len(distinct) + place)
+        weight, n, *h = (summing_matrix(own) @ rows).T
+        products = [np.ones(len(n)), weight, n, n**2, *h, *np.square(h), *(n * h)]
+        keys.append(distinct)
+        moments.append(summing_matrix(pairs % len(distinct)) @ np.column_stack(products))
+    return np.concatenate(keys), np.concatenate(moments)

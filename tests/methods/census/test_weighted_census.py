@@ -146,6 +146,14 @@ def test_an_area_with_one_sampled_cluster_borrows_its_sampling_error(people, fit
     assert "'6'" in coded(result.notes, "census_lonely_unit")[0] and errors["6"] > errors.median()
 
 
+def test_a_sample_may_miss_a_few_of_the_surveys_areas(people, fitted):
+    rows = every_fifth(people)
+    result = sae.census_eb(fitted[0], weighted(rows[rows.district > 1]), n_bootstrap=0)
+    assert "'1'" in coded(result.notes, "survey_only_areas")[0] and len(result.select()) == 23
+    with pytest.raises(sae.SaekitError, match="survey_only_areas='fit'"):
+        sae.census_eb(fitted[0], weighted(rows[rows.district > 4]), n_bootstrap=0)
+
+
 def test_a_linked_household_stands_for_itself_alone(people, fitted):
     model, options = fitted[0], {"poverty_line": LINE, "link": "id", "n_bootstrap": 0}
     others = people[~people.id.isin(model.survey.data.id)]

@@ -1,6 +1,7 @@
 """Finding the survey's areas, clusters and households in the census."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,21 +30,24 @@ class AreaMatch:
 
 
 def match_areas(
-    survey: Survey, sample: Sample, census: GroupedCensus, allow_survey_only: bool
+    survey: Survey, sample: Sample, census: GroupedCensus, least_found: float
 ) -> AreaMatch:
-    """Match the areas by code, and check that the census is the larger file."""
+    """Match the areas by code. At least this share of the survey's must be in the census."""
     column = census.reading.area
+    match = partial(
+        match_codes,
+        sample.area_codes,
+        census.areas,
+        column=column,
+        source="the survey",
+        reference_source=SOURCE,
+        labels=value_labels(survey.data, column),
+        reference_labels=census.labels[column],
+    )
     try:
-        in_census = match_codes(
-            sample.area_codes,
-            census.areas,
-            column=column,
-            source="the survey",
-            reference_source=SOURCE,
-            allow_unmatched=allow_survey_only,
-            labels=value_labels(survey.data, column),
-            reference_labels=census.labels[column],
-        )
+        in_census = match(allow_unmatched=least_found < 1)
+        if (in_census >= 0).mean() < least_found:
+            match()  # raises, naming the codes
     except SaekitError as error:
         raise SaekitError(
             f"{error} If the census covers only a part of the country, "
