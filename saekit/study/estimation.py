@@ -9,7 +9,7 @@ import pandas as pd
 
 import saekit
 from saekit.core.codes import NATIONAL
-from saekit.core.columns import as_list, fold, has_column, numbers
+from saekit.core.columns import as_list, find_column, fold, has_column, numbers
 from saekit.core.estimates import Estimates, amended, indicator_of
 from saekit.core.formula import parse_formula
 from saekit.core.indicators import KINDS, Indicator
@@ -80,10 +80,7 @@ def estimate(
     with _step("estimate"):
         arguments = _arguments(study, method, replace(inputs, survey=survey), options)
         if method.takes("direct"):
-            direct = None if survey is None else _direct_to_model(study, survey, options)
-            arguments["direct"] = direct
-            if "smooth_variances" in study:
-                arguments["direct"] = _smoothed(study, direct, inputs.table, arguments)
+            arguments["direct"], direct = _to_model(study, survey, inputs.table, arguments, options)
         estimates: Estimates = method.function(**arguments)
     if fold(study["areas"].get("area", estimates.area)) != fold(estimates.area):
         raise StepError("areas", f"area must be '{estimates.area}', as in the pseudo-census.")
@@ -91,6 +88,8 @@ def estimate(
     if method.traits.direct:
         if "smooth_variances" in study:
             estimates = _smoothed(study, estimates, inputs.table, {})
+    elif direct is not None and "time" in options:
+        direct = _as_latest(direct, estimates, options)
     elif survey is not None and direct is None:
         with collect_notes() as remarks:
             direct = _comparison(survey, estimates, options)
@@ -137,16 +136,52 @@ def _fit(method: Method, offered: dict[str, Any]) -> tuple[Any, str | None]:
     return saekit.nested_error(**arguments), own_method
 
 
+def _to_model(
+    study: Study,
+    survey: Survey | None,
+    table: pd.DataFrame | None,
+    arguments: dict[str, Any],
+    options: dict[str, Any],
+) -> tuple[Estimates | dict[Any, Estimates] | None, Estimates | None]:
+    """What an area-level model takes as ``direct``, and the survey's own latest estimates."""
+
+    def prepared(direct: Estimates | None) -> Any:
+        return _smoothed(study, direct, table, arguments) if "smooth_variances" in study else direct
+
+    if survey is None:
+        return prepared(None), None
+    if "time" not in options:
+        direct = _direct_to_model(study, survey, options)
+        return prepared(direct), direct
+    column = find_column(survey.data.columns, options["time"], "the survey")
+    survey = survey.complete([column])
+    rounds = {
+        date: _direct_to_model(study, survey.subset(survey.data[column] == date), options)
+        for date in sorted(survey.data[column].unique().tolist())
+    }
+    return {date: prepared(direct) for date, direct in rounds.items()}, rounds[max(rounds)]
+
+
+def _as_latest(direct: Estimates, estimates: Estimates, options: dict[str, Any]) -> Estimates:
+    """The last round's direct estimates, under the name that a series gives to its last date."""
+    latest = indicator_of(estimates, estimates.main_indicator)
+    return amended(direct, indicators={_responses(options)[0]: latest})
+
+
+def _responses(options: dict[str, Any]) -> list[str]:
+    return [parse_formula(formula).response for formula in as_list(options["formula"])]
+
+
 def _direct_to_model(study: Study, survey: Survey, options: dict[str, Any]) -> Estimates:
-    """The direct estimates of the indicator that an area-level formula has as its response."""
-    indicator = Indicator.named(parse_formula(options["formula"]).response).base
+    """The direct estimates of the indicators that area-level formulas have as their responses."""
+    bases = dict.fromkeys(Indicator.named(response).base for response in _responses(options))
     levels = as_list(study["areas"].get("levels"))
     with silently():  # the estimator takes over its notes, and mends what they warn of
         return saekit.direct(
             survey,
             area=study["areas"]["area"],
             levels=[level for level in levels if has_column(survey.data.columns, level)],
-            indicators=[indicator] if indicator in KINDS else None,
+            indicators=list(bases) if bases.keys() <= KINDS.keys() else None,
             **_those_taken(dict.fromkeys(DIRECT_KEYS), options),
         )
 
@@ -161,7 +196,12 @@ def _smoothed(
             uses_table = "predictors" in options or "synthetic" in options
             return saekit.smooth_variances(direct, table if uses_table else None, **options)
         columns = {name: arguments.pop(name) for name in TABLE_COLUMN_KEYS if name in arguments}
-        outcome = parse_formula(arguments["formula"]).response
+        outcome, *others = _responses(arguments)
+        if others or "time" in arguments:
+            raise SaekitError(
+                "It smooths one column of a table with a row for each area. For several dates or "
+                "formulas, take this section out, and give df and smooth = true under [estimate]."
+            )
         area = arguments["area"]
         return saekit.smooth_variances(table, area=area, outcome=outcome, **columns, **options)
 

@@ -3,6 +3,8 @@
 import asyncio
 import errno
 import inspect
+import shutil
+import tempfile
 from dataclasses import fields
 from pathlib import Path
 
@@ -16,7 +18,7 @@ from reports.report_kit import boundaries, pdf_text, towns, visible_text
 
 import saekit as sae
 from saekit.reports.notebooks import bundled_notebook
-from saekit.reports.staging import staged
+from saekit.reports.staging import staged, temporary_folder
 
 
 def contents(folder):
@@ -125,6 +127,41 @@ def test_a_full_disk_leaves_no_new_folder(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_full_temporary_folder_is_blamed_and_not_the_release(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fail)
+    with pytest.raises(sae.SaekitError, match="temporary folder.*No space left") as caught:
+        sae.report(towns(), out=tmp_path / "roomy", parts="bulletin")
+    assert "roomy" not in str(caught.value)
+
+
+def test_what_a_killed_run_left_goes_and_a_running_ones_work_stays(earlier):
+    before = contents(earlier)
+    with staged(earlier) as running:
+        (running / "estimates.csv").write_text("new", "utf-8")
+        # A copy holds no lock. This one was killed between setting a file aside and replacing it.
+        killed = shutil.copytree(running.parent, f"{running.parent}0", ignore=lambda *_: ["lock"])
+        (Path(killed) / "old").mkdir()
+        (earlier / "estimates.xlsx").rename(Path(killed) / "old" / "estimates.xlsx")
+        with staged(earlier):
+            pass
+    assert contents(earlier) == before | {"estimates.csv": b"new"}
+
+
+def test_the_same_holds_in_the_temporary_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with temporary_folder({"results": b""}) as running:
+        killed = Path(f"{running}0")
+        killed.mkdir()
+        for name in ("lock", "results"):
+            (killed / name).touch()
+        with temporary_folder({}):
+            assert (running / "results").exists() and not killed.exists()
+    assert not list(tmp_path.iterdir())
+
+
 def test_leftovers_of_an_earlier_run_are_named(earlier):
     (earlier / "report.pdf").write_text("earlier", "utf-8")
     with pytest.warns(sae.SaekitWarning, match="still holds 'report.pdf' from an earlier run"):
@@ -152,5 +189,11 @@ def test_a_bad_option_is_refused(tmp_path, options, message):
 
 
 def test_report_and_its_notebook_object_take_the_same_options():
-    own = set(inspect.signature(sae.report).parameters) - {"out", "parts", "notebooks", "progress"}
+    own = set(inspect.signature(sae.report).parameters) - {
+        "out",
+        "parts",
+        "formats",
+        "notebooks",
+        "progress",
+    }
     assert own == {field.name for field in fields(sae.Report) if field.init}
