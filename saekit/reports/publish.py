@@ -292,6 +292,8 @@ def _write_data(sections: Report, stage: Path, files: list[str]) -> None:
         color=settings.accent,
         notes=[text for text in (settings.notice, settings.subtitle, settings.date) if text],
         changes=changes,
+        # A phrase file alone leaves the names that programs have come to rely on.
+        in_words=sections.language not in (None, "en"),
         **common,
     )
     if plan.GEOPACKAGE in files:

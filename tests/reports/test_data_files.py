@@ -1,6 +1,7 @@
 """What the data files say about themselves, and in which language."""
 
 import json
+import shutil
 
 import openpyxl
 import pandas as pd
@@ -51,11 +52,11 @@ def test_a_period_takes_the_notation_of_sdmx(typed, period):
     assert time_period(typed) == period
 
 
-def test_every_data_file_says_what_its_figures_are(files):
+def test_every_data_file_says_what_its_figures_are(files, tmp_path):
     assert "CC BY 4.0" in texts_of(files["estimates.xlsx"])
     described = json.loads(files["estimates.csv-metadata.json"].read_bytes())
     assert (described["url"], described["dc:source"]) == ("estimates.csv", ABOUT["sources"])
-    layer = pyogrio.read_info(files["estimates.gpkg"].read_bytes(), layer="town")
+    layer = pyogrio.read_info(shutil.copy(files["estimates.gpkg"], tmp_path), layer="town")
     assert layer["layer_metadata"]["Licence"] == "CC BY 4.0"
 
 
