@@ -53,6 +53,7 @@ class Detail(StrEnum):
     DRIFT = "drift"
     ERROR = "error"
     PART_VARIANCES = "part_variances"
+    SAMPLING_CORRELATION = "sampling_correlation"
     SMOOTHING = "smoothing"
     SURVEY_CHECK = "survey_check"
     SURVEY_COVARIATES = "survey_covariates"
@@ -184,7 +185,12 @@ class Estimates:
 
     @property
     def main_indicator(self) -> str:
-        """The indicator shown when none is named: the first rate, or else the first of all."""
+        """The indicator shown when none is named: the first rate, or else the first of all.
+
+        In a series it is the latest date.
+        """
+        if dated := [name for name, each in self._indicators.items() if each.date]:
+            return dated[-1]
         rates = [name for name, kind in self.kinds.items() if kind == "rate"]
         return (rates or self.indicators)[0]
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -90,11 +90,13 @@ class Indicator:
         A key of `KINDS`; ``share`` or ``count`` of a category; ``prevalence`` of a condition;
         ``custom`` for a user's function; or ``given`` for a column of a user's table.
     variant
-        What tells it from others of its base: the label of its line, its category or its date.
+        What tells it from others of its base: the label of its line, or its category.
     kind
         ``rate``, ``index``, ``count``, ``total`` or ``value``. By default that of its base.
     additive
         Whether a larger area's value is the sum, or the mean by population, of its parts' values.
+    date
+        Which date of a series it is for. The name then ends in it.
     """
 
     name: str
@@ -104,6 +106,7 @@ class Indicator:
     variant: str = ""
     kind: str = ""
     additive: bool = True
+    date: str = ""
 
     def __post_init__(self) -> None:
         if not self.kind:
@@ -118,6 +121,16 @@ class Indicator:
         if name in KINDS or base in FGT_ORDER:
             return cls(name, base, variant=variant)
         return cls(name, "given")
+
+    @property
+    def undated(self) -> "Indicator":
+        """The same indicator as one survey would give it."""
+        name = self.name.removesuffix(f"_{self.date}") if self.date else self.name
+        return replace(self, name=name, date="")
+
+    def at(self, date: str) -> "Indicator":
+        """This indicator at one date of a series."""
+        return replace(self, name=f"{self.name}_{date}", date=date)
 
     @property
     def summed(self) -> bool:

@@ -324,6 +324,13 @@ class Locale:
         if label := self._labels.get(name):
             return label
         own = self._indicators.get(name) or Indicator.named(name)
+        if own.date:
+            label = self._labels.get(own.undated.name) or self._described(own.undated)
+            return self.say("figure.dated", indicator=label, date=own.date)
+        return self._described(own)
+
+    def _described(self, own: Indicator) -> str:
+        name = own.name
         if own.base in ("share", "count"):
             return self.say(f"measure.{own.base}", category=own.variant)
         stem = name.removesuffix(f"_{own.variant}") if own.variant else name

@@ -13,7 +13,14 @@ import pandas as pd
 from saekit import __version__
 from saekit.core.codes import NATIONAL, code_text
 from saekit.core.columns import labels_among
-from saekit.core.estimates import Estimates, indicator_of, labels_of, with_split_parts_flagged
+from saekit.core.estimates import (
+    Estimates,
+    amended,
+    indicator_of,
+    labels_of,
+    spelt_like,
+    with_split_parts_flagged,
+)
 from saekit.core.fingerprints import fingerprint, plain
 from saekit.core.messages import collect_notes, note
 from saekit.core.options import checks_its_call
@@ -186,7 +193,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(estimator)
     def record(*args: P.args, **kwargs: P.kwargs) -> T:
         with collect_notes() as notes:
-            for value in (*args, *kwargs.values()):
+            for value in (*args, *_one_by_one(kwargs).values()):
                 for text in _notes_of(value):
                     note(text)
             result: Any = estimator(*args, **kwargs)
@@ -194,6 +201,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
             return result
         call = signature.bind(*args, **kwargs)
         call.apply_defaults()
+        call.arguments = _one_by_one(call.arguments)
         provenance = result.provenance | _describe_call(estimator.__name__, call.arguments)
         provenance["inputs"] |= result.provenance.get("inputs", {})
         if labels := _area_labels(result, call.arguments):
@@ -213,6 +221,41 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
         return with_split_parts_flagged(finished)
 
     return checks_its_call(record)
+
+
+def _one_by_one(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A dictionary of results, such as the rounds of a series, as an input for each.
+
+    The last of them also stands for them all, under the option's own name.
+    """
+    found = dict(arguments)
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            for key, each in value.items():
+                if isinstance(each, Estimates):
+                    found |= {f"{name}_{key}": each, name: each}
+    return found
+
+
+def survey_of(direct: Estimates) -> dict[str, str]:
+    """The fingerprints of the data behind direct estimates, however they were graded since."""
+    return dict(Origin.of(direct).steps[0].get("inputs", {}))
+
+
+def in_terms_of(direct: Estimates, estimates: Estimates) -> Estimates:
+    """Direct estimates under the names that a result gives their levels and indicators.
+
+    One round of a series has 'headcount' where the series has 'headcount_2025'.
+    """
+    direct, names = spelt_like(direct, estimates.levels), {}
+    for name, source in Origin.of(estimates).own_steps[0].get("responses", {}).items():
+        if source["inputs"] == survey_of(direct) and source["indicator"] in direct.indicators:
+            own, date = (
+                indicator_of(direct, source["indicator"]),
+                indicator_of(estimates, name).date,
+            )
+            names[own.name] = replace(own, name=name, date=date)
+    return amended(direct, indicators=names) if names else direct
 
 
 def as_published(

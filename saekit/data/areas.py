@@ -59,6 +59,25 @@ def read_areas(
     areas: Any, area: str | None, levels: str | Sequence[str] | None, population: str | None
 ) -> AreaTable:
     """Check the codes, the levels above them and the populations."""
+    frame = areas_frame(areas, area)
+    assert area is not None
+    codes = unique_codes(frame, area, AREAS)
+    order = natural_order(codes)
+    frame, codes, above = frame.take(order), codes[order], as_list(levels)
+    if above:
+        nesting = hierarchy(frame, area, above, AREAS)
+    else:
+        nesting = pd.DataFrame({area: codes}, dtype="str")
+    table = AreaTable(area, codes, frame, None, nesting)
+    if population is None:
+        return table
+    counts = table.column(population, sign="non-negative")
+    table.require(population, np.isnan(counts), "Every area needs its population.")
+    return AreaTable(area, codes, frame, counts, nesting)
+
+
+def areas_frame(areas: Any, area: str | None) -> pd.DataFrame:
+    """The user's table, if it can be one of areas."""
     if area is None:
         raise SaekitError('Name the column of area codes, such as area="municipality".')
     if area == NATIONAL:
@@ -73,16 +92,4 @@ def read_areas(
     frame = as_frame(areas)
     if frame.empty:
         raise SaekitError("The table of areas has no rows. Check any filter applied to it.")
-    codes = unique_codes(frame, area, AREAS)
-    order = natural_order(codes)
-    frame, codes, above = frame.take(order), codes[order], as_list(levels)
-    if above:
-        nesting = hierarchy(frame, area, above, AREAS)
-    else:
-        nesting = pd.DataFrame({area: codes}, dtype="str")
-    table = AreaTable(area, codes, frame, None, nesting)
-    if population is None:
-        return table
-    counts = table.column(population, sign="non-negative")
-    table.require(population, np.isnan(counts), "Every area needs its population.")
-    return AreaTable(area, codes, frame, counts, nesting)
+    return frame

@@ -16,12 +16,11 @@ from saekit.core.estimates import (
     detail,
     labels_of,
     require_estimates,
-    spelt_like,
 )
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose
-from saekit.core.origin import Origin, with_provenance
+from saekit.core.origin import Origin, in_terms_of, with_provenance
 
 # With fewer degrees of freedom a direct variance is too noisy to judge a model by.
 SOUND_DF = 4
@@ -61,7 +60,8 @@ def direct_name(direct: Estimates, indicator: str) -> str:
 
 def shared_levels(estimates: Estimates, direct: Estimates, indicator: str) -> list[str]:
     """The levels at which both have this indicator, from the most areas to the fewest."""
-    mine, theirs = estimates.table, spelt_like(direct, estimates.levels).table
+    direct = in_terms_of(direct, estimates)
+    mine, theirs = estimates.table, direct.table
     areas = mine.loc[mine["indicator"] == indicator, "level"].value_counts(sort=False)
     known = set(theirs.loc[theirs["indicator"] == direct_name(direct, indicator), "level"])
     levels = [str(level) for level in areas.index if level in known]
@@ -117,7 +117,8 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     that variance with its small-sample shortfall undone.
     """
     choose("level", level, shared_levels(estimates, direct, indicator))
-    direct, name = spelt_like(direct, estimates.levels), direct_name(direct, indicator)
+    direct = in_terms_of(direct, estimates)
+    name = direct_name(direct, indicator)
     model, survey = estimates.select(indicator, level), direct.select(name, level)
     design = design_of(direct, name, level)
     positions = place_direct(survey.index, model.index, level, estimates, direct)

@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.core.estimates import Estimates, require_estimates, spelt_like
+from saekit.core.estimates import Estimates, require_estimates
 from saekit.core.messages import Message, SaekitError, counted, silently
 from saekit.core.options import choose
+from saekit.core.origin import in_terms_of
 from saekit.diagnostics import _direct_checks, _input_checks, _model_checks
 from saekit.diagnostics._results import is_direct, kept_direct
 from saekit.diagnostics._verdicts import VERDICTS, Case, Finding
@@ -157,7 +158,7 @@ def validate(
         )
     if boundaries is not None and not hasattr(boundaries, "crs"):
         raise SaekitError("boundaries= must be a map of the areas; read one with read_boundaries.")
-    direct = direct and spelt_like(direct, estimates.levels)
+    direct = direct and in_terms_of(direct, estimates)
     findings = {}
     # Remarks made along the way belong under the verdict, not in a pile of warnings above it.
     with silently() as notes:

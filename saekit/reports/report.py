@@ -15,12 +15,12 @@ from saekit.core.estimates import (
     disclosed,
     indicator_of,
     require_estimates,
-    spelt_like,
 )
 from saekit.core.indicators import Indicator
 from saekit.core.locale import Language, Locale
 from saekit.core.messages import SaekitError, listing, silently, suggest, warn
 from saekit.core.options import choose, whole_number
+from saekit.core.origin import in_terms_of
 from saekit.core.release import ReleaseRule
 from saekit.diagnostics._results import is_direct
 from saekit.diagnostics._validate import Validation
@@ -207,7 +207,7 @@ def _gather(report: Report) -> Content:
     lead = choose("indicator", report.indicator or estimates.main_indicator, estimates.indicators)
     direct = report.direct
     if direct is not None:
-        direct = spelt_like(require_estimates(direct, "direct"), estimates.levels)
+        direct = in_terms_of(require_estimates(direct, "direct"), estimates)
         _check_direct(estimates, direct)
     if report.validation is not None and not isinstance(report.validation, Validation):
         raise SaekitError("validation must be the result of sae.validate, or be left out.")

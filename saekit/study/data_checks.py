@@ -88,15 +88,22 @@ def _needs(study: Study, method: Method) -> _Needs:
         for name in keys:
             if isinstance(options.get(name), str | list):
                 needs.add(file, as_list(options[name]), ("estimate", name))
+    needs.add(
+        "survey" if "survey" in study else "table",
+        as_list(options.get("time")),
+        ("estimate", "time"),
+    )
+    for name in ("covariate_variance", "covariate_se"):
+        needs.add("table", options.get(name, {}).values(), ("estimate", name))
     line = options.get("poverty_line")
     lines = line.values() if isinstance(line, dict) else line if isinstance(line, list) else [line]
     needs.lines = [line for line in lines if isinstance(line, str)]
     holder = "census" if method.takes("census") else "survey"
     needs.add(holder, needs.lines, ("estimate", "poverty_line"))
     for name in ("formula", "variance_formula"):
-        if name in options:
+        for text in as_list(options.get(name)):
             with study.noting("estimate", name):
-                formula = parse_formula(options[name], response=name == "formula")
+                formula = parse_formula(text, response=name == "formula")
                 needs.formula = formula if name == "formula" else needs.formula
                 _add_formula(needs, study, method, formula, ("estimate", name))
     return needs
@@ -110,7 +117,9 @@ def _add_formula(
         needs.add("survey", [*response, *formula.columns], place)
         needs.add("census", formula.columns, place)
     else:
-        needs.add("table", [*([] if "survey" in study else response), *formula.columns], place)
+        # The survey's dates serve a table that has one row for each area.
+        columns = [name for name in formula.columns if name != study["estimate"].get("time")]
+        needs.add("table", [*([] if "survey" in study else response), *columns], place)
 
 
 def _present(study: Study, needs: _Needs, file: str, columns: Any) -> list[str]:
@@ -241,14 +250,14 @@ def _check_table(
 ) -> pd.DataFrame:
     options, source = study["estimate"], SOURCES["table"]
     is_long = method.takes("scores") or ("classes" in options and "class_counts" not in options)
-    if (area := _area_among(study, table.columns)) and not is_long:
+    if (area := _area_among(study, table.columns)) and not (is_long or "time" in options):
         with study.noting("census"):
             unique_codes(table, area, source)
     for name in _NUMBERS_IN_TABLE:
-        if has_column(table.columns, options.get(name, "")):
+        for column in (each for each in as_list(options.get(name)) if has_column(table, each)):
             with study.noting("estimate", name):
                 may_lack = name != "population"
-                numbers(table, options[name], source, allow_missing=may_lack, sign="non-negative")
+                numbers(table, column, source, allow_missing=may_lack, sign="non-negative")
     if formula is not None and not method.models_households:
         _check_covariates(study, formula, table, source)
     return table

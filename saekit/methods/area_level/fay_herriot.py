@@ -15,8 +15,10 @@ from saekit.core.resampling import random_stream, replicate_count
 from saekit.data.areas import AreaTable, read_areas
 from saekit.data.neighbours import Neighbours, neighbour_matrix
 from saekit.methods.area_level import transforms
+from saekit.methods.area_level.joint import joint_estimates
 from saekit.methods.area_level.measurement_error import check_reliability, covariate_doubt
 from saekit.methods.area_level.model import Method
+from saekit.methods.area_level.multivariate import Effects
 from saekit.methods.area_level.posterior import SPARE_AREAS
 from saekit.methods.area_level.prediction import (
     IN_EVERY_ERROR,
@@ -28,6 +30,7 @@ from saekit.methods.area_level.prediction import (
     widen,
     with_sums,
 )
+from saekit.methods.area_level.responses import Correlation, columns_of, read_responses
 from saekit.methods.area_level.spatial import (
     RHO_LIMIT,
     Autoregression,
@@ -58,17 +61,17 @@ _CAN_GIVE_ZERO = ("reml", "ml", "fh", "prasad_rao")
 
 @recorded
 def fay_herriot(
-    formula: str,
+    formula: str | Sequence[str],
     areas: pd.DataFrame,
     *,
     area: str | None = None,
-    direct: Estimates | None = None,
-    variance: str | None = None,
-    se: str | None = None,
-    df: str | None = None,
-    n: str | None = None,
-    n_effective: str | None = None,
-    kind: Kind | None = None,
+    direct: Estimates | Mapping[Any, Estimates] | None = None,
+    variance: str | Sequence[str] | None = None,
+    se: str | Sequence[str] | None = None,
+    df: str | Sequence[str] | None = None,
+    n: str | Sequence[str] | None = None,
+    n_effective: str | Sequence[str] | None = None,
+    kind: Kind | Sequence[Kind] | None = None,
     smooth: bool | None = None,
     zero_variance: ZeroVariance | None = None,
     method: Fitting | None = None,
@@ -79,6 +82,9 @@ def fay_herriot(
     neighbours: Neighbours | None = None,
     covariate_variance: Mapping[str, str] | None = None,
     covariate_se: Mapping[str, str] | None = None,
+    time: str | None = None,
+    sampling_correlation: Correlation | None = None,
+    effects: Effects | None = None,
     levels: str | Sequence[str] | None = None,
     population: str | None = None,
     n_bootstrap: int = 0,
@@ -96,13 +102,16 @@ def fay_herriot(
     ----------
     formula
         Such as ``"headcount ~ schooling + urban"``. The response is an indicator of ``direct``,
-        or else a column of ``areas`` that is blank where there is no sample.
+        or else a column of ``areas`` that is blank where there is no sample. A list of formulas
+        models several indicators together; ``variance`` or ``se`` is then a list too.
     areas
         A table with a row for every area, sampled or not.
     area
         The column of area codes. With ``direct`` it defaults to the area of those estimates.
     direct
-        The result of `direct` or `smooth_variances`, matched to ``areas`` by code.
+        The result of `direct` or `smooth_variances`, matched to ``areas`` by code. With ``time``,
+        one for each date: ``{2020: first, 2025: second}``. With several formulas, one for all or
+        one for each response.
     variance, se
         Without ``direct``: the column of sampling variances, or of standard errors.
     df, n, n_effective
@@ -136,6 +145,19 @@ def fay_herriot(
     covariate_variance, covariate_se
         For covariates that are estimates from another survey: ``{covariate: column}``, naming the
         columns of their sampling variances or standard errors.
+    time
+        The column of dates, for the model of Rao and Yu. ``areas`` has a row for each area and
+        date; with ``direct``, a row for each area will do. Each date becomes an indicator, such
+        as ``headcount_2025``, and has its own intercept unless the formula holds a trend.
+    sampling_correlation
+        Needed with several dates or formulas: how an area's sampling errors are correlated. 0 is
+        for separate samples. For dates, list the correlation one round apart, two rounds apart
+        and so on. For two indicators, give a number or a column; for more, a matrix. Indicators
+        of one ``direct`` need none, because it measures their correlation.
+    effects
+        How an area's effects go together. For three or more dates the default is
+        ``"autoregressive"``, and otherwise ``"unstructured"``. The others are ``"random_walk"``
+        and ``"independent"``.
     levels, population
         Columns of ``areas``: the higher levels to add up to, and each area's population.
         With ``population`` there is a national row too.
@@ -150,7 +172,8 @@ def fay_herriot(
     -------
     Estimates
         ``.details["areas"]`` has each area's direct value, sampling variance, synthetic part,
-        weight ``gamma``, standardised residual and the terms of its MSE.
+        weight ``gamma``, standardised residual and the terms of its MSE. With ``time``,
+        ``.details["change"]`` has the change between successive dates, with its own error.
 
     Examples
     --------
@@ -161,20 +184,39 @@ def fay_herriot(
         choose("method", method, Fitting)
     has = (direct, variance or se, df, n_effective)
     treatment = Treatment(*(each is not None for each in has), smooth, zero_variance, transform)
-    columns = {"variance": variance, "se": se, "df": df, "n": n, "n_effective": n_effective}
+    columns: dict[str, Any] = {"variance": variance, "se": se, "df": df, "n": n, "kind": kind}
+    columns["n_effective"] = n_effective
     has_doubt = covariate_variance is not None or covariate_se is not None
     draws, rng = (
         _number_of_draws(method, n_bootstrap, n_simulations, has_doubt),
         random_stream(seed),
     )
 
-    parsed = parse_formula(formula)
+    formulas = [parse_formula(each) for each in _listed(formula)]
+    if time is not None or len(formulas) > 1:
+        on_a_map = spatial is not False or boundaries is not None or neighbours is not None
+        _refuse_with_several(on_a_map, has_doubt, n_bootstrap, method, back_transform)
+        where = (area, levels, population)
+        responses = read_responses(
+            formulas, areas, where, direct, columns, time, sampling_correlation
+        )
+        text = "; ".join(each.text for each in formulas)
+        return joint_estimates(
+            text, responses, treatment, effects, back_transform, draws, rng, cautious=method is None
+        )
+    if sampling_correlation is not None or effects is not None or isinstance(direct, Mapping):
+        raise SaekitError(
+            "sampling_correlation, effects and a dictionary of direct estimates are for several "
+            "dates or indicators. Name the dates with time=, or give a list of formulas."
+        )
+
+    parsed, columns = formulas[0], columns_of(columns, 0, 1)
     if direct is not None:
         direct = check_direct(direct)
         area = area or direct.area
     table = read_areas(areas, area, levels, population)
     dependence = _dependence(table, spatial, boundaries, neighbours)
-    values = read_direct(table, parsed.response, direct, kind=kind, **columns)
+    values = read_direct(table, parsed.response, direct, **columns)
     groups = higher_levels(table, values.indicator)
     x, names = covariate_matrix(table, parsed)
     doubt = covariate_doubt(table, parsed, names, covariate_variance, covariate_se)
@@ -248,6 +290,27 @@ def fay_herriot(
         replicates=replicates if draws else None,
         hierarchy=table.hierarchy,
     )
+
+
+def _listed(formula: Any) -> list[Any]:
+    return list(formula) if isinstance(formula, list | tuple) and formula else [formula]
+
+
+def _refuse_with_several(
+    on_a_map: bool, has_doubt: bool, n_bootstrap: int, method: str | None, back: str | None
+) -> None:
+    given = {
+        "spatial, boundaries or neighbours": on_a_map,
+        "covariate_variance or covariate_se": has_doubt,
+        "n_bootstrap": n_bootstrap,
+        f"method='{method}'": method not in (None, "reml"),
+        "back_transform='slud_maiti'": back == "slud_maiti",
+    }
+    for option in (option for option, is_given in given.items() if is_given):
+        raise SaekitError(
+            f"The model of several dates or indicators cannot take {option}. Leave that out, or "
+            "fit one date or indicator at a time."
+        )
 
 
 def _dependence(

@@ -7,18 +7,18 @@ is normal (Rao and Molina 2015, section 10.3). So one integral replaces a sample
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from saekit.core.linalg import square_root
 from saekit.methods.area_level.model import (
     FayHerriotFit,
-    Likelihood,
     shrinkage,
     weighted_least_squares,
 )
 from saekit.methods.area_level.prediction import AreaPrediction, JointError
 
-NODES = 161
 NEGLIGIBLE = 18.0  # a fall in log density
+FARTHEST = 45.0  # in the logarithm of s2
 # With fewer areas to spare than this, the area variance has no posterior mean.
 SPARE_AREAS = 5
 
@@ -42,25 +42,42 @@ class Posterior:
         return replace(plug_in, mse=mse, error=error, terms=plug_in.terms | {"posterior_mse": mse})
 
 
-def hierarchical_bayes(y: np.ndarray, psi: np.ndarray, x: np.ndarray) -> Posterior:
+@dataclass(frozen=True)
+class Node:
+    """One value of s2, the coefficients that go with it, and the logarithm of its weight."""
+
+    s2: float
+    beta: np.ndarray
+    beta_root: np.ndarray
+    log_weight: float
+
+
+def hierarchical_bayes(
+    reml: FayHerriotFit, y: np.ndarray, psi: np.ndarray, x: np.ndarray
+) -> Posterior:
     """Posterior means and variances for all areas; y is NaN where there is no sample."""
     used = ~np.isnan(y) & (psi > 0)
     y_used, psi_used, x_used = y[used], psi[used], x[used]
-    nodes, probabilities = posterior_nodes(y_used, psi_used, x_used)
-    s2_mean = float(probabilities @ nodes)
+    nodes = posterior_nodes(reml, y_used, psi_used, x_used)
+    probabilities = special.softmax([node.log_weight for node in nodes])
+    variances, betas = (
+        np.array([node.s2 for node in nodes]),
+        np.array([node.beta for node in nodes]),
+    )
+    s2_mean = float(probabilities @ variances)
 
-    means, betas = np.empty((NODES, len(y))), np.empty((NODES, x.shape[1]))
+    means = np.empty((len(nodes), len(y)))
     mean_gamma, g1, g2 = np.zeros((3, len(y)))
     shared, beta_covariance = np.zeros(x.shape), np.zeros((x.shape[1], x.shape[1]))
-    for k, (s2, probability) in enumerate(zip(nodes, probabilities, strict=True)):
-        betas[k], root = weighted_least_squares(y_used, 1 / (s2 + psi_used), x_used)
+    for k, (node, probability) in enumerate(zip(nodes, probabilities, strict=True)):
+        s2, root = node.s2, node.beta_root
         gamma = shrinkage(s2, y, psi)[0]
         # QR fixes the columns only up to sign, and they are about to be averaged.
         loadings = (1 - gamma)[:, None] * (x @ (root * np.sign(np.diag(root))))
         means[k] = gamma * np.nan_to_num(y) + (1 - gamma) * (x @ betas[k])
         mean_gamma += probability * gamma
         g1 += probability * s2 * (1 - gamma)
-        g2 += probability * (loadings**2).sum(axis=1)
+        g2 += probability * np.einsum("ij,ij->i", loadings, loadings)
         shared += probability * loadings
         beta_covariance += probability * root @ root.T
 
@@ -75,34 +92,38 @@ def hierarchical_bayes(y: np.ndarray, psi: np.ndarray, x: np.ndarray) -> Posteri
 
     total = s2_mean + psi_used
     loglik = -(np.log(2 * np.pi * total) + (y_used - x_used @ beta) ** 2 / total).sum() / 2
-    s2_variance = float(probabilities @ (nodes - s2_mean) ** 2)
+    s2_variance = float(probabilities @ (variances - s2_mean) ** 2)
     fit = FayHerriotFit(beta, square_root(beta_covariance), s2_mean, s2_variance, 0, float(loglik))
     terms = {"synthetic": x @ beta, "gamma": mean_gamma, "g1": g1, "g2": g2, "g3": g3}
     prediction = AreaPrediction(estimate, mse, error, terms)
-    return Posterior(fit, prediction, probabilities, nodes, np.zeros(NODES))
+    return Posterior(fit, prediction, probabilities, variances, np.zeros(len(nodes)))
 
 
 def posterior_nodes(
-    y: np.ndarray, psi: np.ndarray, x: np.ndarray, count: int = NODES
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values of s2, evenly spaced in its logarithm, and their posterior probabilities."""
-    likelihood = Likelihood(y, psi, x)
+    reml: FayHerriotFit, y: np.ndarray, psi: np.ndarray, x: np.ndarray
+) -> list[Node]:
+    """Even steps in the logarithm of s2, both ways from near its peak until the density is nil."""
+    se = np.sqrt(reml.s2_variance)
+    start = reml.s2 + se
+    step = min(0.4, 0.7 * se / start)
 
-    def log_density(log_s2: float) -> float:
-        # The adjusted likelihood's factor s2 is also the Jacobian of the logarithm.
-        return likelihood.value(np.exp(log_s2), "adjusted")
+    def node(position: int) -> Node:
+        s2 = start * np.exp(position * step)
+        w = 1 / (s2 + psi)
+        beta, root = weighted_least_squares(y, w, x)
+        restricted = (np.log(w).sum() - w @ (y - x @ beta) ** 2) / 2 + np.linalg.slogdet(root)[1]
+        return Node(s2, beta, root, float(restricted + np.log(s2 * step)))
 
-    mode = np.log(likelihood.estimate("adjusted")[0])
-    floor = log_density(mode) - NEGLIGIBLE
-    below = above = 0.02
-    while log_density(mode - below) > floor:
-        below *= 1.3
-    # Upwards, go on until the mean of s2 has converged too.
-    while log_density(mode + above) + above > floor and above < 45:
-        above *= 1.3
-    nodes = np.linspace(mode - below, mode + above, count)
-    density = np.exp(np.array([log_density(node) for node in nodes]) - floor)
-    return np.exp(nodes) * likelihood.unit, density / density.sum()
+    nodes = [node(0)]
+    peak = nodes[0].log_weight
+    for direction in (-1, 1):
+        for distance in range(1, int(FARTHEST / step)):
+            nodes.append(node(direction * distance))
+            peak = max(peak, nodes[-1].log_weight)
+            # Upwards, go on until the mean of s2 has converged too.
+            if nodes[-1].log_weight + max(direction, 0) * distance * step < peak - NEGLIGIBLE:
+                break
+    return nodes
 
 
 def leading_direction(deviations: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

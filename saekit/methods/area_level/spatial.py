@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.optimize import minimize_scalar
 
 from saekit.core.linalg import square_root
@@ -21,14 +21,13 @@ from saekit.methods.area_level.model import (
     FayHerriotFit,
     fit_fay_herriot,
     predict_fay_herriot,
-    weighted_least_squares,
 )
 from saekit.methods.area_level.posterior import Posterior, leading_direction, posterior_nodes
 from saekit.methods.area_level.prediction import AreaPrediction, JointError
 
 RHO_LIMIT = 0.99
 IMPLAUSIBLE = 6.0  # a fall in log-likelihood
-STRENGTH_NODES, VARIANCE_NODES = 9, 41
+STRENGTH_NODES = 9
 
 
 @dataclass(frozen=True)
@@ -234,24 +233,20 @@ def spatial_posterior(
         rotated = Rotated.of(shape, y, psi, x)
         cross = shape[:, used] @ rotated.matrix.T
         squared = cross**2
-        variances = posterior_nodes(rotated.y, rotated.psi, rotated.x, VARIANCE_NODES)[0]
-        cell = np.log(np.log(variances[1] / variances[0])) + rotated.log_determinant
-        for s2 in variances:
-            w = 1 / (s2 + rotated.psi)
-            beta, root = weighted_least_squares(rotated.y, w, rotated.x)
-            residuals = rotated.y - rotated.x @ beta
-            restricted = (np.log(w).sum() - w @ residuals**2) / 2 + np.linalg.slogdet(root)[1]
+        data = rotated.y, rotated.psi, rotated.x
+        for node in posterior_nodes(fit_fay_herriot(*data), *data):
+            s2, beta, root = node.s2, node.beta, node.beta_root
+            w, residuals = 1 / (s2 + rotated.psi), rotated.y - rotated.x @ beta
             borrowed = s2 * (cross @ (w[:, None] * np.column_stack([residuals, rotated.x])))
             nodes.append((s2, strength))
-            densities.append(restricted + np.log(s2) + cell)
+            densities.append(node.log_weight + rotated.log_determinant)
             betas.append(beta)
             covariances.append(root @ root.T)
             means.append(x @ beta + borrowed[:, 0])
             g1s.append(s2 * np.diag(shape) - s2**2 * (squared @ w))
             g2s.append((((x - borrowed[:, 1:]) @ root) ** 2).sum(axis=1))
 
-    probability = np.exp(densities - np.max(densities))
-    probability /= probability.sum()
+    probability = special.softmax(densities)
     (s2, strength), beta, covariance, estimate, g1, g2 = (
         np.tensordot(probability, np.array(each), 1)
         for each in (nodes, betas, covariances, means, g1s, g2s)

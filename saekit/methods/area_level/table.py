@@ -15,7 +15,7 @@ from saekit.core.formula import Design, Formula, check_rank
 from saekit.core.indicators import RANGES, Indicator
 from saekit.core.messages import SaekitError, counted, listing, note, suggest, warn
 from saekit.core.options import choose
-from saekit.core.origin import Origin
+from saekit.core.origin import Origin, survey_of
 from saekit.data.areas import AREAS, AreaTable
 
 Kind = Literal["rate", "index", "count", "total", "value"]
@@ -50,6 +50,7 @@ class DirectValues:
     survey: SurveyFacts | None = None
     smoothed: bool = False
     within_clusters: bool = False  # the variances leave out differences between clusters
+    source: dict[str, Any] | None = None  # which direct estimates these are
 
     @property
     def name(self) -> str:
@@ -260,6 +261,7 @@ def _from_estimates(table: AreaTable, indicator: str, direct: Estimates) -> Dire
         ),
         smoothed,
         bool(placed(smoothing, "within_clusters", 0).any()),
+        {"indicator": indicator, "inputs": survey_of(direct)},
     )
 
 

@@ -15,12 +15,11 @@ from saekit.core.estimates import (
     indicator_of,
     labels_of,
     partner_of,
-    spelt_like,
 )
 from saekit.core.indicators import RANGES, SUMMED
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 from saekit.core.options import choose, is_number
-from saekit.core.origin import Origin
+from saekit.core.origin import Origin, in_terms_of
 from saekit.data.tables import as_frame
 
 SOURCE = "the targets"
@@ -86,7 +85,7 @@ def read_targets(
     """Settle the level and the indicators, and check the figures."""
     asked = [choose("indicators", name, estimates.indicators) for name in as_list(indicators)]
     if isinstance(targets, Estimates):
-        targets = spelt_like(targets, estimates.levels)
+        targets = in_terms_of(targets, estimates)
         level, figures = _from_estimates(estimates, targets, level)
     else:
         level, figures = _from_table(estimates, targets, level, asked, areas)

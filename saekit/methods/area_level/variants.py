@@ -64,19 +64,11 @@ class AreaModel:
     def fit(self, y: np.ndarray, psi: np.ndarray, noise: np.ndarray, x: np.ndarray) -> Fitted:
         """Fit to the sampled areas and predict for all."""
         used = ~np.isnan(y) & (psi > 0)
-        method, spatial, posterior = "reml" if self.method == "hb" else self.fitted_by, None, None
-        if self.dependence is not None:
-            spatial = fit_spatial(y, psi, x, self.dependence, method)
-        if self.method == "hb":
-            posterior = self._posterior(spatial, y, psi, x)
-            fit, prediction = posterior.fit, posterior.prediction
-            if spatial is not None:
-                spatial = replace(
-                    spatial, strength=float(posterior.probability @ posterior.strength)
-                )
-        elif self.covariate_doubt is not None:
+        method, spatial = "reml" if self.method == "hb" else self.fitted_by, None
+        if self.covariate_doubt is not None:
             fit, prediction = ybarra_lohr(y, psi, x, self.covariate_doubt)
-        elif spatial is not None and self.dependence is not None:
+        elif self.dependence is not None:
+            spatial = fit_spatial(y, psi, x, self.dependence, method)
             fit = spatial.fit
             prediction = predict_spatial(spatial, y, psi, x, self.dependence, method, noise)
         else:
@@ -85,18 +77,21 @@ class AreaModel:
         estimate = carried_back(prediction, self.transform, self.back_transform)
 
         # The second-order formula trusts the estimate of s2, and fails when that is near zero.
-        averages = self.method is None and method == "reml" and self.back_transform != "slud_maiti"
-        if averages and used.sum() >= x.shape[1] + SPARE_AREAS:
-            posterior = self._posterior(spatial, y, psi, x)
-            prediction = posterior.error_of(prediction)
-        return Fitted(fit, spatial, prediction, estimate, posterior)
-
-    def _posterior(
-        self, spatial: SpatialFit | None, y: np.ndarray, psi: np.ndarray, x: np.ndarray
-    ) -> Posterior:
+        averages = (
+            self.method != "reml" and method == "reml" and self.back_transform != "slud_maiti"
+        )
+        if not averages or used.sum() < x.shape[1] + SPARE_AREAS:
+            return Fitted(fit, spatial, prediction, estimate)
         if spatial is None or self.dependence is None:
-            return hierarchical_bayes(y, psi, x)
-        return spatial_posterior(spatial, y, psi, x, self.dependence)
+            posterior = hierarchical_bayes(fit, y, psi, x)
+        else:
+            posterior = spatial_posterior(spatial, y, psi, x, self.dependence)
+        if self.method is None:
+            return Fitted(fit, spatial, posterior.error_of(prediction), estimate, posterior)
+        if spatial is not None:
+            spatial = replace(spatial, strength=float(posterior.probability @ posterior.strength))
+        estimate = carried_back(posterior.prediction, self.transform, self.back_transform)
+        return Fitted(posterior.fit, spatial, posterior.prediction, estimate, posterior)
 
     def bootstrap_errors(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -109,7 +110,7 @@ def direct(
         # A larger area's ratio is a mean of its parts' by the denominator, not by population.
         wanted = (Indicator("ratio", "given", kind=kind, additive=False),)
 
-    sampling, blocks = Sampling(survey), []
+    sampling, blocks, finest_fits = Sampling(survey), [], {}
     for level in [*groupings, NATIONAL]:
         index, codes = np.zeros(len(welfare), dtype=np.intp), np.array([NATIONAL], dtype=object)
         if level != NATIONAL:
@@ -123,12 +124,16 @@ def direct(
                 fit = fit_direct(sampling, domains, indicator, welfare)
             else:
                 fit = fit_ratio(sampling, domains, welfare * survey.sizes, bottom * survey.sizes)
+            finest_fits.setdefault(indicator.name, (fit.errors, domains))
             columns = _columns(fit, domains, indicator, fixed)
             columns["floor"] = np.full(len(domains), floor_of(indicator, figures))
             keys = {"level": level, "area": codes, "indicator": indicator.name}
             blocks.append(pd.DataFrame(keys | columns))
     rows = pd.concat(blocks, ignore_index=True)
     _explain_blanks(rows, denominator)
+    details = {Detail.DESIGN: rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]}
+    if finest and len(wanted) > 1:
+        details[Detail.SAMPLING_CORRELATION] = _pooled_correlations(finest_fits)
     return assemble(
         rows,
         method="direct",
@@ -136,7 +141,7 @@ def direct(
         indicators=wanted,
         se_includes=["sampling", scheme_phrase(survey.scheme)],
         se_omits=["non_sampling"],
-        details={Detail.DESIGN: rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]},
+        details=details,
         hierarchy=nesting,
     )
 
@@ -241,6 +246,18 @@ def _gini_errors(sampling: Sampling, domains: Domains, welfare: Floats, gini: Fl
             change = distances - gini[domain] * (income[-1] + people[-1] * y)
             influence[rows] = change / (people[-1] * income[-1])
     return sampling.totals(by_group(influence * survey.sizes, domains.index, len(domains)))[1]
+
+
+def _pooled_correlations(fits: dict[str, tuple[Errors, Domains]]) -> pd.DataFrame:
+    """The correlation of the sampling errors of each pair of indicators, pooled over the areas."""
+    pairs = []
+    for (first, (one, domains)), (second, (other, _)) in combinations(fits.items(), 2):
+        # Errors by replication and by linearisation have no terms in common.
+        if one.form.shape == other.form.shape and not (one.form != other.form).nnz:
+            moments = [one.covariance_with(other), one.variance(), other.variance()]
+            between, *own = np.nan_to_num(moments) @ (domains.n * domains.df_mean)
+            pairs.append((first, second, float(quotient(between, np.sqrt(np.prod(own))))))
+    return pd.DataFrame(pairs, columns=["indicator", "other", "correlation"])
 
 
 def _informing_ratio(survey: Survey, domains: Domains, informs: np.ndarray) -> Domains:

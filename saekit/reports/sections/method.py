@@ -48,7 +48,7 @@ FAMILIES = {
 RANDOM_EFFECTS = {"area": "u_i", "cluster": "v_c", "area_cluster": "u_i + v_c"}
 #: The model's statistics that the annex prints, where the model has them.
 STATISTICS = (
-    "n clusters areas transform events dispersion r_squared rho phi aic "
+    "n clusters areas transform events dispersion r_squared rho phi correlation aic "
     "area_effect_p_value area_skewness area_kurtosis "
     "cluster_skewness cluster_kurtosis household_skewness household_kurtosis"
 )
@@ -87,11 +87,13 @@ def _household_model(content: Content, summary: ModelSummary) -> list[str]:
 def _variants(content: Content, summary: ModelSummary) -> list[str]:
     """The phrases for each way in which the model departs from its method's basic form."""
     options = Origin.of(content.estimates).model_options
+    joint = summary.statistics.get("joint_effects")
     present = {
         "empirical_errors": options.get("errors") == "empirical",
         "sar": "rho" in summary.statistics and bool(options.get("spatial")),
         "bym2": "phi" in summary.statistics,
         "noisy_covariates": bool(options.get("covariate_variance") or options.get("covariate_se")),
+        f"{joint}_effects": joint is not None,
     }
     return [name for name, applies in present.items() if applies]
 
