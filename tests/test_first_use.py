@@ -61,7 +61,7 @@ def test_a_poverty_line_in_the_wrong_unit_is_queried(estimate):
     ("change", "message"),
     [
         ({"urban": 2 - CENSUS.urban}, "'urban' runs from 0 to 1 in the survey but from 1 to 2"),
-        ({"x": CENSUS.x.where(CENSUS.id != 9, 99)}, "'x' runs .* to 99 in the census"),
+        ({"x": CENSUS.x.where(CENSUS.id != 9, 90)}, "'x' runs .* to 90 in the census"),
         ({"x": CENSUS.x * 12}, "1 covariate: 'x'"),
         ({"x": CENSUS.x / 12}, "1 covariate: 'x'"),
     ],

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saekit.core import restarts
 from saekit.core.columns import find_column, fold, missing_values
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 
@@ -19,14 +20,6 @@ _DIGITS = re.compile(r"([0-9]+)")
 _PADDING = re.compile(r"(?<![0-9.])0+(?=[0-9])")
 _WHOLE_DECIMAL = re.compile(r"^([0-9]+)\.0+$")
 _ACCENTS_AND_SPACING = re.compile(r"[\u0300-\u036f]|(?<![0-9])[\s.,'’_-]|[\s.,'’_-](?![0-9])")
-_PLACE_WORDS = re.compile(
-    r"prov|regi|distr|state|county|depart|govern|prefect|canton|munic|commun|oblast|adm"
-)
-# The whole name of a column of large places, which "province_of_birth" is not.
-_LARGE_PLACE = re.compile(
-    r"(prov|province|region|district|state|county|department|governorate|prefecture|oblast|adm\d)"
-    r"[ _]?(code|id|name|no)?"
-)
 
 
 def code_text(value: object) -> str:
@@ -185,6 +178,24 @@ def match_codes(
             "them recode= or crosswalk=."
         )
     return np.array([position.get(code, -1) for code in codes], dtype=np.intp)
+
+
+def find_code(
+    code: object, known: Iterable[str], column: str, labels: Mapping[Any, str] | None = None
+) -> str | None:
+    """The one of the ``known`` codes that the user means by a number or a label, if any."""
+    known = list(known)
+    at = match_codes(
+        [code_text(code)],
+        known,
+        column=column,
+        source="the call",
+        reference_source="the data",
+        allow_unmatched=True,
+        reference_labels=labels,
+        any_spelling=True,
+    )[0]
+    return known[at] if at >= 0 else None
 
 
 @dataclass
@@ -408,12 +419,6 @@ def _match_texts(
     return matches
 
 
-def label_aliases(labels: Mapping[Any, str]) -> dict[str, str]:
-    """Loose keys of numbers to those of their value labels, and back."""
-    pairs = {loose_key(code_text(number)): loose_key(label) for number, label in labels.items()}
-    return {label: number for number, label in pairs.items()} | pairs
-
-
 def _refuse_shared_match(
     codes: list[str], position: dict[str, int], column: str, source: str
 ) -> None:
@@ -442,65 +447,49 @@ def hierarchy(frame: pd.DataFrame, area: str, levels: Sequence[str], source: str
         index, codes = factorize(frame, level, source)
         parent = np.zeros(len(area_codes), dtype=np.intp)
         parent[area_index] = index
-        split = np.unique(area_index[parent[area_index] != index])
-        if len(split):
-            _report_split(area, level, area_codes[split], len(codes), source)
+        if (parent[area_index] != index).any():
+            _report_split(area, level, area_codes, area_index, index, source)
         else:
             table[level] = codes[parent]
     return pd.DataFrame(table, dtype="str")
 
 
-def warn_of_restarts(frame: pd.DataFrame, area: str, cluster: np.ndarray | None = None) -> None:
-    """Warn where the survey's codes seem to restart, so that different places count as one.
-
-    ``cluster`` numbers each row's cluster. Areas that are not places rightly cut across both.
-    """
-    if not _PLACE_WORDS.search(fold(area)):
-        return
-    areas = pd.factorize(frame[find_column(frame.columns, area, "the survey")])[0]
-    for name in frame.columns:
-        if _LARGE_PLACE.fullmatch(fold(name)):
-            places = pd.factorize(frame[name])[0]
-            if _mostly_split(areas, places) and _mostly_split(places, areas):
-                warn(
-                    f"In the survey, most codes of '{area}' can be found in more than one "
-                    f"'{name}', and each code is taken as one area. If the codes restart in every "
-                    f"'{name}', read each file with within={{'{area}': '{name}'}}."
-                )
-                return
-    if cluster is not None and _mostly_split(cluster, areas):
-        warn(
-            f"Most of the survey's clusters lie in more than one '{area}'. If cluster codes "
-            "restart in every area, different clusters are taken as one and the errors are wrong: "
-            f"give the Survey within={{cluster column: '{area}'}}."
-        )
-
-
-def _mostly_split(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Whether over half the ``inner`` groups lie in several ``outer`` ones. -1 is a blank."""
-    known = (inner >= 0) & (outer >= 0)
-    inner, outer = inner[known], outer[known]
-    example = np.zeros(inner.max(initial=0) + 1, dtype=np.intp)
-    example[inner] = outer
-    return 2 * len(pd.unique(inner[example[inner] != outer])) > len(pd.unique(inner))
-
-
-def _report_split(area: str, level: str, split: np.ndarray, groups: int, source: str) -> None:
+def _report_split(
+    area: str, level: str, codes: np.ndarray, areas: np.ndarray, groups: np.ndarray, source: str
+) -> None:
     """Tell a group that rightly cuts across areas from area codes that restart."""
+    split, count = codes[restarts.split_groups(areas, groups)], restarts.count(groups)
     fact = (
         f"In {source}, {counted(len(split), 'code')} of '{area}' ({listing(split, 3)}) "
         f"can be found in more than one '{level}'."
     )
     remedy = (
-        f"If the codes restart in every '{level}', read each file with "
+        f"If different areas share a code or a name, read each file with "
         f"within={{'{area}': '{level}'}}"
     )
-    if _PLACE_WORDS.search(fold(level)):
+    is_serial = restarts.is_serial(codes)
+    if restarts.nearly_nested(areas, groups):
         raise SaekitError(
-            f"{fact} {remedy}. Otherwise correct the codes; or, if '{level}' really cuts across "
-            "areas, give the column a name that is not a kind of place."
+            f"{fact} All the others lie in one. {remedy}; that also keeps apart the parts of an "
+            f"area that '{level}' really cuts through. Otherwise correct the codes."
         )
-    if groups > 2:
-        warn(f"{fact} '{level}' is taken as a grouping that cuts across areas. {remedy}.")
+    if is_serial and restarts.staircase(areas, groups, unbroken=True):
+        raise SaekitError(f"{fact} The codes start again in every '{level}'. {remedy}.")
+    # A trait of households, such as their roof, can be found in nearly every area.
+    is_everywhere = len(split) >= 0.75 * len(codes)
+    may_restart = is_serial and (len(codes) <= 4 * count or restarts.staircase(areas, groups))
+    if count > 2 and (may_restart or not is_everywhere):
+        warn(
+            f"{fact} '{level}' is taken as a grouping that cuts across areas. {remedy}.",
+            code="level_may_be_parent",
+            column=area,
+            level=level,
+            count=len(split),
+        )
     else:
-        note(f"'{level}' cuts across the areas of '{area}', and is estimated as a grouping.")
+        note(
+            f"'{level}' cuts across the areas of '{area}', and is estimated as a grouping.",
+            code="level_cuts_across",
+            column=area,
+            level=level,
+        )

@@ -54,6 +54,7 @@ class Detail(StrEnum):
     ERROR = "error"
     PART_VARIANCES = "part_variances"
     SAMPLING_CORRELATION = "sampling_correlation"
+    POPULATION_SHARES = "population_shares"
     SMOOTHING = "smoothing"
     SURVEY_CHECK = "survey_check"
     SURVEY_COVARIATES = "survey_covariates"
@@ -470,7 +471,8 @@ def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:
         _table=table,
         _replicates=None if draws is None else np.where(blank[:, None], np.nan, draws),
         _details={
-            name: without_rows(rows, table[blank]) for name, rows in estimates._details.items()
+            name: without_rows(rows, table[blank]) if "indicator" in rows else rows
+            for name, rows in estimates._details.items()
         },
         _withheld=estimates.withheld.to_numpy() & ~blank,
     )
@@ -501,7 +503,7 @@ def poverty_line_of(estimates: Estimates) -> Any:
 def labels_of(level: str, *results: Estimates) -> dict[str, str]:
     """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
     tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)
-    return {code: label for table in tables for code, label in table.items()}
+    return dict(next(filter(None, tables), {}))  # two files' labels are never merged
 
 
 def spelt_like(result: Estimates, levels: Iterable[str]) -> Estimates:

@@ -22,6 +22,7 @@ from saekit.core.estimates import (
     with_split_parts_flagged,
 )
 from saekit.core.fingerprints import fingerprint, plain
+from saekit.core.guards import guarded
 from saekit.core.messages import collect_notes, note
 from saekit.core.options import checks_its_call
 from saekit.core.pseudo_census import PseudoCensus
@@ -187,7 +188,7 @@ def _input_fingerprint(value: Any) -> str | None:
 
 
 def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
-    """Give the `Estimates` that a function returns its notes and provenance."""
+    """Give the `Estimates` that a function returns its notes and provenance, and its guards."""
     signature = inspect.signature(estimator)
 
     @functools.wraps(estimator)
@@ -218,6 +219,14 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
             _provenance=provenance,
             _pseudo_census=pseudo_census,
         )
+        traits = traits_of(provenance)
+        if not traits.adjusts:
+            with collect_notes() as notes:
+                for text in finished.notes:  # so that a guard does not say it again
+                    note(text)
+                own_counts = traits.direct or traits.updates
+                finished = guarded(finished, call.arguments, counts_from_survey=own_counts)
+            finished = replace(finished, _notes=tuple(notes))
         return with_split_parts_flagged(finished)
 
     return checks_its_call(record)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 
 from saekit.core.codes import code_text
 from saekit.core.columns import as_list, find_column, numbers
+from saekit.core.guards import warn_of_persons
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose, whole_number
 from saekit.core.runtime import showing
@@ -111,7 +111,9 @@ class Census:
         plan = Preparation(rename, recode, summarise_by, summarise, join, derive, crosswalk, where)
         # Codes are nested after the columns have their final names.
         self._plan, self._within = plan, options.within if plan else None
-        self._reader = open_reader(source, replace(options, within=None) if plan else options)
+        self._reader = open_reader(
+            source, ReadOptions.parse(plan.reading(read_options)) if plan else options
+        )
         if self._reader.rows == 0:
             raise SaekitError("The census has no rows.")
         self._prepared = self._prepare(None)
@@ -134,6 +136,8 @@ class Census:
                 "weight already counts people, leave size out."
             )
         self.value_labels: LabelsByColumn = {}  # of the columns that have been read
+        self.units: float | None = None  # the rows, weighted, once they have been read
+        self.has_persons = False  # although it was given a household size
         self._whole_size = self.size
         if plan.splits_areas():
             self.size = SharedSize.name_for(self.size)
@@ -195,7 +199,8 @@ class Census:
 
     def _chunks(self, stored: dict[str, str], area: str | None) -> Iterator[pd.DataFrame]:
         counts = [name for name, column in stored.items() if column in (self.size, self.weight)]
-        gaps, seen = _Gaps(area, counts), 0
+        role = {stored[name]: name for name in counts}
+        gaps, seen, units = _Gaps(area, counts), 0, 0.0
         for block in self.blocks(distinct(stored.values()), area and stored[area]):
             labels = labels_in(block)
             for column, own in labels.items():
@@ -204,13 +209,20 @@ class Census:
             block = labelled(block, {name: labels.get(column) for name, column in stored.items()})
             if self._plan or isinstance(self._reader, FileReader):
                 block.index = pd.RangeIndex(seen, seen + len(block))
+            if not seen and self.size in role:
+                sizes = numbers(block, role[self.size], _SOURCE, allow_missing=True)
+                self.has_persons = warn_of_persons(sizes, self.size, _SOURCE)
             seen += len(block)
             for start in range(0, len(block), self.chunk_size):
                 chunk = gaps.complete_rows(block.iloc[start : start + self.chunk_size])
                 # After the first gap, reading goes on only to count them all for the message.
                 if len(chunk) and (self.missing == "drop" or not gaps.rows):
+                    weight = role.get(self.weight or "")
+                    units += numbers(chunk, weight, _SOURCE).sum() if weight else len(chunk)
                     yield chunk
         self.rows = seen
+        if self.weight is None or self.weight in role:
+            self.units = units
         if gaps.rows == seen:
             raise SaekitError(f"No row of the census is complete: {gaps}.")
         if gaps.rows and self.missing == "error":

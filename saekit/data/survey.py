@@ -12,6 +12,7 @@ import pandas as pd
 from saekit.core.codes import factorize
 from saekit.core.columns import as_list, find_column, has_column, numbers
 from saekit.core.fingerprints import fingerprint, plain
+from saekit.core.guards import warn_of_persons
 from saekit.core.messages import SaekitError, collect_notes, counted, listing, warn
 from saekit.core.options import choose
 from saekit.core.runtime import showing
@@ -201,6 +202,7 @@ class Survey:
             self._drop_rows_without_design([self.weight, self.strata, self.size, *stages, *fpcs])
             self.sizes = self._positive(self.size)
             self.design = self._read_design(stages, fpcs, lonely_psu)
+            self.has_persons = warn_of_persons(self.sizes, self.size or "", SOURCE)
         self.weights: Floats = self.design.weights
         self.design_rows: Ints = np.arange(len(self.data))
         self.preparation: list[dict[str, str]] = frame.attrs.get("preparation", [])
@@ -259,6 +261,17 @@ class Survey:
         subset.stratum_index = np.unique(self.stratum_index[keep], return_inverse=True)[1]
         subset.cluster_index = np.unique(self.cluster_index[keep], return_inverse=True)[1]
         return subset
+
+    @property
+    def has_relative_weights(self) -> bool:
+        """Whether the weights were scaled, as to a mean of 1 or 1,000,000, and count nobody."""
+        weights = self.design.final_weights
+        mean, varies = weights.mean(), weights.min() < weights.max()
+        is_round = abs(np.log10(mean) - np.round(np.log10(mean))) < 1e-5
+        # No row stands for less than itself, and no survey for more than any country.
+        is_impossible = np.mean(weights < 0.99) > 0.2 or mean > 3e5 or weights.sum() > 2e9
+        is_calibrated = self.design.calibration is not None
+        return bool(not is_calibrated and (is_impossible or (is_round and varies)))
 
     @property
     def fingerprint(self) -> str:

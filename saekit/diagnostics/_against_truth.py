@@ -10,7 +10,7 @@ import pandas as pd
 
 from saekit.core.codes import NATIONAL, factorize, match_codes
 from saekit.core.columns import find_column, has_column, numbers
-from saekit.core.estimates import KEYS, Estimates, require_estimates
+from saekit.core.estimates import KEYS, Estimates, labels_of, require_estimates
 from saekit.core.indicators import Indicator, IndicatorNames, PovertyLines, resolve_indicators
 from saekit.core.messages import SaekitError, counted, listing, silently, warn
 from saekit.core.options import choose, whole_number
@@ -379,6 +379,7 @@ def beside_truth(estimates: Estimates, truth: pd.DataFrame) -> pd.DataFrame:
                 column=str(level),
                 source="the estimates",
                 reference_source=_TABLE,
+                labels=labels_of(str(level), estimates),
             )
             blocks.append(rows.assign(area=codes[positions]).merge(known, "left", on=KEYS))
     if not blocks:

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.core.codes import as_text, label_aliases, loose_key, natural_order
+from saekit.core.codes import as_text, loose_key, match_codes, natural_order
 from saekit.core.columns import find_column, fold, value_labels
 from saekit.core.estimates import Estimates
-from saekit.core.messages import SaekitError, counted, listing
+from saekit.core.messages import SaekitError, counted, listing, silently
 from saekit.core.options import choose
 from saekit.data.census import Census
 from saekit.data.survey import Survey
@@ -83,7 +83,7 @@ class _CodeList:
     """What one source says of its codes. Blanks are counted, where an estimator would stop."""
 
     def __init__(self, name: str, source: Any, area: str, within: str | None) -> None:
-        self.name = name
+        self.name, self.area = name, area
         self.is_survey = isinstance(source, Survey) or "survey" in fold(name)
         self.is_census = isinstance(source, Census) or "census" in fold(name)
         self.counts: Counter[str] = Counter()
@@ -141,9 +141,9 @@ class _Judge:
     def rows(self, source: _CodeList, within: str | None) -> list[tuple[str, int, str, str, str]]:
         """Code, rows, finding, match and cause."""
         codes, rows = list(source.counts), []
-        aliases = label_aliases(source.labels | self.reference.labels)
+        matches = self._matches(source)
         for code in (codes[at] for at in natural_order(codes)):
-            finding, match, cause = self._place(code, source, aliases)
+            finding, match, cause = self._place(code, source, matches)
             if finding != "unmatched" and len(source.parents.get(code, ())) > 1:
                 finding = "restarts"
                 cause = f"It is in several of '{within}'. Read every file with within=."
@@ -165,23 +165,49 @@ class _Judge:
                 )
         return rows
 
-    def _place(self, code: str, source: _CodeList, aliases: dict[str, str]) -> tuple[str, str, str]:
-        if code in self.reference.counts:
+    def _matches(self, source: _CodeList) -> dict[str, str]:
+        """The reference's code for each that an estimator would match."""
+        known = list(self.reference.counts)
+        # These are explained one by one, where an estimator would stop at the first.
+        codes = [
+            c
+            for c in source.counts
+            if c in self.reference.counts or len(self.loose.get(loose_key(c), ())) < 2
+        ]
+        with silently():
+            found = match_codes(
+                codes,
+                known,
+                column=source.area,
+                source=f"'{source.name}'",
+                reference_source=f"'{self.reference.name}'",
+                allow_unmatched=True,
+                labels=source.labels,
+                reference_labels=self.reference.labels,
+                any_spelling=True,
+            )
+        return {code: known[at] for code, at in zip(codes, found, strict=True) if at >= 0}
+
+    def _place(self, code: str, source: _CodeList, matches: dict[str, str]) -> tuple[str, str, str]:
+        match, alike = matches.get(code), self.loose.get(loose_key(code), [])
+        if match == code:
             return "matches", code, ""
-        key = loose_key(code)
-        same = self.loose.get(key) or self.loose.get(aliases.get(key, key), [])
-        if len(same) > 1:
-            return "unmatched", "", f"Without its zeros it could be any of {listing(same)}."
-        if not same:
+        if match is None and len(alike) > 1:
+            return "unmatched", "", f"Without its zeros it could be any of {listing(alike)}."
+        if match is None and alike:
+            return "unmatched", "", "The same number has another value label there."
+        if match is None:
             return "unmatched", *self._guess(code, source)
-        if same[0] in source.counts:
-            return "unmatched", same[0], "The same file also writes this code in the other way."
+        if matches.get(match) == match:
+            return "unmatched", match, "The same file also writes this code in the other way."
         cause = "Leading zeros were lost or added, as when a code is stored as a number."
-        if key not in self.loose:
+        if match not in alike:
             cause = "One file has the numbers and the other their value labels."
-        elif fold(code) == fold(same[0]):
+            if source.labels and self.reference.labels:
+                cause = "The files give this code different numbers or different value labels."
+        elif fold(code) == fold(match):
             cause = "Letter case or spacing differs."
-        return "written differently", same[0], cause
+        return "written differently", match, cause
 
     def _guess(self, code: str, source: _CodeList) -> tuple[str, str]:
         known, bare = self.reference.counts, _bare(code)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saekit.core.codes import distinct_codes, factorize, label_aliases, loose_key
+from saekit.core.codes import distinct_codes, factorize, loose_key, match_codes
 from saekit.core.columns import as_list, find_column, fold, has_column, numbers, value_labels
 from saekit.core.formula import parse_formula
 from saekit.core.linalg import by_group
@@ -217,23 +217,29 @@ class _Categories:
     def rows(self, people: float) -> pd.DataFrame:
         data = self.sampling.survey.data
         index, own = factorize(data, self.name, SOURCE)
-        shown: dict[str, str] = {}
-        for text in own:
-            shown.setdefault(loose_key(text), text)
-        index = pd.Index(list(shown)).get_indexer(pd.Index(map(loose_key, own)))[index]
-        aliases = label_aliases(self.labels | value_labels(data, self.name))
-        counts: Counter[str] = Counter()
-        for text, count in sorted(self.people.items()):
-            key = loose_key(text)
-            key = aliases[key] if key not in shown and aliases.get(key) in shown else key
-            shown.setdefault(key, text)
-            counts[key] += count
+        merged = pd.factorize(np.array([loose_key(text) for text in own]))[0]  # as in a formula
+        index, shown = merged[index], list(own[np.unique(merged, return_index=True)[1]])
+        texts = sorted(self.people)
+        found = match_codes(
+            texts,
+            shown,
+            column=self.name,
+            source=_CENSUS,
+            reference_source=SOURCE,
+            allow_unmatched=True,
+            labels=self.labels,
+            reference_labels=value_labels(data, self.name),
+            any_spelling=True,
+        )
+        unknown = found < 0
+        found[unknown] = len(shown) + np.arange(unknown.sum())
+        shown += [text for text, lacks in zip(texts, unknown, strict=True) if lacks]
         share, se = self._survey_shares(index, len(shown))
-        census = np.array([counts[key] for key in shown]) / people
+        census = np.bincount(found, [self.people[text] for text in texts], len(shown)) / people
         return pd.DataFrame(
             {
                 "covariate": self.name,
-                "category": list(shown.values()),
+                "category": shown,
                 "survey": share,
                 "survey_se": se,
                 "census": census,

@@ -73,7 +73,7 @@ def compare(
             code="different_lines",
         )
     rows = {name: each.select(indicator, level) for name, each in named.items()}
-    rows = _aligned(rows, level, labels_of(level, *named.values()))
+    rows = _aligned(rows, level, {name: labels_of(level, each) for name, each in named.items()})
     if truth is not None:
         known = read_truth(truth)
         known = known[(known["level"] == level) & (known["indicator"] == indicator)]
@@ -134,7 +134,7 @@ def _shared(option: str, value: str | None, order: list[str], has: dict[str, lis
 
 
 def _aligned(
-    rows: dict[str, pd.DataFrame], level: str, labels: dict[str, str]
+    rows: dict[str, pd.DataFrame], level: str, labels: dict[str, dict[str, str]]
 ) -> dict[str, pd.DataFrame]:
     """The same rows, with every code written as in the result that has the most areas."""
     fullest = max(rows, key=lambda name: len(rows[name]))
@@ -147,7 +147,8 @@ def _aligned(
             source=f"'{name}'",
             reference_source=f"'{fullest}'",
             allow_unmatched=True,
-            labels=labels,
+            labels=labels[name],
+            reference_labels=labels[fullest],
         )
         if (positions < 0).all():
             raise SaekitError(

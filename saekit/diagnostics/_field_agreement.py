@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from saekit.core.codes import loose_key, match_codes, natural_order, unique_codes
-from saekit.core.estimates import Estimates, indicator_of
+from saekit.core.codes import match_codes, natural_order, unique_codes
+from saekit.core.estimates import Estimates, indicator_of, labels_of
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose, is_number, whole_number
@@ -97,15 +98,20 @@ def _read_methods(
         else:
             values = each.astype(float)
         known = unique_codes(pd.DataFrame({"area": values.index}), "area", f"'{name}'")
-        at = match_codes(
+        match = partial(
+            match_codes,
             codes,
             known,
             column="area",
             source="the forms",
             reference_source=f"'{name}'",
-            # Direct estimates have no row for an unsampled area; having none at all is a fault.
-            allow_unmatched=not set(map(loose_key, codes)).isdisjoint(map(loose_key, known)),
+            reference_labels=labels_of(level or each.area, each)
+            if isinstance(each, Estimates)
+            else {},
         )
+        # Direct estimates have no row for an unsampled area; having none at all is a fault.
+        if ((at := match(allow_unmatched=True)) < 0).all():
+            match()
         values = values.iloc[at].set_axis(codes).where(at >= 0)
         if values.isna().any():
             warn(

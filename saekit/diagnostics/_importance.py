@@ -9,7 +9,7 @@ import pandas as pd
 
 from saekit.core.codes import match_codes
 from saekit.core.columns import as_list, value_labels
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Estimates, labels_of
 from saekit.core.formula import INTERCEPT
 from saekit.core.messages import SaekitError, silently, warn
 from saekit.core.options import choose, whole_number
@@ -188,7 +188,7 @@ def reduction(
     rows: list[dict[str, Any]] = []
     with progress_bar(len(terms), "Models", progress) as bar:
         while True:
-            now = result.select().loc[codes] if rerun else _on_model_scale(model, means)
+            now = result.select().loc[codes] if rerun else _on_model_scale(model, means, result)
             if not rows:
                 full = now
             step = {"dropped": dropped, "importance": value, "n_terms": len(terms)}
@@ -222,7 +222,9 @@ def _refit(model: NestedErrorModel, formula: str) -> NestedErrorModel:
         return require_model(nested_error(survey=model.survey, **options))
 
 
-def _on_model_scale(model: NestedErrorModel, means: pd.DataFrame) -> pd.DataFrame:
+def _on_model_scale(
+    model: NestedErrorModel, means: pd.DataFrame, result: Estimates
+) -> pd.DataFrame:
     """Each area's predicted mean. Its error is a yardstick that takes the variances as known."""
     fit, x = model.fit, means[list(model.design.names)].to_numpy()
     effects = predict_effects(model.sample, fit)
@@ -234,6 +236,7 @@ def _on_model_scale(model: NestedErrorModel, means: pd.DataFrame) -> pd.DataFram
             source="the survey",
             reference_source="the census",
             labels=value_labels(model.survey.data, model.area),
+            reference_labels=labels_of(result.area, result),
         )
     estimate, variance = x @ fit.beta, np.full(len(x), fit.area_variance + fit.broad_variance)
     estimate[at] += effects.area_mean

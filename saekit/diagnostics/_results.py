@@ -17,6 +17,7 @@ from saekit.core.estimates import (
     labels_of,
     require_estimates,
 )
+from saekit.core.guards import different_parents, places_of
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose
@@ -93,12 +94,13 @@ def design_of(direct: Estimates, indicator: str, level: str) -> pd.DataFrame:
 
 
 def place_direct(
-    direct_codes: Iterable[str], codes: Iterable[str], level: str, *labelled: Estimates
+    direct_codes: Iterable[str],
+    codes: Iterable[str],
+    level: str,
+    estimates: Estimates,
+    direct: Estimates,
 ) -> np.ndarray:
-    """The position of each direct estimate's area among ``codes``, or -1.
-
-    The value labels of the ``labelled`` results let a name find its number.
-    """
+    """The position of each direct estimate's area among the estimates' ``codes``, or -1."""
     return match_codes(
         direct_codes,
         codes,
@@ -106,7 +108,8 @@ def place_direct(
         source="the direct estimates",
         reference_source="the small area estimates",
         allow_unmatched=True,
-        labels=labels_of(level, *labelled),
+        labels=labels_of(level, direct),
+        reference_labels=labels_of(level, estimates),
     )
 
 
@@ -119,6 +122,9 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     choose("level", level, shared_levels(estimates, direct, indicator))
     direct = in_terms_of(direct, estimates)
     name = direct_name(direct, indicator)
+    if moved := different_parents(places_of(direct), estimates, "the estimates"):
+        text = f"{moved} So the comparison sets different places side by side."
+        warn(text, code="parents_differ", **moved.values)
     model, survey = estimates.select(indicator, level), direct.select(name, level)
     design = design_of(direct, name, level)
     positions = place_direct(survey.index, model.index, level, estimates, direct)

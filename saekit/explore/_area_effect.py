@@ -10,7 +10,7 @@ import pandas as pd
 
 import saekit
 from saekit.core.codes import factorize, match_codes
-from saekit.core.columns import find_column, numbers
+from saekit.core.columns import find_column, numbers, value_labels
 from saekit.core.estimates import Estimates
 from saekit.core.messages import SaekitError
 from saekit.data.census import Census
@@ -129,6 +129,8 @@ class _Population:
             source="the survey",
             reference_source=SOURCE,
             allow_unmatched=True,
+            labels=value_labels(self.model.survey.data, self.model.area),
+            reference_labels=value_labels(homes, self.model.area),
         )
 
     def draw(self, share: float, seed: int) -> tuple[Survey, pd.Series]:

@@ -11,7 +11,8 @@ import shapely
 from matplotlib.axes import Axes
 
 from saekit import datasets
-from saekit.core.codes import code_text, distinct_codes, loose_key
+from saekit.core.codes import distinct_codes, find_code
+from saekit.core.columns import value_labels
 from saekit.core.estimates import Estimates
 from saekit.core.formula import Formula, parse_formula
 from saekit.core.messages import SaekitError, listing, silently
@@ -199,11 +200,12 @@ def _read(census: Census, columns: list[str], within: Mapping[str, object] | Non
     if within is None:
         return pd.concat(census.chunks(columns), ignore_index=True)
     ((level, code),) = within.items()
-    wanted, kept, seen = loose_key(code_text(code)), [], set()
+    kept, seen = [], set()
     for chunk in census.chunks(columns):
         index, labels = distinct_codes(chunk, level, SOURCE)
         seen.update(labels)
-        kept.append(chunk[pd.Index([loose_key(label) for label in labels])[index] == wanted])
+        wanted = find_code(code, labels, level, value_labels(chunk, level))
+        kept.append(chunk[pd.Index(labels)[index] == wanted])
     homes = pd.concat(kept, ignore_index=True)
     if homes.empty:
         raise SaekitError(f"The census has no {level} '{code}'. It has {listing(sorted(seen))}.")

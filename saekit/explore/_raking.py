@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import code_text, loose_key
+from saekit.core.codes import code_text, match_codes
 from saekit.core.columns import find_column, fold, numbers
 from saekit.core.messages import SaekitError
 from saekit.explore._base import Explorer, View, menu, slider
@@ -109,8 +109,16 @@ def _grid(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 def _wanted(margin: pd.DataFrame, categories: pd.Index) -> np.ndarray:
     labels = margin[next(name for name in margin.columns if fold(name) != "total")]
-    totals = pd.Series(numbers(margin, "total", "a margin"), labels.map(code_text).map(loose_key))
-    return totals.reindex(categories.map(loose_key), fill_value=0).to_numpy()
+    found = match_codes(
+        categories,
+        labels.map(code_text),
+        column=str(labels.name),
+        source="the table",
+        reference_source="a margin",
+        allow_unmatched=True,
+        any_spelling=True,
+    )
+    return np.append(numbers(margin, "total", "a margin"), 0)[found]
 
 
 def _odds(grid: pd.DataFrame) -> str:

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from saekit.core.codes import code_text
+from saekit.core.codes import code_text, find_code
 from saekit.core.messages import SaekitError, counted, listing, suggest
-from saekit.plot._names import find_code
 from saekit.plot._style import (
     BLUE,
     INK,

@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import NATIONAL, as_text, code_text, match_codes
-from saekit.core.columns import find_column, fold
+from saekit.core.codes import NATIONAL, as_text, code_text, find_code, match_codes
+from saekit.core.columns import find_column, fold, value_labels
 from saekit.core.estimates import Estimates, labels_of, require_estimates
 from saekit.core.locale import Locale, LocaleLike, as_locale
-from saekit.core.messages import SaekitError, listing, silently, suggest, warn
+from saekit.core.messages import SaekitError, listing, suggest, warn
 from saekit.core.options import choose
 
 Names: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, str] | None
@@ -97,23 +97,6 @@ def _place(estimates: Estimates, level: str, within: Mapping[str, object]) -> tu
             f"The codes are {listing(codes)}."
         )
     return parent, found
-
-
-def find_code(
-    wanted: str, codes: list[str], level: str, labels: Mapping[str, str] | None = None
-) -> str | None:
-    """The code that a user typed, as the estimates spell it."""
-    with silently():  # 3 for "03" needs no warning here
-        (at,) = match_codes(
-            [wanted],
-            codes,
-            column=level,
-            source="the call",
-            reference_source="the estimates",
-            allow_unmatched=True,
-            reference_labels=labels,
-        )
-    return codes[at] if at >= 0 else None
 
 
 def area_names(
@@ -289,11 +272,14 @@ def locate(estimates: Estimates, table: pd.DataFrame, level: str, source: str) -
     column = _column(table, level)
     if column is None or (inherited is not None and (inherited != "").all()):
         return inherited
-    own = _respell(as_text(table[column]), estimates, level, source)
+    own = _respell(table, column, estimates, level, source)
     return own if inherited is None else np.where(inherited != "", inherited, own)
 
 
-def _respell(codes: np.ndarray, estimates: Estimates, level: str, source: str) -> np.ndarray:
+def _respell(
+    table: pd.DataFrame, column: str, estimates: Estimates, level: str, source: str
+) -> np.ndarray:
+    codes = as_text(table[column])
     distinct, known = pd.unique(codes[codes != ""]), codes_of(estimates, level)
     positions = match_codes(
         distinct,
@@ -302,7 +288,8 @@ def _respell(codes: np.ndarray, estimates: Estimates, level: str, source: str) -
         source=source,
         reference_source="the estimates",
         allow_unmatched=True,
-        labels=labels_of(level, estimates),
+        labels=value_labels(table, column),
+        reference_labels=labels_of(level, estimates),
     )
     spelling = {code: known[at] for code, at in zip(distinct, positions, strict=True) if at >= 0}
     return np.array([spelling.get(code, code) for code in codes], dtype=object)

@@ -51,7 +51,9 @@ def cv_distribution(
     is_direct = Origin.of(estimates).traits.direct
     series = [("direct" if is_direct else "model", cvs, BLUE, "solid")]
     if direct is not None:
-        series.append(("direct", _direct_rows(direct, selection)["cv"].dropna(), ORANGE, "dashed"))
+        series.append(
+            ("direct", _direct_rows(direct, estimates, selection)["cv"].dropna(), ORANGE, "dashed")
+        )
     labels = [
         words.say(
             "figure.cv_series",
@@ -133,7 +135,7 @@ def against_direct(
     """
     words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level)
-    survey = _direct_rows(direct, selection).dropna(subset="estimate")
+    survey = _direct_rows(direct, estimates, selection).dropna(subset="estimate")
     pairs = survey.assign(model=selection.rows["estimate"]).dropna(subset="model")
     x, y, kind = pairs["model"], pairs["estimate"], selection.kind
 
@@ -174,7 +176,7 @@ def against_direct(
     return figure
 
 
-def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
+def _direct_rows(direct: Estimates, estimates: Estimates, selection: Selection) -> pd.DataFrame:
     """The matching direct estimates, without withheld areas or the value of a lone household."""
     direct = spelt_like(require_estimates(direct, "direct"), [selection.level])
     if selection.indicator not in direct.indicators or selection.level not in direct.levels:
@@ -183,7 +185,7 @@ def _direct_rows(direct: Estimates, selection: Selection) -> pd.DataFrame:
             f"{listing(direct.indicators)} by {listing(direct.levels)}."
         )
     rows = direct.select(selection.indicator, selection.level)
-    positions = place_direct(rows.index, selection.rows.index, selection.level, direct)
+    positions = place_direct(rows.index, selection.rows.index, selection.level, estimates, direct)
     if strangers := list(rows.index[positions < 0]):
         warn(
             f"The figure leaves out {counted(len(strangers), 'area')} that only the direct "

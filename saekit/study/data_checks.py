@@ -16,6 +16,7 @@ from saekit.core.indicators import resolve_indicators
 from saekit.core.messages import SaekitError, silently, warn
 from saekit.core.runtime import progress_bar
 from saekit.data.census import Census
+from saekit.data.preparation.table import stacked
 from saekit.data.survey import Survey
 from saekit.plot._shapes import report_unmatched
 from saekit.study.document import Study
@@ -213,6 +214,7 @@ def _check_census(
     source, area = SOURCES["census"], _area_among(study, columns)
     codes = [name for name in [area, *as_list(study["areas"].get("levels"))] if name in columns]
     positive = [name for name in lines if name in columns] + as_list(census.size)
+    positive += as_list(census.weight)
     designs = [design for design in designs if set(design.columns) <= set(columns)]
     columns = list(dict.fromkeys([*columns, *as_list(census.cluster), *positive]))
     if not columns:
@@ -242,7 +244,7 @@ def _check_census(
         with study.noting("census"):
             for _ in census.chunks(columns, area=area):
                 pass
-    return pd.concat(combinations) if area else None
+    return stacked(combinations) if area else None
 
 
 def _check_table(
@@ -280,7 +282,8 @@ def _check_codes(study: Study, known: pd.DataFrame, source: str, survey: Survey 
             source=SOURCES["survey"],
             reference_source=source,
             allow_unmatched=study["estimate"].get("survey_only_areas") == "fit",
-            labels=value_labels(sampled, area) | value_labels(known, area),
+            labels=value_labels(sampled, area),
+            reference_labels=value_labels(known, area),
         )
 
 

@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import saekit as sae
-from saekit.core.codes import factorize, hierarchy, match_codes, unique_codes
+from saekit.core.codes import factorize, match_codes, unique_codes
 
 WHERE = {"column": "area", "source": "the survey", "reference_source": "the census"}
 
@@ -40,13 +40,6 @@ def test_blank_and_repeated_codes_are_refused():
         factorize(pd.DataFrame({"a": ["x", " ", None]}), "a", "the table")
     with pytest.raises(sae.SaekitError, match="repeats 1 code: 'x'"):
         unique_codes(pd.DataFrame({"a": ["x", "y", "x "]}), "a", "the table")
-
-
-def test_restarting_codes_are_told_from_a_grouping():
-    frame = pd.DataFrame({"area": [1, 2, 1, 2], "province": [1, 1, 2, 2], "urban": [0, 0, 1, 1]})
-    with pytest.raises(sae.SaekitError, match="within="):
-        hierarchy(frame, "area", ["province"], "the census")
-    assert list(hierarchy(frame, "area", ["urban"], "the census")) == ["area"]
 
 
 def held(labels, as_labels):

@@ -266,3 +266,8 @@ def test_vacant_dwellings_are_left_out_only_on_purpose():
 def test_a_step_changes_the_fingerprint():
     marks = {sae.Census(HOMES, derive={"c": text}).fingerprint for text in ("w", "w", "2 * w")}
     assert len(marks | {sae.Census(HOMES).fingerprint}) == 3
+
+
+@pytest.mark.parametrize("name", ["roof", "top"])
+def test_read_options_take_a_columns_old_name_or_its_new_one(prepare, name):
+    assert prepare(rename={"roof": "top"}, missing_values={name: [3]})["top"].isna().sum() == 2

@@ -22,6 +22,8 @@ LEVELS = ["province", "region"]
 LINE = {"poverty_line": 12_000}
 FORMULA = "income ~ schooling + roof + urban + members"
 BY_AREA = "headcount ~ schooling + urban + night_lights"
+# The censuses here are a third of the country's, and the surveys must stand for as many.
+A_THIRD = {"derive": {"weight": "weight / 3"}}
 checks = sae.diagnostics
 
 
@@ -56,7 +58,8 @@ def direct():
 
 @cache
 def model(year=2020, transform="log", **options):
-    return sae.nested_error(FORMULA, survey(year), area=AREA, transform=transform, **options)
+    rows = sae.Survey(part(sae.datasets.survey(year)), **sae.datasets.DESIGN, **A_THIRD)
+    return sae.nested_error(FORMULA, rows, area=AREA, transform=transform, **options)
 
 
 @cache
@@ -124,7 +127,7 @@ def stunting():
     design = {"weight": "weight", "strata": "stratum", "cluster": "ea"}
     return sae.undernutrition(
         "haz ~ age + schooling",
-        sae.Survey(part(sae.datasets.children()), **design),
+        sae.Survey(part(sae.datasets.children()), **design, **A_THIRD),
         sae.Census(part(sae.datasets.children("census")).iloc[::3], cluster="ea"),
         area=AREA,
         household="household",

@@ -91,8 +91,9 @@ class Join(Step):
         return SaekitError(
             f"{counted(count, 'row')} of {self.source} cannot be found in {self.other.source} by "
             f"{listing(self.on)}: {listing(examples[:5])}{' and others' * (len(examples) > 5)}. "
-            "Check that both files write the key in the same way. Leave such rows out with "
-            'where, or give the join unmatched = "keep" to keep them with blanks.'
+            "Check that both files write the key in the same way. If areas have changed, give a "
+            "crosswalk. Otherwise leave such rows out with where, "
+            'or give the join unmatched = "keep" to keep them with blanks.'
         )
 
     def _other_blocks(

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from saekit.core.codes import code_text
-from saekit.core.columns import as_list, has_column
+from saekit.core.columns import as_list, fold, has_column
 from saekit.core.fingerprints import fingerprint
 from saekit.core.messages import SaekitError, collect_notes, listing, silently
 from saekit.core.options import choose, refuse_unknown_options
@@ -76,6 +76,18 @@ class Preparation:
     def has_unnamed_crosswalk(self) -> bool:
         """Whether there is a crosswalk that does not say which column it is for."""
         return self.crosswalk is not None and not isinstance(self.crosswalk, Mapping)
+
+    def reading(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The options for the file as it is stored, whose columns they may call by new names."""
+        names = dict(self.rename or {})
+        old = {fold(new): name for name, new in names.items() if not has_column(names, str(new))}
+        stored = {**options, "within": None}  # codes are nested after they have been prepared
+        for option in ("missing_values", "types"):
+            if isinstance(given := options.get(option), Mapping):
+                stored[option] = {old.get(fold(name), name): value for name, value in given.items()}
+        if isinstance(columns := options.get("columns"), list | tuple):
+            stored["columns"] = [old.get(fold(name), name) for name in columns]
+        return stored
 
     def splits_areas(self) -> bool:
         """Whether a crosswalk splits an area."""
@@ -299,12 +311,15 @@ class Prepared:
 
     def _open_joined(self, spec: Mapping[str, Any]) -> tuple["Prepared", list[str]]:
         """The joined table under its own steps, which are over before it is summarised."""
-        options = ReadOptions.parse({key: v for key, v in spec.items() if key not in JOIN_KEYS})
-        reader = open_reader(spec["file"], replace(options, within=None))
-        source = reader.name if isinstance(reader, FileReader) else "the joined table"
         plan = Preparation(
             **{key: spec.get(key) for key in ("rename", "recode", "derive", "where")}
         )
+        given = {key: value for key, value in spec.items() if key not in JOIN_KEYS}
+        options = ReadOptions.parse(given)
+        reader = open_reader(spec["file"], ReadOptions.parse(plan.reading(given)))
+        source = reader.name if isinstance(reader, FileReader) else "the joined table"
+        if options.record is not None:
+            source += f" (record '{options.record}')"
         other = Prepared(reader, source, plan, options.within, missing=self._missing)
         if not (on := as_list(spec.get("on"))):
             shared = [name for name in other.table.columns if self._has(name)]
@@ -336,7 +351,7 @@ def prepared_frame(
     """A table read whole and prepared. After ``where``, the column `KEPT` marks the rows kept."""
     if not plan:
         return as_frame(data, **read_options)
-    frame = as_frame(data, **{**read_options, "within": None})
+    frame = as_frame(data, **plan.reading(read_options))
     reader, within = FrameReader(frame, ReadOptions()), read_options.get("within")
 
     def prepare(area: str | None) -> Prepared:

@@ -22,6 +22,7 @@ from saekit.core.estimates import (
     require_estimates,
     rows_of,
 )
+from saekit.core.guards import different_parents, places_of, relative_sizes
 from saekit.core.indicators import RANGES, Indicator
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, listing, note, warn
@@ -114,6 +115,8 @@ def benchmark(
     extra = None if areas is None else as_frame(areas)
     wanted = read_targets(estimates, targets, level, indicators, extra)
     country = _country(estimates, wanted.level, extra, population)
+    if isinstance(targets, Estimates):
+        _require_same_places(targets, estimates, wanted.level)
 
     rows, replicates = rows_of(estimates), estimates.replicates
     if population is not None:
@@ -121,6 +124,11 @@ def benchmark(
     before = rows.copy()
     reports, adjustments = [], {}
     for name in wanted.figures:
+        if indicator_of(estimates, name).summed and Detail.POPULATION_SHARES in estimates.details:
+            raise SaekitError(
+                f"'{name}' was left blank, because the estimates' populations mean nothing; their "
+                "notes say why. Mend that first, or benchmark a rate."
+            )
         adjustments[name], report = _adjustment(estimates, country, wanted, name, method)
         reports.append(report)
         if partner := follower_of(estimates, name):
@@ -197,7 +205,7 @@ def _country(
     area, finest = estimates.area, estimates.select()
     codes = finest.index.to_numpy(object)
     nesting = estimates.hierarchy.set_index(area).reindex(codes).rename_axis(area).reset_index()
-    counts = finest["population"].to_numpy(float)
+    counts = relative_sizes(estimates).to_numpy(float)
     # A level of the estimates that their hierarchy lacks cuts across the areas. A column of that
     # name in the table of areas is something else, such as the share that is urban.
     if level != NATIONAL and level not in nesting and level in estimates.levels:
@@ -238,6 +246,16 @@ def _country(
             "cuts across areas cannot be benchmarked to."
         )
     return Country(area, nesting, counts)
+
+
+def _require_same_places(targets: Estimates, estimates: Estimates, level: str) -> None:
+    places = places_of(targets)
+    places = places[[name for name in places if has_column([estimates.area, level], name)]]
+    if moved := different_parents(places, estimates, "the estimates"):
+        raise SaekitError(
+            f"{moved} So the targets are for other places than the estimates add up to. If areas "
+            "have moved, give the older file a crosswalk, and make its estimates again."
+        )
 
 
 def _check_populations(rows: pd.DataFrame, country: Country) -> None:

@@ -108,8 +108,10 @@ def _with_survey_rows(
 ) -> Iterator[pd.DataFrame]:
     """The census's chunks, then the survey's rows in its areas, coded as the census is."""
     seen: dict[str, set[str]] = {name: set() for name in reading.cell_columns}
+    labels: dict[str, dict[Any, str]] = {name: {} for name in seen}
     for chunk in chunks:
         for name, codes in seen.items():
+            labels[name] |= value_labels(chunk, name)
             codes.update(distinct_codes(chunk, name, SOURCE)[1])
         yield chunk.assign(**{SURVEY_ROW: -1})
     if absent := [name for name in reading.columns if not has_column(survey.columns, name)]:
@@ -121,12 +123,21 @@ def _with_survey_rows(
     for name, codes in seen.items():
         index, own = factorize(survey, name, "the survey")
         known = np.array(sorted(codes), dtype=object)
-        where = {"column": name, "source": "the survey", "reference_source": SOURCE}
-        labels = value_labels(survey, name)
-        position = match_codes(own, known, allow_unmatched=True, labels=labels, **where)
+        position = match_codes(
+            own,
+            known,
+            column=name,
+            source="the survey",
+            reference_source=SOURCE,
+            allow_unmatched=True,
+            labels=value_labels(survey, name),
+            reference_labels=labels[name],
+        )
         rows[find_column(rows.columns, name, "the survey")] = np.where(
             position >= 0, known[position], own
         )[index]
+    recoded = {find_column(rows.columns, name, "the survey"): labels[name] for name in seen}
+    rows.attrs["value_labels"] = survey.attrs.get("value_labels", {}) | recoded
     rows = rows[
         rows[find_column(rows.columns, reading.area, "the survey")].isin(seen[reading.area])
     ]

@@ -100,9 +100,13 @@ def as_estimates(
         hierarchy=country.hierarchy,
         pseudo_census=None if poor is None else _pseudo_census(country, poor),
     )
-    if labels := country.census.labels[area]:
-        by_code = {code_text(number): label for number, label in labels.items()}
-        result = with_provenance(result, value_labels={area: by_code})
+    labels = {
+        level: {code_text(number): label for number, label in own.items()}
+        for level, own in country.census.labels.items()
+        if own and level in result.levels
+    }
+    if labels:
+        result = with_provenance(result, value_labels=labels)
     return with_provenance(result, inputs={"census": country.fingerprint.result()})
 
 

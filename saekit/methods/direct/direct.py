@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import NATIONAL, factorize, hierarchy, warn_of_restarts
+from saekit.core.codes import NATIONAL, factorize, hierarchy
 from saekit.core.columns import as_list, numbers
 from saekit.core.estimates import Detail, Estimates, assemble
 from saekit.core.indicators import (
@@ -96,8 +96,6 @@ def direct(
     survey = as_survey(survey)
     survey = survey.complete([outcome, *as_list(denominator), *groupings, *lines], area=finest)
     nesting = hierarchy(survey.data, finest, groupings[1:], SOURCE) if finest else None
-    if finest:
-        warn_of_restarts(survey.data, finest, survey.cluster_index if survey.cluster else None)
 
     welfare = numbers(survey.data, outcome, SOURCE)
     warn_of_implausible_lines(wanted, welfare, survey.data)

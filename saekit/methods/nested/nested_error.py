@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from saekit.core.codes import warn_of_restarts
 from saekit.core.columns import numbers
 from saekit.core.formula import Design, Formula, check_rank, parse_formula
+from saekit.core.guards import check_restarts
 from saekit.core.messages import SaekitError, collect_notes, note
 from saekit.core.options import checks_its_call, choose, is_number, whole_number
 from saekit.data.survey import SOURCE, Survey, as_survey
@@ -151,7 +151,7 @@ def nested_error(
             note(text)
         columns = [parsed.response, area, *parsed.columns, *(alpha.columns if alpha else [])]
         survey = survey.complete([*columns, *filter(None, [broad_area, exposure])], area=area)
-        warn_of_restarts(survey.data, area)
+        check_restarts(survey, area)
         weighted = _use_weights(survey, weighted)
         design, x = _encode(parsed, survey, SOURCE)
         variance_design, z = _encode(alpha, survey, "the alpha model") if alpha else (None, None)

@@ -13,7 +13,7 @@ from saekit.core.columns import as_list, find_column, has_column, numbers, value
 from saekit.core.estimates import KEYS, Detail, Estimates, assemble
 from saekit.core.indicators import Indicator, warn_of_implausible_lines
 from saekit.core.levels import Levels
-from saekit.core.messages import SaekitError, counted, listing, warn
+from saekit.core.messages import SaekitError, counted, listing
 from saekit.data.areas import AREAS, AreaTable, read_areas
 from saekit.data.design import Floats, Ints, VarianceScheme
 from saekit.data.survey import SOURCE, Survey, as_survey
@@ -148,7 +148,6 @@ class Inputs:
         )
 
     def _compare_sizes(self, population: str) -> None:
-        survey = self.survey
         if self.home is not None:
             n = np.bincount(self.home, minlength=len(self.population))
             over = np.flatnonzero(n > self.population)
@@ -159,16 +158,6 @@ class Inputs:
                     f"has {n[over[0]]:,} against {self.population[over[0]]:,.6g}). Check for a "
                     "wrong column, counts in thousands, or a filtered file."
                 )
-        estimated, known = survey.weights @ survey.sizes, self.population.sum()
-        if survey.weight and not 2 / 3 < estimated / known < 3 / 2:
-            warn(
-                f"The survey's weights stand for {estimated:,.0f} "
-                f"{'people' if survey.size else 'units'}, but '{population}' adds up to "
-                f"{known:,.0f}. Check that both count the same thing, people or households.",
-                code="populations_differ",
-                survey=float(estimated),
-                known=float(known),
-            )
 
 
 def group_of(level: Levels) -> Ints:

@@ -204,7 +204,7 @@ class Content:
             rows = rows[rows["quality"].isin(USABLE)]
         rows = rows.set_index("area")
         codes = codes_of(self.estimates, level)
-        positions = place_direct(rows.index, codes, level, self.direct)
+        positions = place_direct(rows.index, codes, level, self.estimates, self.direct)
         spelling = zip(rows.index, positions, strict=True)
         return rows.rename(index={code: codes[at] for code, at in spelling if at >= 0})
 

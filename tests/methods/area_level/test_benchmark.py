@@ -31,7 +31,8 @@ def fit(areas, **options):
 
 @pytest.fixture(scope="module")
 def poverty():
-    survey = sae.Survey(sae.datasets.survey(), **sae.datasets.DESIGN)
+    a_twentieth = {"weight": "weight / 20"}  # as the census is
+    survey = sae.Survey(sae.datasets.survey(), **sae.datasets.DESIGN, derive=a_twentieth)
     model = sae.nested_error("income ~ schooling", survey, area="municipality", transform="log")
     census = sae.Census(sae.datasets.census().iloc[::20], cluster="ea", size="members")
     options = {"poverty_line": "poverty_line", "levels": ["province", "region"]}
