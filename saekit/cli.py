@@ -228,7 +228,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 
 def _program() -> str:
     """How to call saekit again, on a computer where its command may not be on the PATH."""
-    return "saekit" if shutil.which("saekit") else f"{_quoted(Path(sys.executable))} -m saekit"
+    return "saekit" if shutil.which("saekit") else f"{_quoted(Path(sys.executable))} -P -m saekit"
 
 
 def _quoted(path: Path) -> str:
