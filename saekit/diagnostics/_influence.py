@@ -191,14 +191,9 @@ class Surprises:
     shifts: pd.DataFrame
 
 
-def terms_of(beta: pd.Series) -> np.ndarray:
-    """The term that each coefficient belongs to: ``roof`` for ``roof[tile]``."""
-    return np.array([_CATEGORY.sub("", str(name)) for name in beta.index])
-
-
 def surprises(x: np.ndarray, beta: pd.Series, group: np.ndarray, people: np.ndarray) -> Surprises:
     """Predict each term's area means from the other terms', and scale what is left."""
-    term_of = terms_of(beta)
+    term_of = np.array([_CATEGORY.sub("", str(name)) for name in beta.index])
     columns = np.full(x.shape, np.nan)
     if len(x) < FEWEST_AREAS:
         return Surprises(columns, pd.DataFrame(), pd.DataFrame())

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from saekit.core.estimates import Detail, Estimates, indicator_of
 from saekit.core.indicators import IMPLAUSIBLE_RATE
 from saekit.core.messages import counted, listing
 from saekit.diagnostics._comparability import judged
-from saekit.diagnostics._influence import FEWEST_AREAS, census_means, surprises, terms_of
+from saekit.diagnostics._influence import FEWEST_AREAS, census_means, surprises
 from saekit.diagnostics._results import is_direct, parent_level
-from saekit.diagnostics._verdicts import CannotCheck, Case, Finding, number
+from saekit.diagnostics._verdicts import FAIL_BELOW, CannotCheck, Case, Finding, number
 
 # In residual standard deviations. A shift of 0.05 moves a poverty rate by up to two points.
 HARMFUL_SHIFT = 0.05
@@ -20,8 +21,8 @@ OTHER_SCALE = 1.5
 RARE_SURPRISE = 5
 # In standard deviations of the areas' linear predictors.
 NOTABLE_SHIFT = 0.15
-# Neighbours share their roofs and their work, so about this many people count as one draw.
-PEOPLE_ALIKE = 50
+# An area of about this many people may be a single village, and any one village can be odd.
+ONE_VILLAGE = 200
 
 
 def survey_and_census(case: Case) -> Finding:
@@ -46,11 +47,13 @@ def survey_and_census(case: Case) -> Finding:
     )
     if len(differing) > 3:
         examples += f"; likewise {listing(differing['covariate'].iloc[3:])}"
+    # Among many covariates one may differ by chance, which should not stop a release.
+    beyond_chance = differing["z"].abs().max() > -special.ndtri(FAIL_BELOW / 2 / len(table))
     harm = (
         "enough to bias every estimate" if shift >= HARMFUL_SHIFT else "with little effect so far"
     )
     return Finding(
-        "fail" if shift >= HARMFUL_SHIFT else "warn",
+        "fail" if shift >= HARMFUL_SHIFT and beyond_chance else "warn",
         f"The sources disagree, {harm}: {examples}. {_likely_cause(differing)}",
         values={"covariates": list(differing["covariate"])},
     )
@@ -116,9 +119,9 @@ def unusual_areas(case: Case) -> Finding:
     if found.terms.empty:
         raise CannotCheck(f"The screen needs {FEWEST_AREAS} areas. Look through {call} instead.")
     notable = found.shifts.abs() > NOTABLE_SHIFT * (x @ beta.to_numpy()).std()
-    notable &= found.shifts.abs() > _by_chance(case, beta, x, people)
     scores = found.terms.where(notable, 0).set_axis(codes)
-    odd = scores[scores.max(axis=1) > RARE_SURPRISE]
+    limit = RARE_SURPRISE * np.sqrt(1 + ONE_VILLAGE / np.where(people > 0, people, np.inf))
+    odd = scores[scores.max(axis=1) > limit]
     if odd.empty:
         return Finding(
             "pass",
@@ -135,15 +138,6 @@ def unusual_areas(case: Case) -> Finding:
         f"place, or categories may be miscoded or swapped there; {call} has the figures.",
         values={"count": len(odd), "codes": list(odd.index)},
     )
-
-
-def _by_chance(case: Case, beta: pd.Series, x: np.ndarray, people: np.ndarray) -> pd.DataFrame:
-    """How far each term may move each area just because the area holds few villages."""
-    survey = case.detail(Detail.SURVEY_COVARIATES)
-    sd = 2 * x.std(axis=0) if survey is None else survey.set_index("term").loc[beta.index, "sd"]
-    spread = np.sqrt(((beta * sd) ** 2).groupby(terms_of(beta), sort=False).sum())
-    villages = np.where(people > 0, np.maximum(people / PEOPLE_ALIKE, 1), np.inf)
-    return pd.DataFrame(np.outer(3 / np.sqrt(villages), spread), columns=spread.index)
 
 
 def poverty_line(case: Case) -> Finding:

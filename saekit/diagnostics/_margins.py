@@ -1,6 +1,5 @@
 """Which covariates should carry a poverty map from the census year to a new survey?"""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy import special
 from saekit.core.columns import as_list, find_column, numbers
 from saekit.core.estimates import Detail, ModelSummary
 from saekit.core.indicators import Line
-from saekit.core.messages import SaekitError, SaekitWarning, collect_notes, counted, listing, warn
+from saekit.core.messages import SaekitError, as_message, counted, listing, silently, warn
 from saekit.data.census import Census
 from saekit.data.survey import SOURCE, Survey, as_survey
 from saekit.diagnostics._comparability import comparability
@@ -128,9 +127,7 @@ def compare_margins(
     level = find_column([stored.area, *stored.levels, *stored.covariates], level, PSEUDO_CENSUS)
     rows = []
     for margins in candidates:
-        with warnings.catch_warnings(), collect_notes(isolated=True):
-            # The table reports the drift that each trial would warn of.
-            warnings.filterwarnings("ignore", "The new direct estimates", SaekitWarning)
+        with silently() as notes:
             details = espree(
                 stored,
                 survey,
@@ -141,6 +138,10 @@ def compare_margins(
                 levels=[] if level == stored.area else [level],
                 progress=False,
             ).details
+        # The table reports the drift that each trial would warn of.
+        for message in map(as_message, notes):
+            if message.is_warning and message.code != "drift_found_omitted":
+                warn(message)
         verdict = details[Detail.DRIFT].set_index("level").loc[level, "verdict"]
         compared = details[Detail.COMPARISON].query("level == @level").dropna(subset="z")
         if verdict in (FIXED, UNCHECKED) or compared.empty:

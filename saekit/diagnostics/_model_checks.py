@@ -47,7 +47,9 @@ def area_effect(case: Case) -> Finding:
         return _without_area_effect(case)
     if "area" not in variances:
         raise CannotCheck("This method has no variance between areas to examine.")
-    if variances["area"] > 0:
+    # A model that averages over the area variance, or has one in time, may soundly put it at 0.
+    allowed_for = coded(case.estimates.notes, "regression_alone") or variances.get("time", 0) > 0
+    if variances["area"] > 0 or allowed_for:
         return Finding("pass", "The errors allow for differences that the covariates miss.")
     remedy = "Treat the errors as a lower limit."
     if case.origin.traits.area_model and case.origin.traits.contains_direct:
