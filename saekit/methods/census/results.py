@@ -189,7 +189,7 @@ def survey_check(
     except SaekitError:
         return {}  # a design with no variance, as with a lonely PSU, does not stop a model
     tables = []
-    for level in country.levels.names[1:]:
+    for level in country.levels.names:
         if (group := _groups_of_survey(country, level)) is None:
             continue
         keys, inside = country.levels.only(level).keys, group >= 0
@@ -198,13 +198,11 @@ def survey_check(
         counts = {name: np.bincount(each, minlength=len(keys)) for name, each in counts.items()}
         for name, (predicted, observed) in pairs.items():
             table = keys.assign(indicator=name, **counts)
-            columns = {("difference", "se"): predicted - observed}
-            columns["predicted", "predicted_se"] = predicted
-            for (mean, se), values in columns.items():
+            for column, values in (("predicted", predicted), ("difference", predicted - observed)):
                 top, bottom = values * people * inside, people * inside
                 with silently():
-                    table[mean], error = sampling.ratios(top, bottom, group * inside, len(keys))
-                table[se] = np.where(table["n_clusters"] > 1, np.sqrt(error.variance()), np.nan)
+                    table[column], error = sampling.ratios(top, bottom, group * inside, len(keys))
+            table["se"] = np.where(table["n_clusters"] > 1, np.sqrt(error.variance()), np.nan)
             tables.append(table[table["n"] > 0])
     return {Detail.SURVEY_CHECK: pd.concat(tables, ignore_index=True)} if tables else {}
 

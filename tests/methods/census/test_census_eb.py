@@ -112,6 +112,7 @@ def test_the_survey_check_is_the_mean_miss_of_the_surveyed_households(people):
     survey = sae.Survey(misses, cluster="ea", size="members", weight="weight")
     plain = sae.direct(survey, "miss", area="urban").table
     check = result.details["survey_check"].query("indicator == 'headcount'")
+    check = check[check.level != result.area]
     assert list(check.n) == list(plain.n) and check.n_clusters.iloc[-1] == 60
     np.testing.assert_allclose(check.difference, plain.estimate, atol=3e-3)
     np.testing.assert_allclose(check.se, plain.se, rtol=0.03)
