@@ -108,7 +108,8 @@ class Explorer(ipywidgets.VBox):
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
         # Exports and untrusted notebooks cannot run a widget, so they show this instead.
-        settings = "; ".join(_describe(control) for control in self.controls.values())
+        shown = [c for c in self.controls.values() if c.value != "" and c.layout.display != "none"]
+        settings = "; ".join(map(_describe, shown))
         still = f"<p><em>Interactive in JupyterLab. Shown here: {escape(settings)}.</em></p>"
         return {
             **super()._repr_mimebundle_(**options),
@@ -139,10 +140,15 @@ def _html(view: View) -> str:
             f'width="{round(100 * view.figure.get_figwidth())}" style="max-width:100%">'
         )
     if view.table is not None:
-        table = view.table.to_html(index=False, border=0, na_rep="", justify="left")
-        cell = 'style="padding:3px 10px;line-height:1.35;text-align:left;vertical-align:top"'
-        parts.append(table.replace("<td>", f"<td {cell}>").replace("<th>", f"<th {cell}>"))
+        parts.append(html_table(view.table))
     return "".join(parts)
+
+
+def html_table(table: pd.DataFrame) -> str:
+    """A table with its text escaped."""
+    plain = table.to_html(index=False, border=0, na_rep="", justify="left")
+    cell = 'style="padding:3px 10px;line-height:1.35;text-align:left;vertical-align:top"'
+    return plain.replace("<td>", f"<td {cell}>").replace("<th>", f"<th {cell}>")
 
 
 def _paragraph(text: str, style: str = "") -> str:

@@ -1,28 +1,30 @@
-"""Choose files and columns from lists, check them, and save a study file."""
+"""Choose files and columns from lists, prepare and check them, and save a study file."""
 
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import ipywidgets
 import numpy as np
-import pandas as pd
 
 import saekit
 from saekit import datasets
 from saekit.core.columns import find_column, fold, has_column, numbers
 from saekit.core.expressions import plain_column
 from saekit.core.formula import parse_formula
-from saekit.core.messages import SaekitError, SaekitWarning, counted, listing, silently
-from saekit.data.census import Census
-from saekit.data.readers.formats import local_path, table_format
-from saekit.data.readers.shape_files import SUFFIXES
-from saekit.data.tables import read_table
+from saekit.core.messages import SaekitError, SaekitWarning, counted
+from saekit.data.readers.formats import local_path
 from saekit.explore._base import Explorer, Ticks, View, menu, text, tick
+from saekit.explore._study_files import Files, Preview
+from saekit.explore._study_findings import ROLES, findings, read_line
+from saekit.explore._study_matcher import Matcher
+from saekit.explore._study_pairs import READY, Side
+from saekit.explore._study_steps import Steps, choices, offer, side_by_side
 from saekit.study.document import study_text, write_study
 
 _METHODS = {
@@ -30,27 +32,14 @@ _METHODS = {
     "ELL (a census of households)": "ell",
     "Fay-Herriot (a table of areas)": "fay_herriot",
 }
-_NONE = "(none)"
-# Each list of columns: its label, the file that it lists, and the name to start from.
-ROLES = {
-    "outcome": ("Income per person", "survey", "income"),
-    "weight": ("Survey weight", "survey", "weight"),
-    "strata": ("Survey strata", "survey", "stratum"),
-    "cluster": ("Survey cluster", "survey", "ea"),
-    "size": ("Survey household size", "survey", "members"),
-    "census_cluster": ("Census cluster", "census", "ea"),
-    "census_size": ("Census size or population", "census", "members"),
-    "area": ("Small area", "both", "municipality"),
-    "level": ("Larger area", "both", "province"),
-    "top_level": ("Largest area", "both", "region"),
-}
-_NUMBERS = ("outcome", "weight", "size", "census_size")
-_FIRST_ROWS = 20_000
-_SURVEY = "the survey"
+_FILE_KEYS = ("file", "layout")
 
 
 def study(folder: str | PathLike[str] | None = None) -> Explorer:
-    """Choose your files and columns, check them, and save a study file for ``saekit run``.
+    """Choose your files and columns, prepare and check them, and save a study for ``saekit run``.
+
+    The form proposes which survey and census columns correspond, shows their categories side by
+    side, and says why a column cannot be a covariate yet.
 
     Parameters
     ----------
@@ -61,69 +50,114 @@ def study(folder: str | PathLike[str] | None = None) -> Explorer:
     """
     form = _Form(datasets.path("survey.csv").parent if folder is None else local_path(folder))
     if folder is None:
-        form.controls["covariates"].value = tuple(
-            name
-            for name in form.controls["covariates"].options
-            if name in parse_formula(datasets.FORMULA).columns
-        )
-    actions = {"Check all the data": form.check, "Save the study file": form.save}
-    return Explorer(form.controls, view=form.view, code=form.code, actions=actions)
+        covariates, good = form.controls["covariates"], parse_formula(datasets.FORMULA).columns
+        covariates.value = tuple(name for name in covariates.options if name in good)
+    return form
 
 
-class _Form:
-    """The controls, whose lists of columns follow the chosen files."""
+class _Form(Explorer):
+    """Five pages of controls, whose lists of columns follow the files as they are prepared."""
 
     def __init__(self, folder: Path) -> None:
-        if not folder.is_dir():
-            raise SaekitError(f"{folder} is a file. Give the folder that holds it.")
-        self.folder, self.files = folder, Files(folder)
-        files = sorted(f.name for f in folder.iterdir() if f.is_file() and f.name[0] not in ".~")
-        tables = [name for name in files if table_format(Path(name))]
-        maps = [name for name in files if name.lower().endswith((*SUFFIXES, ".zip"))]
-        if not tables:
-            raise SaekitError(f"The folder {folder} has no data files that saekit reads.")
-        self.controls: dict[str, Any] = {
+        self.files = files = Files(folder)
+        self.steps = {
+            role: Steps(role, files, _named(files.tables, role)) for role in ("survey", "census")
+        }
+        self.matcher = Matcher(self.steps, self._use_pair)
+        self.controls = {
             "method": menu("Method", _METHODS),
-            "survey": menu("Survey file", _choices(tables), _named(tables, "survey")),
-            "census": menu("Census file", _choices(tables), _named(tables, "census")),
-            "boundaries": menu("Boundary file", _choices(maps), _named(maps, "")),
-            **{role: menu(label, _choices([])) for role, (label, _, _) in ROLES.items()},
+            **self.steps["survey"].controls,
+            **self.steps["census"].controls,
+            "boundaries": menu("Boundary file", dict(choices(files.maps)), _named(files.maps, "")),
+            **{role: menu(label, dict(choices([]))) for role, (label, _, _) in ROLES.items()},
             "line": text("Poverty line"),
             "log": tick("Model the log of income", True),
             "save_as": text("Study file", "my_study.toml"),
             "covariates": Ticks("Covariates", []),
         }
         self._census_kind: tuple[bool, str] | None = None
-        self._list_columns()
-        if has_column(self._columns("survey"), "poverty_line"):
+        self._sides: dict[str, tuple[Any, Side]] = {}
+        self._following = False
+        self._follow()
+        if "poverty_line" in dict(self.controls["outcome"].options):
             self.controls["line"].value = "poverty_line"
-        for name in ("method", "survey", "census"):
-            self.controls[name].observe(self._list_columns, "value")
+        actions = {"Check all the data": self._check, "Save the study file": self._save}
+        super().__init__(self.controls, view=self._show, code=self._program, actions=actions)
+        self.children = (self._pages(), *self.children[len(self.controls) :])
 
-    def _columns(self, role: str) -> list[str]:
-        name = self.controls[role].value
+    def set(self, **settings: Any) -> Explorer:
+        """Move several controls, in turn, so that a list has the choices that earlier ones give."""
+        self._paused = True
         try:
-            with silently():
-                return list(self.files.open(role, name).columns) if name else []
-        except SaekitError:  # the view opens the file too, and shows the reason
-            return []
+            for name, value in settings.items():
+                self.controls[name].value = value
+                self._follow()
+        finally:
+            self._paused = False
+        self.refresh()
+        return self
 
-    def _list_columns(self, _: Any = None) -> None:
-        columns = {role: self._columns(role) for role in ("survey", "census")}
-        columns["both"] = [
-            name for name in columns["survey"] if has_column(columns["census"], name)
-        ]
+    def refresh(self, _: Any = None) -> None:
+        if not (self._following or self._paused):
+            self._follow()
+            super().refresh()
+
+    def _pages(self) -> Any:
+        own, (survey, census) = self.controls, self.steps.values()
+        files = [*survey.file_controls(), *census.file_controls()]
+        of_survey = [own[role] for role, (_, file, _) in ROLES.items() if file != "census"]
+        of_census = [own[role] for role, (_, file, _) in ROLES.items() if file == "census"]
+        roles = side_by_side(of_survey, [*of_census, own["line"], own["log"]], label_width="180px")
+        own["covariates"].children[0].layout.min_width = "180px"
+        own["covariates"].children[1].layout.max_width = "100%"
+        pages = {
+            "1. Files": side_by_side(files, [own["boundaries"], own["method"], own["save_as"]]),
+            "2. Prepare the survey": survey.page(),
+            "3. Prepare the census": census.page(),
+            "4. Match columns": self.matcher.page(),
+            "5. Design and model": ipywidgets.VBox([roles, own["covariates"]]),
+        }
+        tabs = ipywidgets.Tab(list(pages.values()), titles=list(pages))
+        # Wide enough for the titles, which JupyterLab would cut short.
+        style = "<style>.sae-explorer .lm-TabBar-tab{flex:0 1 175px!important}</style>"
+        return ipywidgets.VBox([ipywidgets.HTML(style, layout={"display": "none"}), tabs])
+
+    def _preview(self, role: str) -> Preview:
+        keys = self.steps[role].keys()
+        whole = role == "survey" or self.controls["method"].value == "fay_herriot"
+        return self.files.preview(keys, f"the {role}", whole=whole)
+
+    def _follow(self) -> None:
+        """Bring every list up to date. While a step is at fault, the lists stay as they were."""
+        self._following = True
+        try:
+            previews = {}
+            for role, steps in self.steps.items():
+                steps.follow()
+                with suppress(SaekitError):  # the view shows it
+                    previews[role] = self._preview(role) if self.controls[role].value else None
+            self._list_columns({r: list(p.rows.columns) if p else [] for r, p in previews.items()})
+            found = {role: preview for role, preview in previews.items() if preview}
+            self.matcher.follow(found, {role: self._side(role, found[role]) for role in found})
+        finally:
+            self._following = False
+
+    def _list_columns(self, columns: dict[str, list[str]]) -> None:
+        if len(columns) == 2:
+            columns["both"] = [n for n in columns["survey"] if has_column(columns["census"], n)]
         for role, (_, source, usual) in ROLES.items():
-            control, names = self.controls[role], columns[source]
-            if list(control.options) != list(_choices(names).items()):
-                kept = [name for name in (control.value, usual) if name and has_column(names, name)]
-                control.options = list(_choices(names).items())
-                control.value = find_column(names, kept[0], source) if kept else ""
-        by_area = self.controls["method"].value == "fay_herriot"
-        self._start_size(columns["census"], by_area)
-        for name in ("census_cluster", "log"):
+            if source in columns:
+                offer(self.controls[role], columns[source], [usual])
+        method = self.controls["method"].value
+        by_area = method == "fay_herriot"
+        for name in ("census_cluster", "census_weight", "census_strata"):
             self.controls[name].disabled = by_area
-        self.controls["covariates"].options = tuple(columns["census" if by_area else "both"])
+        self.controls["log"].disabled = method not in ("census_eb", "ell")
+        if "both" in columns:
+            self._start_size(columns["census"], by_area)
+            offered = tuple(columns["census" if by_area else "both"])
+            if self.controls["covariates"].options != offered:
+                self.controls["covariates"].options = offered
 
     def _start_size(self, columns: list[str], by_area: bool) -> None:
         """In a table of areas "members" is a mean, which must not be taken for the population."""
@@ -133,9 +167,49 @@ class _Form:
             found = find_column(columns, usual, "the census") if has_column(columns, usual) else ""
             self.controls["census_size"].value, self._census_kind = found, kind
 
-    def view(self, **chosen: Any) -> View:
+    def _side(self, role: str, preview: Preview) -> Side:
+        """The rows with their weights; the same object for as long as neither changes."""
+        name = self.controls["weight" if role == "survey" else "census_weight"].value
+        if role not in self._sides or self._sides[role][0] != (preview, name):
+            weights = np.ones(len(preview.rows))
+            with suppress(SaekitError):  # the view shows it
+                if name:
+                    given = numbers(preview.rows, name, role, allow_missing=True, as_codes=True)
+                    weights = np.nan_to_num(given).clip(1e-300)
+            self._sides[role] = (preview, name), Side(preview.rows, weights, preview.questions)
+        return self._sides[role][1]
+
+    def _use_pair(self, write_steps: Callable[[], str]) -> None:
+        """Make the pair's columns alike, and tick them as a covariate once they are."""
+        self._paused = True
+        try:
+            name = write_steps()
+        except SaekitError as error:
+            self.matcher.say(str(error))
+            return
+        finally:
+            self._paused = False
+        self._follow()
+        covariates = self.controls["covariates"]
+        if has_column(covariates.options, name):
+            name = find_column(covariates.options, name, "the survey")
+            self.matcher.column["survey"].value = name
+            if (verdict := self.matcher.verdict(name)).startswith(READY):
+                ticked = {*covariates.value, name}
+                covariates.value = tuple(n for n in covariates.options if n in ticked)
+                verdict += f"{'' if verdict.endswith('.') else '.'} It is ticked as a covariate."
+            self.matcher.say(f"{name}: {verdict}")
+        self.refresh()
+
+    def _show(self, **chosen: Any) -> View:
         used = {name: value for name, value in chosen.items() if not self._off(name)}
-        table, cautions = findings(used, self.files)
+        previews = {role: self._preview(role) for role in self.steps if chosen[role]}
+        table, cautions = findings(used, previews)
+        if len(previews) == 2 and chosen["method"] != "fay_herriot":
+            verdicts = {name: self.matcher.verdict(name) for name in chosen["covariates"]}
+            cautions += [
+                f"Covariate '{n}': {said}" for n, said in verdicts.items() if said != READY
+            ]
         model = " + ".join(chosen["covariates"]) or "no covariates"
         scale = ", on the log scale" if used.get("log") else ""
         advice = "Read the table, then press the buttons under it."
@@ -144,7 +218,7 @@ class _Form:
         plan = f"{chosen['save_as']} will use {chosen['method']} with {model}{scale}."
         return View(f"{plan}\n{advice}", table=table, cautions=cautions)
 
-    def code(self, **chosen: Any) -> str:
+    def _program(self, **chosen: Any) -> str:
         if missing := self._missing(chosen):
             return f"# First choose: {', '.join(missing)}."
         lines = study_text(self._settings(chosen, Path(chosen["save_as"]).parent)).splitlines()
@@ -154,7 +228,7 @@ with open({chosen["save_as"]!r}, "x", encoding="utf-8") as file:
     file.write("\\n".join(lines))
 sae.check_study({chosen["save_as"]!r})"""
 
-    def check(self, **chosen: Any) -> str:
+    def _check(self, **chosen: Any) -> str:
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", SaekitWarning)
             path = write_study(self._settings(chosen, None), Path(scratch) / "study.toml")
@@ -164,7 +238,7 @@ sae.check_study({chosen["save_as"]!r})"""
         numbered = [f"{number}. {problem}" for number, problem in enumerate(problems, start=1)]
         return "\n".join([f"{verdict} found.", *numbered, *(f"Note: {r}" for r in remarks)])
 
-    def save(self, **chosen: Any) -> str:
+    def _save(self, **chosen: Any) -> str:
         path = Path(chosen["save_as"]).absolute()
         if path.suffix != ".toml":
             raise SaekitError("Give the study file a name that ends in .toml.")
@@ -183,161 +257,53 @@ sae.check_study({chosen["save_as"]!r})"""
         if missing := self._missing(chosen):
             raise SaekitError(f"First choose: {', '.join(missing)}.")
         value = {name: given or None for name, given in chosen.items()}
-        files = {
-            role: _path_from(home, self.folder / chosen[role]) if chosen[role] else None
-            for role in ("survey", "census", "boundaries")
-        }
+        survey, census = (self._located(steps.keys(), home) for steps in self.steps.values())
+        boundaries = self._path(chosen["boundaries"], home) if chosen["boundaries"] else None
         terms = " + ".join(plain_column(name).text for name in chosen["covariates"])
         estimate = {"method": chosen["method"], "poverty_line": read_line(chosen["line"])}
-        census = {"file": files["census"]}
         if chosen["method"] == "fay_herriot":
             estimate |= {"outcome": value["outcome"], "formula": f"headcount ~ {terms}"}
             estimate["population"] = value["census_size"]
+            census.pop("missing", None)
         else:
             estimate["formula"] = f"{plain_column(chosen['outcome']).text} ~ {terms}"
-            estimate |= {"transform": "log" if chosen["log"] else None, "seed": 1}
-            census |= {"cluster": value["census_cluster"], "size": value["census_size"]}
+            estimate |= {"transform": "log" if chosen["log"] and not self._off("log") else None}
+            estimate["seed"] = 1
+            roles = ("cluster", "size", "weight", "strata")
+            census |= {role: value[f"census_{role}"] for role in roles}
         design = {role: value[role] for role in ("weight", "strata", "cluster", "size")}
         levels = [value[role] for role in ("level", "top_level") if value[role]]
         return {
             "format": 1,
             "title": f"Poverty by {chosen['area']}",
-            "survey": {"file": files["survey"], **design},
+            "survey": survey | design,
             "census": census,
             "areas": {
                 "area": chosen["area"],
                 "levels": levels or None,
-                "boundaries": files["boundaries"],
+                "boundaries": boundaries,
             },
             "estimate": estimate,
         }
 
+    def _located(self, keys: Mapping[str, Any], home: Path | None) -> dict[str, Any]:
+        """A section or a join, with paths in place of the names of its files."""
+        found = {key: self._path(keys[key], home) for key in _FILE_KEYS if key in keys}
+        more: dict[str, Any] = {}
+        if "join" in keys:
+            more["join"] = [self._located(join, home) for join in keys["join"]]
+        if "crosswalk" in keys:
+            more["crosswalk"] = {c: self._path(f, home) for c, f in keys["crosswalk"].items()}
+        return {**keys, **found, **more}
 
-def _choices(names: Iterable[str]) -> dict[str, str]:
-    return {_NONE: ""} | {name: name for name in names}
+    def _path(self, name: str, home: Path | None) -> Path:
+        """A relative path for a file nearby, so that the two can be moved together."""
+        file = self.files.folder / name
+        if home is not None and file.is_relative_to(home.absolute().parent):
+            return Path(os.path.relpath(file, home))
+        return file
 
 
 def _named(files: list[str], word: str) -> str:
     """The first file with this word in its name."""
     return next((name for name in files if word in fold(name)), "")
-
-
-def _path_from(home: Path | None, file: Path) -> Path:
-    """A relative path for a file nearby, so that the two can be moved together."""
-    if home is not None and file.is_relative_to(home.absolute().parent):
-        return Path(os.path.relpath(file, home))
-    return file
-
-
-class Files:
-    """The folder's files. A survey is read whole, and of a census only the first rows."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.open = lru_cache(maxsize=4)(self._open)
-        self.first_rows = lru_cache(maxsize=2)(self._first_rows)
-
-    def _open(self, role: str, name: str) -> Any:
-        if role == "survey":
-            return read_table(self.folder / name)
-        return Census(self.folder / name, chunk_size=_FIRST_ROWS, missing="drop")
-
-    def _first_rows(self, name: str, columns: tuple[str, ...]) -> pd.DataFrame:
-        return next(self.open("census", name).chunks(columns)) if columns else pd.DataFrame()
-
-
-def read_line(typed: str) -> float | str:
-    """The poverty line as a number, or else as the name of a column."""
-    try:
-        return float(typed)
-    except ValueError:
-        return typed.strip()
-
-
-def findings(chosen: Mapping[str, Any], files: Files) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each choice with what the data hold there, and what looks wrong."""
-    rows, cautions = [], []
-    frames = {"survey": pd.DataFrame(), "census": pd.DataFrame()}
-    if chosen["survey"]:
-        frames["survey"] = survey = files.open("survey", chosen["survey"])
-        rows.append(("Survey file", chosen["survey"], counted(len(survey), "row")))
-        cautions += survey.attrs.get("notes", [])
-    if chosen["census"]:
-        census = files.open("census", chosen["census"])
-        wanted = [chosen.get(role) for role, (_, file, _) in ROLES.items() if file == "census"]
-        wanted = [name for name in dict.fromkeys([*wanted, *chosen["covariates"]]) if name]
-        frames["census"] = files.first_rows(chosen["census"], tuple(wanted))
-        size = "not yet read to the end" if census.rows is None else counted(census.rows, "row")
-        rows.append(("Census file", chosen["census"], size))
-    if chosen["boundaries"]:
-        rows.append(("Boundary file", chosen["boundaries"], "read by the full check"))
-    for role, (label, file, _) in ROLES.items():
-        if name := chosen.get(role):
-            source = "census" if file == "census" else "survey"
-            try:
-                rows.append((label, name, _describe(frames[source], name, role, f"the {source}")))
-            except SaekitError as error:
-                rows.append((label, name, "see the note above"))
-                cautions.append(str(error))
-    if chosen["line"]:
-        try:
-            rate = _poverty(frames["survey"], chosen) if chosen["outcome"] else ""
-            rows.append(("Poverty line", chosen["line"], rate))
-        except SaekitError as error:
-            cautions.append(f"Poverty line '{chosen['line']}': {error}")
-    cautions += _omissions(chosen) + _coded(frames["census"], chosen["covariates"])
-    return pd.DataFrame(rows, columns=["Choice", "Yours", "What the data show"]), cautions
-
-
-def _describe(frame: pd.DataFrame, name: str, role: str, source: str) -> str:
-    column = frame[find_column(frame.columns, name, source)]
-    blank = f"; {column.isna().sum():,} blank" if column.isna().any() else ""
-    where = " in the first rows" if source != _SURVEY else ""
-    if role not in _NUMBERS:
-        codes = column.dropna().unique()
-        return f"{counted(len(codes), 'code')}{where}, such as {listing(codes[:2])}{blank}"
-    values = pd.Series(numbers(frame, name, source, allow_missing=True))
-    total = f"; sum {values.sum():,.0f}" if role == "weight" else ""
-    low, middle, high = (f"{round(v, 1):,.10g}" for v in values.quantile([0, 0.5, 1]))
-    return f"from {low} to {high}{where}; median {middle}{total}{blank}"
-
-
-def _poverty(survey: pd.DataFrame, chosen: Mapping[str, Any]) -> str:
-    def values(name: str) -> np.ndarray:
-        return numbers(survey, name, _SURVEY, allow_missing=True) if name else np.ones(len(survey))
-
-    line = read_line(chosen["line"])
-    margin = values(chosen["outcome"]) - (values(line) if isinstance(line, str) else line)
-    people = values(chosen["weight"]) * values(chosen["size"])
-    known = ~np.isnan(margin + people)
-    if not people[known].sum() > 0:
-        raise SaekitError("No row has an income, a line and a weight.")
-    rate = np.average(margin[known] < 0, weights=people[known])
-    return f"{rate:.1%} are poor. Is that your official figure?"
-
-
-def _omissions(chosen: Mapping[str, Any]) -> list[str]:
-    effects = {
-        "weight": "With no weight, every sampled household counts alike.",
-        "cluster": "With no survey cluster, the errors of a clustered survey will be too small.",
-        "size": "With no household size, rates count households and not people.",
-    }
-    return [effect for role, effect in effects.items() if chosen["survey"] and not chosen[role]]
-
-
-def _coded(census: pd.DataFrame, covariates: Sequence[str]) -> list[str]:
-    """Covariates that hold only 1, 2, 3..., as categories stored as numbers do."""
-    suspects = [
-        name
-        for name in covariates
-        if name in census
-        and pd.api.types.is_numeric_dtype(census[name])
-        and 3 <= census[name].nunique() <= 9
-        and set(census[name].unique()) == set(range(1, census[name].nunique() + 1))
-    ]
-    if not suspects:
-        return []
-    return [
-        f"The model will treat {listing(suspects)} as amounts. If the numbers are codes of "
-        f"categories, write C({suspects[0]}) in the formula of the saved study file."
-    ]

@@ -19,7 +19,7 @@ def another_value(control):
         return tuple(name for name in control.options if name in toggled)
     if isinstance(control, ipywidgets.Checkbox):
         return not control.value
-    if isinstance(control, ipywidgets.Text):
+    if isinstance(control, ipywidgets.Text | ipywidgets.Textarea):
         return control.value + "x"
     if hasattr(control, "options"):
         option = control.options[(control.index + 1) % len(control.options)]
@@ -30,6 +30,8 @@ def another_value(control):
 def test_every_control_changes_the_output_and_the_code_runs(explorer):
     assert not explorer.problem
     for name, control in explorer.controls.items():
+        if control.layout.display == "none" or getattr(control, "disabled", False):
+            continue
         before, value = explorer.output.value, control.value
         control.value = another_value(control)
         assert explorer.output.value != before, name

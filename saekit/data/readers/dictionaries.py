@@ -51,6 +51,7 @@ class Field:
     decimals: int = 0  # implied where a value has no point
     labels: dict[float, str] = field(default_factory=dict)
     missing: tuple[float, ...] = ()
+    question: str = field(default="", repr=False)
 
     @property
     def end(self) -> int:
@@ -213,7 +214,8 @@ def _cspro_fields(
         labels, missing = _cspro_values(item, links) if kind == "number" else ({}, ())
         if kind == "number" and following.get("subitem") and not item.get("subitem"):
             kind = None  # its parts may have blanks between them
-        one = Field(item["name"], starts[0], width, kind, item.get("decimals", 0), labels, missing)
+        reading = (kind, item.get("decimals", 0), labels, missing, _cspro_label(item))
+        one = Field(item["name"], starts[0], width, *reading)
         each = [replace(one, name=f"{one.name}_{n}", start=at) for n, at in enumerate(starts, 1)]
         fields += each if len(each) > 1 else [one]
         parents = parents if item.get("subitem") else each
@@ -339,8 +341,9 @@ def _ddi_field(variable: ElementTree.Element) -> Field:
     start = int(place["StartPos"]) - 1
     width = int(place["EndPos"]) - start if "EndPos" in place else int(place["width"])
     name, decimals = variable.attrib["name"], int(variable.get("dcml") or 0)
+    question = variable.findtext("{*}labl", "")
     if variable.find("{*}varFormat[@type='character']") is not None:
-        return Field(name, start, width, "text")
+        return Field(name, start, width, "text", question=question)
 
     def value(written: str) -> float:
         return _number(written if "." in written else f"{written}e-{decimals}")
@@ -357,4 +360,4 @@ def _ddi_field(variable: ElementTree.Element) -> Field:
                 missing.append(value(code))
             else:
                 labels[value(code)] = category.findtext("{*}labl", "")
-    return Field(name, start, width, "number", decimals, _telling(labels), tuple(missing))
+    return Field(name, start, width, "number", decimals, _telling(labels), tuple(missing), question)

@@ -87,6 +87,9 @@ class FixedWidthSource(Source):
             if field.labels:
                 self.value_labels[column] = field.labels
 
+    def questions(self) -> dict[str, str]:
+        return {column: f.question for column, (_, f) in self._fields.items() if f.question}
+
     def certain_kind(self, column: str) -> str | None:
         field = self._fields[column][1]
         if field.kind == "text":

@@ -56,7 +56,7 @@ def local_path(given: object) -> Path:
 
 def open_sources(path: Path, options: ReadOptions, notices: Notices, whole: bool) -> list[Source]:
     """A source for the file, or for each data file in the folder."""
-    format_of = table_format if options.layout is None else _fixed_width_format
+    format_of = table_format if options.layout is None else fixed_width_format
     files = _files_in(path, format_of, options, notices) if path.is_dir() else [path]
     formats = [table_format(file) if options.layout is None else _FIXED_WIDTH for file in files]
     if None in formats:
@@ -75,14 +75,15 @@ def table_format(file: Path) -> str | None:
     return next((key for key, ends in _SOURCES.items() if name.endswith(tuple(ends.split()))), None)
 
 
-def _fixed_width_format(file: Path) -> str | None:
+def fixed_width_format(file: Path) -> str | None:
+    """As `table_format`, for the names that fixed-width files usually have."""
     return _FIXED_WIDTH if re.search(r"(?i)\.(dat|txt|asc|raw|fwf)(\.gz)?$", file.name) else None
 
 
 def _other_format_advice(path: Path) -> str:
     if path.suffix.lower() == ".csdb":
         return "Export a CSPro database as text (.dat), and give its dictionary as layout=."
-    if not _fixed_width_format(path):
+    if not fixed_width_format(path):
         return "Unpack a zip file first, and read maps with read_boundaries."
     nearby = sorted(f.name for f in path.parent.iterdir() if f.suffix.lower() in (".dcf", ".xml"))
     return (

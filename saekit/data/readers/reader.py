@@ -100,6 +100,10 @@ class FileReader:
     def _stored_labels(self, columns: Sequence[str]) -> dict[str, dict[Any, str]]:
         return {column: Labels(found) for column in columns if (found := self._labels(column))}
 
+    def questions(self) -> dict[str, str]:
+        """What the first file says that each column means."""
+        return self.sources[0].questions()
+
     def fingerprint(self) -> str:
         """A hash of the options and the files; of evenly spaced parts if they are large."""
         digest = hashlib.sha256(repr(self.options).encode())

@@ -194,6 +194,10 @@ class Source(ABC):
     def blocks(self, columns: Sequence[str], rows: int) -> Iterator[Block]:
         """These columns, about so many rows at a time."""
 
+    def questions(self) -> dict[str, str]:
+        """What the file says that each column means, where it does."""
+        return {}
+
     def certain_kind(self, column: str) -> str | None:
         """The column's kind (see `Rule.kind`), if it is known without reading the rows."""
         return None

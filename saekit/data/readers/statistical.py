@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
@@ -10,11 +11,11 @@ import pandas as pd
 import pyarrow as pa
 import pyreadstat
 
-from saekit.core.messages import SaekitError
+from saekit.core.messages import SaekitError, silently
 from saekit.data.readers import integrity
 from saekit.data.readers.cells import tidy
 from saekit.data.readers.decoding import BYTES_AS_TEXT, StoredText
-from saekit.data.readers.source import Block, Source, column_names
+from saekit.data.readers.source import Block, Notices, Source, column_names
 
 _READERS = {
     ".dta": "read_dta",
@@ -42,6 +43,7 @@ class StatisticalSource(Source):
         self.columns = column_names(self._decoded(about.column_names), self.name, self.notices)
         self._stored = dict(zip(self.columns, about.column_names, strict=True))
         self._types = {c: about.readstat_variable_types[name] for c, name in self._stored.items()}
+        self._questions = about.column_labels
         label_sets = about.value_labels or self._catalogue()
         for column, name in self._stored.items():
             given = label_sets.get(about.variable_to_label.get(name), {})
@@ -52,6 +54,18 @@ class StatisticalSource(Source):
             }
             if labels:
                 self.value_labels[column] = labels
+
+    def questions(self) -> dict[str, str]:
+        texts = [text or "" for text in self._questions]
+        if self._text is not None:
+            try:
+                with silently():  # they are no part of the data
+                    texts = replace(self._text, notices=Notices()).decode(texts)
+            except SaekitError:
+                return {}
+        return {
+            column: tidy(text) for column, text in zip(self.columns, texts, strict=True) if text
+        }
 
     def certain_kind(self, column: str) -> str | None:
         return "text" if self._types[column] == "string" else None
