@@ -28,10 +28,16 @@ from saekit.explore._study_steps import Steps, choices, offer, side_by_side
 from saekit.study.document import study_text, write_study
 
 _METHODS = {
+    "Poverty map (recommended)": "map_poverty",
     "Census EB (a census of households)": "census_eb",
     "ELL (a census of households)": "ell",
     "Fay-Herriot (a table of areas)": "fay_herriot",
 }
+# JupyterLab would cut the titles of the pages short, and give each key column a line.
+_STYLE = (
+    "<style>.sae-explorer .lm-TabBar-tab{flex:0 1 175px!important}"
+    ".sae-keys .widget-checkbox{min-width:80px!important}</style>"
+)
 _FILE_KEYS = ("file", "layout")
 
 
@@ -118,9 +124,7 @@ class _Form(Explorer):
             "5. Design and model": ipywidgets.VBox([roles, own["covariates"]]),
         }
         tabs = ipywidgets.Tab(list(pages.values()), titles=list(pages))
-        # Wide enough for the titles, which JupyterLab would cut short.
-        style = "<style>.sae-explorer .lm-TabBar-tab{flex:0 1 175px!important}</style>"
-        return ipywidgets.VBox([ipywidgets.HTML(style, layout={"display": "none"}), tabs])
+        return ipywidgets.VBox([ipywidgets.HTML(_STYLE, layout={"display": "none"}), tabs])
 
     def _preview(self, role: str) -> Preview:
         keys = self.steps[role].keys()
@@ -193,7 +197,7 @@ class _Form(Explorer):
         covariates = self.controls["covariates"]
         if has_column(covariates.options, name):
             name = find_column(covariates.options, name, "the survey")
-            self.matcher.column["survey"].value = name
+            self.matcher.choose(name)
             if (verdict := self.matcher.verdict(name)).startswith(READY):
                 ticked = {*covariates.value, name}
                 covariates.value = tuple(n for n in covariates.options if n in ticked)

@@ -84,7 +84,8 @@ def _unsettled(preview: Preview) -> list[str]:
         for note in coded(warnings, "no_answer_kept")
         if all(has_column(preview.declared, name) for name in note.values["columns"])
     ]
-    return [note for note in warnings if note not in declared]
+    where = {"no_answer_kept": " On this form, write them under 'No-answer codes'."}
+    return [note + where.get(note.code, "") for note in warnings if note not in declared]
 
 
 def _describe(frame: pd.DataFrame, name: str, role: str, source: str) -> str:

@@ -25,6 +25,7 @@ from saekit.explore._study_pairs import (
 from saekit.explore._study_steps import Steps, choices, offer, side_by_side
 
 _ROLES = ("survey", "census")
+_HINT = "Choose a survey column. Make its categories the same on both sides, then use the pair."
 
 
 class Matcher:
@@ -37,7 +38,7 @@ class Matcher:
         self.name = text("Name in the study")
         self.becomes: dict[str, dict[str, Any]] = {role: {} for role in _ROLES}
         self.button = ipywidgets.Button(description="Use this pair", disabled=True)
-        self.answer = ipywidgets.HTML()
+        self.answer = ipywidgets.HTML(_HINT)
         self.overview = ipywidgets.HTML(layout={"max_height": "330px", "overflow": "auto"})
         self.pairs: dict[str, str] = {}
         self._lists = {role: ipywidgets.VBox() for role in _ROLES}
@@ -94,7 +95,7 @@ class Matcher:
 
     def _propose(self, _: Any) -> None:
         if self._sides:
-            self.column["census"].value = self.pairs.get(self.column["survey"].value, "")
+            self.column["census"].value = self.pairs.get(self.column["survey"].value, _HINT)
             self.name.value, self.answer.value = self.column["survey"].value, ""
             self._show_pair()
 
@@ -192,13 +193,18 @@ class Matcher:
             steps.write_recodes(recodes)
         return name
 
+    def choose(self, name: str) -> None:
+        """Show this survey column beside the census column that is proposed for it."""
+        self.column["survey"].value = name
+        self._propose(None)
+
     def say(self, words: str) -> None:
         """Answer a press of the button."""
         self.answer.value = f'<div style="line-height:1.4;margin:6px 0">{escape(words)}</div>'
 
 
 def _indented(words: str) -> str:
-    return f'<div style="margin-left:158px">{escape(words)}</div>'
+    return f'<div style="margin:4px 0 4px 158px;line-height:1.4">{escape(words)}</div>'
 
 
 def _category_line(category: Any, share: float, box: Any) -> Any:

@@ -1,6 +1,7 @@
 """The part of the study form that prepares one file, and the keys that it writes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ _LINES = {
     "missing_values": ("No-answer codes", "spending = 9998, 9999"),
     "rename": ("Rename", "hv024 = region"),
     "recode": ("Recode", "roof: Iron sheets = metal"),
-    "derive": ("Derive", "income = spending / members\ntown = concat(pad(prov, 2), pad(mun, 2))"),
+    "derive": ("Derive", "income = spending / members\ntown = concat(prov, pad(mun, 2))"),
     "within": ("Codes that restart", "town = province"),
     "summarise": ("From the persons", "members = count()\nchildren = count(age < 15)"),
     "persons_missing_values": ("Their no-answer codes", "age = 98, 99"),
@@ -77,11 +78,12 @@ class Steps:
         self.own["where"].placeholder = "result == 1"
         for name, label in _JOINS.items():
             self.own[name] = menu(label, dict(choices(files.tables)))
-            self.own[f"{name}_on"] = Ticks("Matched by", [])
+            self.own[f"{name}_on"] = Ticks("Matched by", []).add_class("sae-keys")
         for name, (label, example) in _LINES.items():
             self.own[name] = ipywidgets.Textarea(
                 description=label, placeholder=example, rows=2, continuous_update=False
             )
+        self._column_list = ipywidgets.HTML(layout={"max_height": "90px", "overflow": "auto"})
         self._opened: dict[str, Any] = {}
 
     @property
@@ -99,7 +101,8 @@ class Steps:
         persons = ("persons", "persons_record", "persons_on", "summarise", "persons_missing_values")
         files = (*persons, "join", "join_on", "join_2", "join_2_on", "crosswalk", "crosswalk_for")
         columns = ("missing_values", "rename", "recode", "derive", "within", "where", "drop")
-        return side_by_side(*([self.own[name] for name in names] for names in (columns, files)))
+        boxes = side_by_side(*([self.own[name] for name in names] for names in (columns, files)))
+        return ipywidgets.VBox([boxes, self._column_list])
 
     def follow(self) -> None:
         """Bring the lists up to date with the chosen files, and show the controls that apply."""
@@ -124,6 +127,11 @@ class Steps:
         if own["persons"].value and not own["summarise"].value:
             own["summarise"].value = "members = count()"
         offer(own["crosswalk_for"], list(dict.fromkeys(known)))
+        self._column_list.value = "".join(
+            f'<div style="line-height:1.5"><b>{label}:</b> {escape(", ".join(columns))}</div>'
+            for name, label in (("file", "Columns of the file"), ("persons", "Of the persons"))
+            if (columns := self.files.columns(self._table(name)))
+        )
         show(own["layout"], is_fixed)
         show(own["record"], records)
         show(own["persons_record"], records and own["persons"].value == file)

@@ -275,11 +275,10 @@ def key_lines(text: str) -> dict[tuple[str, str], int]:
 def study_text(settings: Mapping[str, Any]) -> str:
     """The settings as TOML. Each dictionary is a section, and whatever is None is left out."""
     top = {name: value for name, value in settings.items() if not isinstance(value, Mapping)}
-    blocks = [_entries(top)] + [
-        [f"[{_key(name)}]", *_entries(section)]
-        for name, section in settings.items()
-        if isinstance(section, Mapping)
-    ]
+    blocks = [_entries(top)]
+    for name, section in settings.items():
+        if isinstance(section, Mapping):
+            blocks += _blocks(_key(name), section)
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
@@ -293,6 +292,19 @@ def write_study(
     with replacing(target) as scratch:
         scratch.write_text(text, encoding="utf-8")
     return target
+
+
+def _blocks(path: str, section: Mapping[Any, Any]) -> list[list[str]]:
+    """A section, and after it each of its tables that is too long to be read on one line."""
+    own, later = {}, []
+    for name, value in section.items():
+        tables, inner = value if isinstance(value, list) else [value], f"{path}.{_key(name)}"
+        if all(isinstance(table, Mapping) for table in tables) and len(_value(value)) > 90:
+            title = f"[[{inner}]]" if isinstance(value, list) else f"[{inner}]"
+            later += [[title, *_entries(table)] for table in tables]
+        else:
+            own[name] = value
+    return [[f"[{path}]", *_entries(own)], *later]
 
 
 def _entries(table: Mapping[Any, Any]) -> list[str]:

@@ -71,6 +71,7 @@ def test_the_form_takes_raw_files_to_the_clean_files_estimates(raw, tmp_path):
         line="12000",
     )
     assert "Only the census has" in use_pair(form, "h1", "roof")
+    assert form.matcher.column["census"].value == "roof"
     roofs = {"Concrete": "Cement slab", "Aluminium": "Iron sheets", "Thatch": "Grass or straw"}
     assert "It is ticked" in use_pair(form, "roof", "roof", census=roofs)
     assert "It is ticked" in use_pair(form, "h2", "electricity", survey={"Don't know": "No"})
