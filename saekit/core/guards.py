@@ -4,9 +4,10 @@
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,9 @@ from saekit.core.estimates import (
 )
 from saekit.core.messages import Message, SaekitError, coded, counted, listing, note, silently, warn
 
+T = TypeVar("T")
 SURVEY = "the survey"
+_opened: ContextVar[dict[str, Any] | None] = ContextVar("saekit_inputs", default=None)
 # A census is years older or newer than the survey. Beyond these ratios, growth is no explanation.
 _DOUBTFUL, _MEANINGLESS = 1.5, 2.0
 
@@ -48,9 +51,26 @@ class SurveyRows(Protocol):
     def has_relative_weights(self) -> bool: ...
 
 
+@contextmanager
+def watching_inputs() -> Iterator[dict[str, Any]]:
+    """Gather the Survey and the Census that an estimator makes out of tables or paths."""
+    token = _opened.set(found := {})
+    try:
+        yield found
+    finally:
+        _opened.reset(token)
+
+
+def opened(name: str, value: T) -> T:
+    """Show the guards an input that the estimator has opened itself."""
+    if (found := _opened.get()) is not None:
+        found[name] = value
+    return value
+
+
 def guarded(result: Estimates, inputs: Mapping[str, Any], *, counts_from_survey: bool) -> Estimates:
     """Check an estimator's result against its inputs, and take out counts that mean nothing."""
-    given = (getattr(inputs.get(name), "survey", inputs.get(name)) for name in ("survey", "model"))
+    given = inputs.get("survey"), getattr(inputs.get("model"), "survey", None)
     survey = next((each for each in given if isinstance(each, SurveyRows)), None)
     direct = inputs.get("direct")
     if survey is not None:

@@ -22,7 +22,7 @@ from saekit.core.estimates import (
     with_split_parts_flagged,
 )
 from saekit.core.fingerprints import fingerprint, plain
-from saekit.core.guards import guarded
+from saekit.core.guards import guarded, watching_inputs
 from saekit.core.messages import collect_notes, note
 from saekit.core.options import checks_its_call
 from saekit.core.pseudo_census import PseudoCensus
@@ -193,7 +193,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(estimator)
     def record(*args: P.args, **kwargs: P.kwargs) -> T:
-        with collect_notes() as notes:
+        with collect_notes() as notes, watching_inputs() as opened:
             for value in (*args, *_one_by_one(kwargs).values()):
                 for text in _notes_of(value):
                     note(text)
@@ -225,7 +225,7 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
                 for text in finished.notes:  # so that a guard does not say it again
                     note(text)
                 own_counts = traits.direct or traits.updates
-                finished = guarded(finished, call.arguments, counts_from_survey=own_counts)
+                finished = guarded(finished, call.arguments | opened, counts_from_survey=own_counts)
             finished = replace(finished, _notes=tuple(notes))
         return with_split_parts_flagged(finished)
 

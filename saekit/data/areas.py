@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import NATIONAL, hierarchy, natural_order, unique_codes
+from saekit.core.codes import NATIONAL, natural_order, unique_codes
 from saekit.core.columns import as_list, numbers
 from saekit.core.estimates import Estimates
+from saekit.core.hierarchy import hierarchy
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, listing
 from saekit.data.tables import as_frame

@@ -10,7 +10,7 @@ import pandas as pd
 
 from saekit.core.codes import code_text
 from saekit.core.columns import as_list, find_column, numbers
-from saekit.core.guards import warn_of_persons
+from saekit.core.guards import opened, warn_of_persons
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose, whole_number
 from saekit.core.runtime import showing
@@ -251,7 +251,7 @@ class Census:
 
 def as_census(census: Census | pd.DataFrame | str | PathLike[str]) -> Census:
     """A Census from one, or from anything that it accepts."""
-    return census if isinstance(census, Census) else Census(census)
+    return census if isinstance(census, Census) else opened("census", Census(census))
 
 
 class _Gaps:

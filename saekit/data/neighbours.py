@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from saekit.core.codes import factorize, match_codes
-from saekit.core.columns import find_column, has_column, numbers
+from saekit.core.columns import find_column, has_column, numbers, value_labels
 from saekit.core.messages import SaekitError, counted, listing, note, warn
 
 # Digitised borders leave slivers. A gap under this share of a typical area's width is no gap.
@@ -59,6 +59,7 @@ def _positions(
         source=source,
         reference_source="the table of areas",
         allow_unmatched=allow_unmatched,
+        labels=value_labels(frame, column),
     )[index]
 
 
@@ -92,7 +93,9 @@ def _from_boundaries(boundaries: Any, area: str, codes: np.ndarray) -> sparse.cs
         pairs = [f"{codes[i]} with {codes[j]}" for i, j in zip(islands, nearest, strict=True)]
         note(
             f"The boundaries show {counted(len(islands), 'area')} touching no other. Each was "
-            f"paired with the nearest area as its neighbour: {listing(pairs)}."
+            f"paired with the nearest area as its neighbour: {listing(pairs)}.",
+            code="islands_paired",
+            count=len(islands),
         )
     rows, columns = np.r_[first, islands, nearest], np.r_[second, nearest, islands]
     counts = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(codes),) * 2)
@@ -139,6 +142,8 @@ def _from_pairs(neighbours: Neighbours, area: str, codes: np.ndarray) -> sparse.
     if len(alone):
         warn(
             f"No neighbour is listed for {counted(len(alone), 'area')}: {listing(codes[alone])}. "
-            "If each pair is listed once, list it the other way round too."
+            "If each pair is listed once, list it the other way round too.",
+            code="no_neighbours",
+            count=len(alone),
         )
     return sparse.csr_array((weights, (rows, columns)), shape=(len(codes),) * 2)

@@ -12,7 +12,7 @@ import pandas as pd
 from saekit.core.codes import factorize
 from saekit.core.columns import as_list, find_column, has_column, numbers
 from saekit.core.fingerprints import fingerprint, plain
-from saekit.core.guards import warn_of_persons
+from saekit.core.guards import opened, warn_of_persons
 from saekit.core.messages import SaekitError, collect_notes, counted, listing, warn
 from saekit.core.options import choose
 from saekit.core.runtime import showing
@@ -273,6 +273,15 @@ class Survey:
         is_calibrated = self.design.calibration is not None
         return bool(not is_calibrated and (is_impossible or (is_round and varies)))
 
+    def require_expansion_weights(self, option: str) -> None:
+        """Refuse an option that sets the sum of the weights against a known population."""
+        if self.has_relative_weights:
+            raise SaekitError(
+                f"{option} needs weights that add up to the population, but '{self.weight}' "
+                f"averages {self.weights.mean():,.7g}, so it is relative or scaled. Scale it to "
+                "the population with calibrate or derive, or leave the option out."
+            )
+
     @property
     def fingerprint(self) -> str:
         """A short text that changes when the data or the design does."""
@@ -460,4 +469,4 @@ def as_survey(survey: Any) -> Survey:
         "of 1. To use weights, strata and clusters, pass sae.Survey(data, weight=..., ...).",
         code="no_design",
     )
-    return Survey(survey)
+    return opened("survey", Survey(survey))

@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from saekit.core.codes import as_text, factorize, hierarchy, match_codes, unique_codes
+from saekit.core.codes import as_text, factorize, match_codes, unique_codes
 from saekit.core.columns import as_list, find_column, has_column, numbers, value_labels
 from saekit.core.formula import Design, Formula, check_rank, parse_formula
+from saekit.core.hierarchy import hierarchy
 from saekit.core.indicators import resolve_indicators
 from saekit.core.messages import SaekitError, silently, warn
 from saekit.core.runtime import progress_bar

@@ -7,7 +7,7 @@ import small_country
 from small_country import FORMULA, LINE
 
 import saekit as sae
-from saekit.core.codes import hierarchy
+from saekit.core.hierarchy import hierarchy
 from saekit.core.messages import as_message, coded, collect_notes
 
 PEOPLE = small_country.population()
@@ -144,6 +144,29 @@ def test_relative_weights_count_nobody(estimate, mean):
     assert ("population_unchecked" if from_census else "relative_weights") in raised(result)
     assert has_counts(result) == from_census
     np.testing.assert_allclose(result.select()["estimate"], right.select()["estimate"], rtol=1e-5)
+
+
+@each(EVERY)
+def test_the_scale_of_the_weights_changes_no_rate_and_no_error(estimate):
+    scaled = SAMPLE.assign(weight=SAMPLE["weight"] / SAMPLE["weight"].mean())
+    got, right = (estimate(survey_of(rows), PEOPLE).select() for rows in (scaled, SAMPLE))
+    np.testing.assert_allclose(got["estimate"], right["estimate"], rtol=1e-4)
+    if estimate is not EVERY["fay_herriot"]:  # its errors use the number of households, if known
+        np.testing.assert_allclose(got["se"], right["se"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("option", [{"weighting": "sample_size"}, {"divide_by": "known"}])
+def test_options_that_count_by_the_weights_refuse_relative_ones(option):
+    scaled = SAMPLE.assign(weight=SAMPLE["weight"] / SAMPLE["weight"].mean())
+    with pytest.raises(sae.SaekitError, match="relative or scaled"):
+        borrowing(sae.composite, **option)(survey_of(scaled), PEOPLE)
+
+
+def test_a_table_that_stands_for_a_survey_or_a_census_is_guarded_too():
+    assert raised(sae.direct(restarting([6] * 4), "y", area="b")) == {"area_codes_restart"}
+    homes = PEOPLE[PEOPLE["id"] % 4 == 0].assign(weight=1, units=1)
+    result = sae.census_eb(model(survey_of(size=None)), homes, n_bootstrap=0, **POOR)
+    assert raised(result) == {"populations_differ_no_counts"}
 
 
 def test_relative_weights_are_no_fault_in_rates_or_once_calibrated():

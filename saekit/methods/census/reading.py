@@ -9,8 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import NATIONAL, hierarchy
+from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list, numbers
+from saekit.core.hierarchy import hierarchy
 from saekit.core.indicators import FGT_ORDER, Indicator, warn_of_implausible_lines
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, note, warn

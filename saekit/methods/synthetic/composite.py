@@ -92,6 +92,8 @@ def composite(
     )
     inputs, blocks, parts = model.inputs, [], []
     inputs.require_home("composite")
+    if weighting == "sample_size":
+        inputs.survey.require_expansion_weights("weighting='sample_size'")
     sample = inputs.samples[0]
     for indicator in inputs.indicators:
         synthetic = model.fit(indicator)

@@ -223,6 +223,8 @@ class SyntheticModel:
         offered = survey.weights @ survey.sizes
         survey = inputs.survey
         represented = survey.weights @ survey.sizes
+        if divide_by == "known":
+            survey.require_expansion_weights("divide_by='known'")
         if divide_by == "known" and represented < offered:
             warn(
                 "With divide_by='known' the rows that were left out count as zeros, so means and "

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import NATIONAL, hierarchy
+from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list
+from saekit.core.hierarchy import hierarchy
 from saekit.core.indicators import Indicator
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError
