@@ -230,6 +230,13 @@ def warn_of_implausible_lines(
     indicators: Sequence[Indicator], welfare: np.ndarray, survey: pd.DataFrame
 ) -> None:
     """Warn of a poverty line that nearly the whole survey lies on one side of."""
+    for one in indicators:
+        if one.base in FGT_ORDER and is_number(one.line) and one.line <= min(0, welfare.min()):
+            raise SaekitError(
+                f"poverty_line is {one.line:g}, and no value in the survey is below it. It must be "
+                "a positive number, except for an outcome such as a z-score.",
+                option="poverty_line",
+            )
     for line in dict.fromkeys(indicator.line for indicator in indicators):
         if isinstance(line, str):
             if not has_column(survey.columns, line):

@@ -140,7 +140,7 @@ def _source_of_truth(
         return None if known is None else lambda _: known
     if truth is not None or population is None:
         raise SaekitError("outcome= works out the truth from a population. Give that, or truth=.")
-    wanted = resolve_indicators(indicators, poverty_line)
+    wanted = resolve_indicators(indicators, poverty_line, signed=True)
     at_level = cache(lambda level: true_values(population, outcome, level, wanted, size))
     return lambda estimates: pd.concat(map(at_level, estimates.levels), ignore_index=True)
 

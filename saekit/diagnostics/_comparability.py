@@ -1,6 +1,5 @@
 """Do the survey and the census measure the covariates in the same way?"""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saekit.core.codes import distinct_codes, factorize, loose_key, match_codes
+from saekit.core.codes import code_keys, distinct_codes, factorize, loose_key, match_codes
 from saekit.core.columns import as_list, find_column, fold, has_column, numbers, value_labels
 from saekit.core.formula import parse_formula
-from saekit.core.linalg import by_group
+from saekit.core.linalg import by_group, summing_matrix
 from saekit.core.messages import SaekitError, listing, warn
 from saekit.data.census import Census, as_census
 from saekit.data.survey import SOURCE, Survey, as_survey
@@ -22,6 +21,8 @@ SIGNIFICANCE = 0.01
 SMALLEST_DIFFERENCE = 0.05
 LARGEST_SD_RATIO = 3
 MOST_CATEGORIES = 25
+# A census sample's units are dealt into this many groups, whose spread shows its sampling error.
+RANDOM_GROUPS = 128
 
 _CENSUS = "the census"
 
@@ -38,7 +39,9 @@ def comparability(
     ----------
     survey : Survey
     census : Census
-        It is read once, a chunk at a time. People are counted if both have a ``size``.
+        It is read once, a chunk at a time. People are counted if both have a ``size``. If it is a
+        weighted sample with ``cluster``, ``strata`` or ``sampled=True``, ``z`` allows for its
+        sampling error too, which is given as ``census_se``.
     covariates : list of str, or a formula, optional
         Columns; write ``"C(roof)"`` for categories stored as numbers. The default is every column
         that both have, except the survey's design columns and text with over 25 values.
@@ -71,13 +74,24 @@ def comparability(
         _Categories(name, sampling, sizes) if categorical else _Numbers(name, sampling, sizes)
         for name, categorical in wanted.items()
     ]
-    size, people = census.size if by_person else None, 0.0
-    for chunk in census.chunks(list(dict.fromkeys([*wanted, *as_list(size)]))):
-        weights = numbers(chunk, size, _CENSUS, sign="positive") if size else np.ones(len(chunk))
-        people += weights.sum()
+    size, people = census.size if by_person else None, np.zeros(RANDOM_GROUPS)
+    is_sample = census.sampled is not False and (census.sampled or census.strata or census.cluster)
+    is_sample = census.weight and is_sample
+    unit = census.cluster if is_sample and census.cluster != census.strata else None
+    factors = [*as_list(size), *as_list(census.weight)]
+    for chunk in census.chunks(list(dict.fromkeys([*wanted, *factors, *as_list(unit)]))):
+        weights, group = np.ones(len(chunk)), np.arange(len(chunk)) % RANDOM_GROUPS
+        for name in factors:
+            weights = weights * numbers(chunk, name, _CENSUS, sign="positive")
+        if unit:
+            group = (pd.util.hash_array(code_keys(chunk, unit, _CENSUS)) % RANDOM_GROUPS).astype(
+                int
+            )
+        people += np.bincount(group, weights, RANDOM_GROUPS)
         for tally in tallies:
-            tally.add(chunk, weights)
+            tally.add(chunk, weights, group)
     table = pd.concat([tally.rows(people) for tally in tallies], ignore_index=True)
+    table = table if is_sample else table.drop(columns="census_se")
     df = max(survey.cluster_index.max() - survey.stratum_index.max(), 1)
     return judged(table, df)
 
@@ -91,7 +105,7 @@ def judged(table: pd.DataFrame, df: float) -> pd.DataFrame:
     own, other = table["survey_sd"], table["census_sd"]
     pooled = np.sqrt((own**2 + other.fillna(own) ** 2) / 2)
     same = difference.abs() <= 1e-9 * (table["survey"].abs() + pooled)
-    z = (difference / table["survey_se"]).mask(same, 0.0)
+    z = (difference / np.hypot(table["survey_se"], table.get("census_se", 0.0))).mask(same, 0.0)
     standardised = (difference / pooled).mask(same, 0.0)
     significant = 2 * special.stdtr(df, -z.abs()) < SIGNIFICANCE / max(len(table), 1)
     differs = significant & (standardised.abs() >= SMALLEST_DIFFERENCE)
@@ -141,7 +155,14 @@ def _covariates(
 
 
 def _shared_columns(survey: Survey, census: Census) -> list[str]:
-    roles = (survey.weight, survey.strata, survey.cluster, census.cluster)
+    roles = (
+        survey.weight,
+        survey.strata,
+        survey.cluster,
+        census.cluster,
+        census.weight,
+        census.strata,
+    )
     design = {fold(name) for name in roles if name}
 
     def is_covariate(column: pd.Series) -> bool:
@@ -161,6 +182,13 @@ def _shared_columns(survey: Survey, census: Census) -> list[str]:
     ]
 
 
+def _mean_and_error(totals: np.ndarray, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the census's sums in each random group, along the last axis."""
+    mean, groups = totals.sum(axis=-1) / people.sum(), np.count_nonzero(people)
+    squares = ((totals - np.multiply.outer(mean, people)) ** 2).sum(axis=-1)
+    return mean, np.sqrt(squares * groups / max(groups - 1, 1)) / people.sum()
+
+
 @dataclass
 class _Numbers:
     """A numeric covariate: running sums over the census, about a value of its own."""
@@ -169,22 +197,22 @@ class _Numbers:
     sampling: Sampling
     sizes: np.ndarray
     origin: float | None = None
-    total: float = 0.0
+    totals: np.ndarray = field(default_factory=lambda: np.zeros(RANDOM_GROUPS))
     squares: float = 0.0
 
-    def add(self, chunk: pd.DataFrame, weights: np.ndarray) -> None:
+    def add(self, chunk: pd.DataFrame, weights: np.ndarray, group: np.ndarray) -> None:
         values = numbers(chunk, self.name, _CENSUS)
         self.origin = values[0] if self.origin is None else self.origin
-        self.total += weights @ (values - self.origin)
+        self.totals += np.bincount(group, weights * (values - self.origin), RANDOM_GROUPS)
         self.squares += weights @ (values - self.origin) ** 2
 
-    def rows(self, people: float) -> pd.DataFrame:
+    def rows(self, people: np.ndarray) -> pd.DataFrame:
         survey = self.sampling.survey
         values = numbers(survey.data, self.name, SOURCE)
         everyone = np.zeros(len(values), dtype=np.intp)
         mean, errors = self.sampling.ratios(values * self.sizes, self.sizes, everyone, 1)
         spread = np.average((values - mean) ** 2, weights=survey.weights * self.sizes)
-        offset = self.total / people
+        offset, census_se = _mean_and_error(self.totals, people)
         return pd.DataFrame(
             {
                 "covariate": self.name,
@@ -192,8 +220,9 @@ class _Numbers:
                 "survey": mean,
                 "survey_se": np.sqrt(errors.variance()),
                 "census": (self.origin or 0.0) + offset,
+                "census_se": census_se,
                 "survey_sd": np.sqrt(spread),
-                "census_sd": np.sqrt(max(self.squares / people - offset**2, 0.0)),
+                "census_sd": np.sqrt(max(self.squares / people.sum() - offset**2, 0.0)),
             }
         )
 
@@ -205,16 +234,17 @@ class _Categories:
     name: str
     sampling: Sampling
     sizes: np.ndarray
-    people: Counter[str] = field(default_factory=Counter)
+    people: dict[str, np.ndarray] = field(default_factory=dict)
     labels: dict = field(default_factory=dict)
 
-    def add(self, chunk: pd.DataFrame, weights: np.ndarray) -> None:
+    def add(self, chunk: pd.DataFrame, weights: np.ndarray, group: np.ndarray) -> None:
         index, texts = distinct_codes(chunk, self.name, _CENSUS)
-        for text, count in zip(texts, np.bincount(index, weights), strict=True):
-            self.people[text] += count
+        cells = np.bincount(index * RANDOM_GROUPS + group, weights, len(texts) * RANDOM_GROUPS)
+        for text, counts in zip(texts, cells.reshape(len(texts), -1), strict=True):
+            self.people[text] = self.people.get(text, 0) + counts
         self.labels |= value_labels(chunk, self.name)
 
-    def rows(self, people: float) -> pd.DataFrame:
+    def rows(self, people: np.ndarray) -> pd.DataFrame:
         data = self.sampling.survey.data
         index, own = factorize(data, self.name, SOURCE)
         merged = pd.factorize(np.array([loose_key(text) for text in own]))[0]  # as in a formula
@@ -235,7 +265,8 @@ class _Categories:
         found[unknown] = len(shown) + np.arange(unknown.sum())
         shown += [text for text, lacks in zip(texts, unknown, strict=True) if lacks]
         share, se = self._survey_shares(index, len(shown))
-        census = np.bincount(found, [self.people[text] for text in texts], len(shown)) / people
+        totals = summing_matrix(found, len(shown)) @ np.array([self.people[text] for text in texts])
+        census, census_se = _mean_and_error(totals, people)
         return pd.DataFrame(
             {
                 "covariate": self.name,
@@ -243,6 +274,7 @@ class _Categories:
                 "survey": share,
                 "survey_se": se,
                 "census": census,
+                "census_se": census_se,
                 "survey_sd": np.sqrt(np.maximum(share * (1 - share), 0)),
                 "census_sd": np.sqrt(np.maximum(census * (1 - census), 0)),
             }

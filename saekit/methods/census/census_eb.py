@@ -118,11 +118,16 @@ def census_eb(
     run = Run(levels, survey_only_areas, seed, executor, progress)
     count = bootstrap_count(n_bootstrap)
     if isinstance(model, GeneralisedModel):
-        unused = (poverty_line, None if errors == "normal" else errors, draws, n_simulations)
-        _refuse_for_rates(model, *unused, pseudo_census)
-        clusters = Clusters(
-            model.effects != "area", count > 0, match_clusters, households_per_cluster
+        _refuse_for_rates(
+            model,
+            poverty_line=poverty_line,
+            errors=None if errors == "normal" else errors,
+            draws=draws,
+            n_simulations=n_simulations,
+            pseudo_census=pseudo_census,
         )
+        effects = model.effects != "area"
+        clusters = Clusters(effects, count > 0, match_clusters, households_per_cluster)
         return predict_rates(model, as_census(census), indicators, count, run, clusters)
 
     model, wanted = require_model(model), resolve_indicators(indicators, poverty_line, signed=True)
@@ -140,7 +145,11 @@ def census_eb(
 def empirical_best(
     country: Country, model: NestedErrorModel, plan: "Plan"
 ) -> tuple[Values, Values | None]:
-    """The best prediction given the survey, and its errors in the bootstrap's replicates."""
+    """The best prediction given the survey, and its errors in the bootstrap's replicates.
+
+    ``y = x'beta + area effect + cluster effect + household error``, and an area's estimate is the
+    mean over its people of ``E[poverty(y) | survey]``.
+    """
     # Each sampled area's and cluster's effect is gamma times its mean residual.
     believed = plan.believed(country, model, [model.fit], [model.sample.y])
     estimate = country.expect(believed, plan.n_simulations)
@@ -211,9 +220,8 @@ class Plan:
         }
 
 
-def _refuse_for_rates(model: GeneralisedModel, *values: object) -> None:
-    names = ("poverty_line", "errors", "draws", "n_simulations", "pseudo_census")
-    for name, value in zip(names, values, strict=True):
+def _refuse_for_rates(model: GeneralisedModel, **options: object) -> None:
+    for name, value in options.items():
         if value is not None:
             raise SaekitError(
                 f"{name} is for a normal model of welfare, and this one has "

@@ -70,7 +70,7 @@ households_per_cluster, survey_only_areas, seed, executor, progress
         As in `census_eb`.
     """
     run = Run(levels, survey_only_areas, seed, executor, progress)
-    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line)
+    model, wanted = require_model(model), resolve_indicators(indicators, poverty_line, signed=True)
     if (link is None) != choose("add_survey", add_survey, (True, False)):
         raise SaekitError(
             "ebp needs one of link (the column that identifies a household in both files) and "

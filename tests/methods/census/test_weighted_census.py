@@ -175,3 +175,17 @@ def test_rates_from_a_sample_have_its_error_too(people):
     assert (parts.model_se.to_numpy() / whole.se).mean() == pytest.approx(1, abs=0.08)
     departures = (result.select().estimate - whole.estimate) / parts.census_se.to_numpy()
     assert np.sqrt(np.mean(departures**2)) == pytest.approx(1, abs=0.35)
+
+
+def test_comparability_uses_the_weights_and_the_error_of_a_census_sample(people, fitted):
+    rows = people[people.ea % 2 == 0].assign(w=lambda t: np.where(t.x > 0, 3.0, 1.0))
+    found = sae.diagnostics.comparability(fitted[0].survey, weighted(rows), ["x", "roof"])
+    survey = sae.Survey(
+        rows.assign(tile=1 * (rows.roof == "tile")), weight="w", size="members", cluster="ea"
+    )
+    plain = pd.concat(sae.direct(survey, name).table for name in ("x", "tile"))
+    np.testing.assert_allclose(found.census.iloc[[0, -1]], plain.estimate)
+    np.testing.assert_allclose(found.census_se.iloc[[0, -1]], plain.se, rtol=0.2)
+    np.testing.assert_allclose(
+        found.z, (found.census - found.survey) / np.hypot(found.survey_se, found.census_se)
+    )
