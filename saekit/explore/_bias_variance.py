@@ -8,6 +8,7 @@ import pandas as pd
 
 from saekit import datasets
 from saekit.core.columns import as_list
+from saekit.core.estimates import Detail
 from saekit.core.messages import SaekitError, counted
 from saekit.data.survey import Survey
 from saekit.explore._base import Explorer, View, menu, slider
@@ -109,7 +110,7 @@ def _parts(*data: Any, **options: Any) -> tuple[pd.DataFrame, str]:
         wanted = (table["level"] == blend.area) & (table["indicator"] == indicator)
         return table[wanted].set_index("area").drop(columns=["level", "indicator"])
 
-    parts = rows(blend.details["composite"]).join(rows(borrowed.details["error"]))
+    parts = rows(blend.details[Detail.COMPOSITE]).join(rows(borrowed.details[Detail.ERROR]))
     parts = parts.join(blend.select(indicator)[["n", "se"]])
     parts = parts[parts["direct_weight"].between(0, 1, inclusive="neither")].dropna()
     if parts.empty:

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from saekit import datasets
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates
+from saekit.core.intervals import Z_95
 from saekit.core.messages import SaekitError, counted
 from saekit.data.survey import Survey
 from saekit.diagnostics._against_truth import beside_truth, read_truth, scores, tallies
 from saekit.explore._base import Explorer, Ticks, View, menu, tick
 from saekit.explore._data import DEMO_CODE, SYNTHETIC, as_arguments, demo_inputs
 from saekit.methods.census.census_eb import census_eb
+from saekit.methods.updating.drift import FOUND, NOT_FOUND
 from saekit.methods.updating.espree import PseudoCensusSource, as_pseudo_census, espree
+from saekit.methods.updating.survey_margins import CLUSTERS_FOR_Z
 from saekit.plot._style import BLUE, INK, MUTED, ORANGE, Chart, format_axis, new_figure
 
 _DEMO_MAP: dict[str, Any] = {
@@ -88,11 +91,11 @@ def margins(
 
 
 def _drift_sentence(updated: Estimates) -> str:
-    drift = updated.details["drift"]
-    found = drift[drift["verdict"] == "drift found"]
+    drift = updated.details[Detail.DRIFT]
+    found = drift[drift["verdict"] == FOUND]
     median = f"The median standard error is {100 * updated.select()['se'].median():.1f} points."
     if found.empty:
-        checked = (drift["verdict"] == "no drift found").any()
+        checked = (drift["verdict"] == NOT_FOUND).any()
         verdict = "shows no clear drift" if checked else "cannot test for drift"
         return f"The new survey {verdict}. {median}"
     sizes = (
@@ -111,11 +114,11 @@ def _truth_sentence(rows: pd.DataFrame) -> str:
 
 def _against_direct(updated: Estimates) -> pd.DataFrame | None:
     """The finest level at which most sampled areas have enough clusters for a z score."""
-    comparison = updated.details["comparison"]
+    comparison = updated.details[Detail.COMPARISON]
     for level in updated.levels:
         rows = comparison[comparison["level"] == level]
-        if len(rows) > 1 and (rows["clusters"] >= 5).mean() > 0.5:
-            return rows.assign(value=rows["direct"], missed=rows["z"].abs() > 1.96)
+        if len(rows) > 1 and (rows["clusters"] >= CLUSTERS_FOR_Z).mean() > 0.5:
+            return rows.assign(value=rows["direct"], missed=rows["z"].abs() > Z_95)
     return None
 
 

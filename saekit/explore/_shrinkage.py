@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saekit import datasets
-from saekit.core.estimates import Estimates
+from saekit.core.estimates import Detail, Estimates
 from saekit.core.messages import SaekitError
 from saekit.explore._base import Explorer, Ticks, View, steps
 from saekit.explore._data import AreaData, true_values
@@ -54,7 +54,7 @@ def shrinkage(
     def view(sampling: float, between: float, terms: tuple[str, ...]) -> View:
         result = fit(terms)
         assert result.model is not None
-        parts = result.details["areas"].query("sampled").set_index("area")
+        parts = result.details[Detail.AREAS].query("sampled").set_index("area")
         variance = between * result.model.variances["area"]
         gamma = variance / (variance + sampling * parts["sampling_variance"])
         parts["gamma"] = gamma

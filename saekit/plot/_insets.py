@@ -107,11 +107,13 @@ def _arrange(base: BaseMap) -> Page:
         largest = max(shapely.get_parts(homes[at]), key=shapely.area)
         homes[at] = largest.point_on_surface().buffer(CIRCLE * side, quad_segs=5)
         shapes[at] = shapely.union(shapes[at], homes[at])
+    # An inset for one area would not show which of its shapes is meant.
+    lone = [each.areas[0] for each in insets if each.source is not None and len(each.areas) == 1]
     return Page(
         shapes,
         homes,
         np.array([] if drawn.borders is None else drawn.borders.flat, dtype=object),
-        np.array([*coast, *homes[circled]], dtype=object),
+        np.array([*coast, *homes[[*circled, *lone]]], dtype=object),
         insets,
         circled,
         shapely.box(*main.bounds),
@@ -188,7 +190,7 @@ def _enlargements(
     chosen = clusters[:room] + (alone if len(clusters) + len(alone) <= room else [])
     details = []
     for _, members in chosen:
-        window = _padded(main.flat[members], 0.15 if len(members) > 1 else 0.6)
+        window = _padded(main.flat[members], 0.15 if len(members) > 1 else 0.4)
         near = shapely.intersects(main.flat, shapely.box(*_padded([shapely.box(*window)], 0.2)))
         rows = np.flatnonzero(near)
         fine = shapely.make_valid(main.project(main.detailed[rows]), method="structure")

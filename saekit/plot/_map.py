@@ -41,7 +41,7 @@ from saekit.plot._names import Selection, select
 from saekit.plot._shapes import BaseMap, base_map, rings
 from saekit.plot._style import INK, MUTED, new_figure, settle_text
 
-_HATCHES = {None: None, "dots": "....", "stripes": "//////", "crosses": "xxxxx", "marks": "\\" * 7}
+_HATCHES = {None: None, "dots": "....", "stripes": "//////", "crosses": "xxxxx", "marks": "\\" * 5}
 _OUTLINE = "#39434e"
 _SCALE_BAR_DROP = 0.2  # inches
 _MOST_LABELS, _LABEL_POINTS, _LABEL_LETTERS = 40, 7.0, 16

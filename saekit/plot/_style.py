@@ -221,7 +221,9 @@ def families_for(text: str, extra: Path | None = None) -> list[str]:
         warn(
             f"No font has {listing(names)}, so a box is printed instead. Install a font for "
             "this script, such as one of the free Noto fonts, or put it in a folder and give "
-            "that as font_folder."
+            "that as font_folder.",
+            code="missing_font",
+            count=len(names),
         )
     return list(dict.fromkeys(families))
 

@@ -161,7 +161,7 @@ def verdict_words(content: Content, verdict: str) -> str:
 
 
 def sentences(content: Content, indicator: str) -> list[str]:
-    """The change in the whole country, and a count of the clear changes at the finest level."""
+    """The change in the whole country, and a count of the clear changes in its areas."""
     found: list[str] = []
     words = _words(content, indicator, content.area)
     earlier, later = _known_dates(content, indicator)
@@ -180,19 +180,27 @@ def sentences(content: Content, indicator: str) -> list[str]:
             )
             claim = content.say(f"update.national_{row.verdict}", **words)
             found.append(blocks.finding(claim, figures))
-    verdicts = changes(content, indicator, content.area)["verdict"]
+    if content.levels:
+        telling = _finest_with_clear_change(content, indicator, content.levels)
+        found += [_count(content, indicator, x) for x in dict.fromkeys([telling, content.area])]
+    return found
+
+
+def _count(content: Content, indicator: str, level: str) -> str:
+    verdicts, words = (
+        changes(content, indicator, level)["verdict"],
+        _words(content, indicator, level),
+    )
     counts = {verdict: int((verdicts == verdict).sum()) for verdict in VERDICTS}
     total = sum(counts.values())
-    if total and total == counts["unclear"]:
-        found.append(blocks.finding(content.say("update.counts_none", total=total, **words)))
-    elif total:
-        found.append(
-            blocks.finding(
-                content.say("update.counts", total=total, **counts, **words),
-                content.say("update.counts_unclear", **counts) if counts["unclear"] else "",
-            )
+    if total == counts["unclear"]:
+        return (
+            blocks.finding(content.say("update.counts_none", total=total, **words)) if total else ""
         )
-    return found
+    return blocks.finding(
+        content.say("update.counts", total=total, **counts, **words),
+        content.say("update.counts_unclear", **counts) if counts["unclear"] else "",
+    )
 
 
 def caveats(content: Content) -> list[str]:
@@ -234,7 +242,7 @@ def change(content: Content, indicator: str) -> Section:
         blocks.callout(*caution),
     )
     overview = (_table(content, indicator, level) for level in short[:1])
-    return Section(join(blocks.together(opening), _map(content, indicator), *overview))
+    return Section(join(blocks.together(opening), *overview, _map(content, indicator)))
 
 
 def _is_series(content: Content, indicator: str) -> bool:
@@ -318,10 +326,19 @@ def _table(content: Content, indicator: str, level: str) -> Markup:
     )
 
 
+def _finest_with_clear_change(content: Content, indicator: str, levels: list[str]) -> str:
+    """A map of one colour says nothing, where larger areas might; failing that, the finest."""
+    for level in levels:
+        if changes(content, indicator, level)["verdict"].isin(["fell", "rose"]).any():
+            return level
+    return levels[0]
+
+
 def _map(content: Content, indicator: str) -> Markup:
     if not content.mapped_levels:
         return NOTHING
-    selection = select(content.estimates, indicator, content.mapped_levels[0])
+    level = _finest_with_clear_change(content, indicator, content.mapped_levels)
+    selection = select(content.estimates, indicator, level)
     base = base_map(content.estimates, content.boundaries, selection)
     rows = changes(content, indicator, selection.level).reindex(base.codes)
     verdicts = rows["verdict"].fillna("unknown")
