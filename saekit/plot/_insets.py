@@ -23,7 +23,7 @@ MOST_MOVED = 0.3  # of the country; more than that is its other half, not an out
 SMALL, TOO_SMALL = 1 / 70, 1 / 140  # widths of areas that are hard to see, and impossible
 CIRCLE = 1 / 190
 INSET_SIDE, LARGEST_INSET, LEAST_ZOOM = 0.22, 0.35, 2.5
-MOST_REMOTE, MOST_INSETS, MOST_CIRCLES = 4, 6, 200
+MOST_REMOTE, MOST_ENLARGED, MOST_INSETS, MOST_CIRCLES = 6, 3, 7, 200
 # Room inside a frame, above for its name and below for its scale bar; and between frames.
 STRIP, GAP = 0.032, 0.02
 _PAGE_SHAPE = np.array([0.85, 1.0])
@@ -135,6 +135,9 @@ def _remote_islands(pieces: Shapes) -> tuple[Shapes, list[_Detail]]:
         kept = group == np.bincount(group, weight).argmax()
         if kept.all():
             return pieces, []
+        # A plane that is centred far out at sea would distort the mainland.
+        centred = replace(pieces, bounds=tuple(shapely.total_bounds(parts[kept])))
+        boxes = shapely.envelope(centred.project(parts))
     others = [group == each for each in np.unique(group[~kept])]
     for members in sorted(others, key=lambda each: _extent(boxes[kept | each]).prod()):
         if _extent(boxes[kept | members]).prod() < WASTED_ROOM * _extent(boxes[kept]).prod():
@@ -184,7 +187,7 @@ def _enlargements(
         fits = 1.3 * _extent(main.flat[members]).max() * LEAST_ZOOM < INSET_SIDE * side
         if fits and (is_too_small[areas].any() or len(areas) > 3):
             (clusters if len(areas) > 1 else alone).append((len(areas), members))
-    room = min(room, MOST_INSETS // 2)
+    room = min(room, MOST_ENLARGED)
     clusters.sort(key=lambda cluster: -cluster[0])
     # Among many lone small towns no few deserve an inset more than the rest. They get circles.
     chosen = clusters[:room] + (alone if len(clusters) + len(alone) <= room else [])
@@ -211,13 +214,14 @@ def _with_insets(
     copies = [(np.arange(count), main.flat, np.ones(count, dtype=bool))]
     taken = shapely.STRtree(shapely.get_parts(main.flat))
     frames: list[Bounds] = []
+    least = INSET_SIDE * side * (1 if len(details) <= 3 else 0.8)
     for letter, detail in zip(ascii_uppercase, details, strict=False):
         corner, size = (
             np.array(detail.window[:2]),
             np.subtract(detail.window[2:], detail.window[:2]),
         )
-        zoom = float(np.clip(size.max(), INSET_SIDE * side, LARGEST_INSET * side) / size.max())
-        outer = np.maximum(size * zoom + [0, 2 * STRIP * side], [INSET_SIDE * side, 0])
+        zoom = float(np.clip(size.max(), least, LARGEST_INSET * side) / size.max())
+        outer = np.maximum(size * zoom + [0, 2 * STRIP * side], [least, 0])
         frames.append(_free_place(outer, detail.towards, taken, frames, side))
         shift = frames[-1][:2] + (outer - size * zoom) / 2 - corner * zoom
         moved = shapely.transform(detail.polygons, lambda xy, z=zoom, s=shift: xy * z + s)

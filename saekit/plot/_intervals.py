@@ -13,11 +13,20 @@ from matplotlib.figure import Figure
 from saekit.core.about import AboutLike
 from saekit.core.codes import NATIONAL
 from saekit.core.estimates import Estimates, indicator_of
-from saekit.core.locale import Language, Locale, LocaleLike, as_locale, decimals_for
+from saekit.core.locale import Language, Locale, LocaleLike, decimals_for
 from saekit.core.messages import SaekitError
 from saekit.core.options import whole_number
 from saekit.plot._names import Names, Selection, distinct_names, marked, select
-from saekit.plot._style import BLUE, INK, MUTED, ORANGE, add_legend, format_axis, new_figure
+from saekit.plot._style import (
+    BLUE,
+    INK,
+    MUTED,
+    ORANGE,
+    add_legend,
+    figure_locale,
+    format_axis,
+    new_figure,
+)
 
 _MOST_NAMED = 45
 _ROW_INCHES = 0.215
@@ -63,10 +72,10 @@ def intervals(
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(phrases, estimates, language=language, about=about)
     if not is_color_like(color):
         raise SaekitError(f"color={color!r} is not a colour. Write one such as '#14598c'.")
     selection = select(estimates, indicator, level, within)
+    words = figure_locale(estimates, selection.indicator, phrases, language, about)
     ranked = selection.rows.dropna(subset="estimate").sort_values("estimate", kind="stable")
     rows, extent = _one_end(ranked, highest, lowest)
     labels = _labels(

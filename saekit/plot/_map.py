@@ -22,7 +22,7 @@ from matplotlib.patheffects import withStroke
 from saekit.core.about import AboutLike
 from saekit.core.codes import NATIONAL
 from saekit.core.estimates import Estimates
-from saekit.core.locale import Language, Locale, LocaleLike, as_locale
+from saekit.core.locale import Language, Locale, LocaleLike
 from saekit.plot._choropleth import (
     LUMA,
     MARK_INK,
@@ -39,7 +39,7 @@ from saekit.plot._insets import STRIP, Inset, Page, page_of
 from saekit.plot._map_text import MapText, map_text
 from saekit.plot._names import Selection, select
 from saekit.plot._shapes import BaseMap, base_map, rings
-from saekit.plot._style import INK, MUTED, new_figure, settle_text
+from saekit.plot._style import INK, MUTED, figure_locale, new_figure, settle_text
 
 _HATCHES = {None: None, "dots": "....", "stripes": "//////", "crosses": "xxxxx", "marks": "\\" * 5}
 _OUTLINE = "#39434e"
@@ -112,8 +112,8 @@ def map(
     matplotlib.figure.Figure
         Save it with ``.savefig("map.png")``.
     """
-    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level, within)
+    words = figure_locale(estimates, selection.indicator, phrases, language, about)
     base = base_map(estimates, boundaries, selection)
     layer = classify(
         estimates,
@@ -313,10 +313,13 @@ def _draw_names(axes: Axes, page: Page, names: list[str], units_per_point: float
     for polygon, name in zip(page.homes, names, strict=True):
         if not name or polygon.is_empty:
             continue
-        x, y = shapely.maximum_inscribed_circle(polygon).coords[0]
+        radius = shapely.maximum_inscribed_circle(polygon)
+        x, y = radius.coords[0]
         lines = textwrap.wrap(name, max(_LABEL_LETTERS, len(name) // 3), break_long_words=False)
         half_ems = np.array([0.29 * max(len(line) for line in lines), 0.65 * len(lines)])
         half_width, half_height = half_ems * _LABEL_POINTS * units_per_point
+        if polygon.area < half_height * half_width:  # the name would hide its area
+            y += radius.length + half_height
         box = shapely.box(x - half_width, y - half_height, x + half_width, y + half_height)
         if not shapely.intersects(box, taken).any():
             taken.append(box)

@@ -25,7 +25,9 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from saekit.core.locale import Locale, LocaleLike, as_locale
+from saekit.core.about import AboutLike
+from saekit.core.estimates import Estimates
+from saekit.core.locale import Language, Locale, LocaleLike, as_locale
 from saekit.core.messages import SaekitError, listing, warn
 from saekit.core.options import choose
 
@@ -78,6 +80,18 @@ class Chart(Figure):
         picture = base64.b64encode(self.png()).decode("ascii")
         about = {"width": round(100 * self.get_figwidth()), "alt": self.alt}
         return {"image/png": picture, "text/plain": self.alt}, {"image/png": about}
+
+
+def figure_locale(
+    estimates: Estimates,
+    indicator: str,
+    phrases: LocaleLike,
+    language: Language | None,
+    about: AboutLike,
+) -> Locale:
+    """A report's own locale as it is; otherwise one whose ``about`` describes this indicator."""
+    locale = as_locale(phrases, language=language, about=about)
+    return locale if locale.lead else locale.describing(estimates, indicator)
 
 
 def settle_text(artist: Artist, locale: Locale | None) -> None:

@@ -17,7 +17,7 @@ from xstatic.pkg import leaflet
 
 from saekit.core.about import AboutLike
 from saekit.core.estimates import Estimates
-from saekit.core.locale import Language, Locale, LocaleLike, as_locale
+from saekit.core.locale import Language, Locale, LocaleLike
 from saekit.core.runtime import replacing
 from saekit.plot._choropleth import (
     Choropleth,
@@ -36,6 +36,7 @@ from saekit.plot._insets import Page, page_of
 from saekit.plot._map_text import map_text
 from saekit.plot._names import select
 from saekit.plot._shapes import Shapes, base_map
+from saekit.plot._style import figure_locale
 
 _PATTERNS = "saekit"
 _STYLE = """
@@ -140,8 +141,8 @@ def web_map(
     folium.Map
         Save it as one HTML file with ``.save("map.html")``.
     """
-    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level, within)
+    words = figure_locale(estimates, selection.indicator, phrases, language, about)
     base = base_map(estimates, boundaries, selection)
     layer = classify(
         estimates,
@@ -314,7 +315,10 @@ def _controls(opening: list[list[float]], with_scale: bool, locale: Locale) -> M
           const legend = document.querySelector(".saekit-legend");
           const isBelow = legend.offsetLeft === 0;
           const clear = isBelow ? [12, legend.offsetHeight + 12] : [legend.offsetWidth + 22, 12];
-          map.fitBounds(corners, {paddingTopLeft: [12, 12], paddingBottomRight: clear});
+          const insets = document.querySelector(".saekit-insets") ?? {};
+          const { offsetWidth = 0, offsetHeight = 0 } = insets;
+          const start = isBelow ? [12, offsetHeight + 12] : [offsetWidth + 12, 12];
+          map.fitBounds(corners, {paddingTopLeft: start, paddingBottomRight: clear});
         };
         show({{ this.opening | tojson }});
         L.control.zoom({{ this.titles | tojson }}).addTo(map);
