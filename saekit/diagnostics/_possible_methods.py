@@ -49,6 +49,16 @@ _METHODS = {
     "direct": ("survey", "area_codes"),
     "vital_rates": ("vital_records",),
 }
+# What further data add to fay_herriot, and when they add nothing.
+_OPTIONS = {
+    "several_rounds": "With several survey rounds, time= fits them together and gives each change "
+    "its own error. That helps little if the rounds revisit the same households, or if the "
+    "covariates already explain the areas' lasting differences.",
+    "related_indicator": "With a related indicator, a list of formulas fits both together. That "
+    "helps only if the other one is precise and strongly related, as from a larger survey.",
+    "estimated_covariates": "For covariates from another survey, give their errors with "
+    "covariate_se=. That changes little if the errors are small, or alike in all areas.",
+}
 
 
 def possible_methods(
@@ -68,6 +78,9 @@ def possible_methods(
     earlier_table: bool = False,
     vital_records: bool = False,
     children: bool = False,
+    several_rounds: bool = False,
+    related_indicator: bool = False,
+    estimated_covariates: bool = False,
 ) -> pd.DataFrame:
     """List the methods that your data allow, and what each of the others lacks.
 
@@ -96,12 +109,16 @@ def possible_methods(
         There is a saved pseudo-census; an earlier census table of the outcome; births and deaths.
     children : bool
         The outcome is children's height or weight.
+    several_rounds, related_indicator, estimated_covariates : bool
+        The survey was run at several dates; another indicator goes closely with this one; some of
+        the areas' covariates are estimates from a survey. Each is an option of `fay_herriot`.
 
     Returns
     -------
     DataFrame
         A row per ``method``: whether it is ``possible``, what it ``needs`` and what is ``missing``.
         The possible ones come first, and at most one is ``recommended`` as the place to start.
+        ``advice`` names the options that suit your answers, and says when they do not help.
 
     Examples
     --------
@@ -117,6 +134,9 @@ def possible_methods(
         "earlier_table": earlier_table,
         "vital_records": vital_records,
         "children": children,
+        "several_rounds": several_rounds,
+        "related_indicator": related_indicator,
+        "estimated_covariates": estimated_covariates,
         "population": True if isinstance(population, str) else population,
     }
     for name, answer in answers.items():
@@ -124,18 +144,21 @@ def possible_methods(
             raise SaekitError(f"{name} is True or False; it is {answer!r}.")
     have = _read_data(survey, census, areas, area, outcome, population)
     current = have["census"] and recent_census
-    have["area_covariates"] |= current
+    have["area_covariates"] |= current or bool(estimated_covariates)
     have["group_counts"] = current and have["shared_covariates"]
     have |= {name: bool(answer) for name, answer in answers.items() if answer is not None}
     have.setdefault("population", current or have["group_counts"])
     have["recent_census"] = recent_census or not have["census"]
 
-    rows = []
-    for method, needs in _METHODS.items():
+    methods, rows = dict(_METHODS), []
+    if several_rounds or related_indicator:  # an area can then borrow from its own other figures
+        methods["fay_herriot"] = _AREA_MODEL
+    advice = {"fay_herriot": " ".join(text for name, text in _OPTIONS.items() if have.get(name))}
+    for method, needs in methods.items():
         missing = [need for need in needs if not have.get(need)]
         wording = ("; ".join(_NEEDS[need] for need in each) for each in (needs, missing))
-        rows.append((method, not missing, *wording))
-    table = pd.DataFrame(rows, columns=["method", "possible", "needs", "missing"])
+        rows.append((method, not missing, *wording, advice.get(method, "")))
+    table = pd.DataFrame(rows, columns=["method", "possible", "needs", "missing", "advice"])
     table = table.sort_values("possible", ascending=False, kind="stable", ignore_index=True)
     table.insert(2, "recommended", table["possible"] & (table.index == 0))
     return table

@@ -24,6 +24,9 @@ _QUESTIONS = {
     "population": ("We know each area's population", True),
     "group_counts": ("We know it by group, such as urban and rural", False),
     "areas": ("We have other covariates for every area", False),
+    "estimated_covariates": ("Some of them are estimates from another survey", False),
+    "several_rounds": ("The survey was run at several dates", False),
+    "related_indicator": ("Another survey measures a related indicator", False),
     "earlier_map": ("We kept the pseudo-census of an earlier map", False),
     "earlier_table": ("An earlier census measured the outcome", False),
     "children": ("The outcome is children's height or weight", False),
@@ -57,6 +60,8 @@ def methods() -> Explorer:
             return View("No method fits these data yet.", table=table)
         count, first = counted(len(possible), "method"), possible.iloc[0]
         text = f"These data allow {count}. Start with sae.{first}, in lesson {lesson_of[first]}."
+        for row in found[found["possible"] & (found["advice"] != "")].itertuples():
+            text += f" In sae.{row.method}: {row.advice}"
         return View(text, table=table)
 
     def code(**settings: Any) -> str:

@@ -18,6 +18,7 @@ from saekit.core.options import choose
 from saekit.core.origin import Origin, with_provenance
 from saekit.core.pseudo_census import PseudoCensus
 from saekit.data.survey import Survey
+from saekit.methods.area_level.dates import Dates
 from saekit.study.document import Study
 from saekit.study.inputs import Inputs
 from saekit.study.keys import TABLE_COLUMN_KEYS
@@ -73,28 +74,31 @@ def estimate(
 ) -> Outcome:
     """Run the study up to its estimates. ``changes`` replace options of [estimate]."""
     options = {**study["estimate"], **(changes or {})}
-    survey, direct = inputs.survey, None
+    survey, rounds = inputs.survey, list[Estimates]()
+    _refuse_steps_for_one_response(study, options, survey is not None)
     if survey is not None and "calibrate" in study:
         with _step("calibrate"):
             survey = saekit.calibrate(survey, **study["calibrate"])
     with _step("estimate"):
         arguments = _arguments(study, method, replace(inputs, survey=survey), options)
         if method.takes("direct"):
-            arguments["direct"], direct = _to_model(study, survey, inputs.table, arguments, options)
+            arguments["direct"], rounds = _to_model(study, survey, inputs.table, arguments, options)
         estimates: Estimates = method.function(**arguments)
     if fold(study["areas"].get("area", estimates.area)) != fold(estimates.area):
         raise StepError("areas", f"area must be '{estimates.area}', as in the pseudo-census.")
     pseudo_census, remarks = estimates.pseudo_census, []
+    direct = rounds[-1] if rounds else None
     if method.traits.direct:
         if "smooth_variances" in study:
             estimates = _smoothed(study, estimates, inputs.table, {})
-    elif direct is not None and "time" in options:
-        direct = _as_latest(direct, estimates, options)
     elif survey is not None and direct is None:
         with collect_notes() as remarks:
             direct = _comparison(survey, estimates, options)
     if "benchmark" in study:
         with _step("benchmark"):
+            if isinstance(study["benchmark"].get("targets", "direct"), str):
+                for earlier in rounds[:-1]:
+                    estimates = _benchmarked(study, estimates, earlier, inputs.table, remarks)
             estimates = _benchmarked(study, estimates, direct, inputs.table, remarks)
     return Outcome(amended(estimates, notes=remarks), direct, pseudo_census)
 
@@ -142,30 +146,41 @@ def _to_model(
     table: pd.DataFrame | None,
     arguments: dict[str, Any],
     options: dict[str, Any],
-) -> tuple[Estimates | dict[Any, Estimates] | None, Estimates | None]:
-    """What an area-level model takes as ``direct``, and the survey's own latest estimates."""
+) -> tuple[Estimates | dict[Any, Estimates] | None, list[Estimates]]:
+    """What an area-level model takes as ``direct``, and the survey's own estimates by date."""
 
     def prepared(direct: Estimates | None) -> Any:
         return _smoothed(study, direct, table, arguments) if "smooth_variances" in study else direct
 
     if survey is None:
-        return prepared(None), None
+        return prepared(None), []
     if "time" not in options:
         direct = _direct_to_model(study, survey, options)
-        return prepared(direct), direct
+        return prepared(direct), [direct]
     column = find_column(survey.data.columns, options["time"], "the survey")
     survey = survey.complete([column])
+    dates, date_of_row = Dates.read(survey.data, column, "the survey")
     rounds = {
-        date: _direct_to_model(study, survey.subset(survey.data[column] == date), options)
-        for date in sorted(survey.data[column].unique().tolist())
+        survey.data[column][rows].iloc[0]: _direct_to_model(study, survey.subset(rows), options)
+        for rows in (date_of_row == at for at in range(len(dates.labels)))
     }
-    return {date: prepared(direct) for date, direct in rounds.items()}, rounds[max(rounds)]
+    return {date: prepared(direct) for date, direct in rounds.items()}, list(rounds.values())
 
 
-def _as_latest(direct: Estimates, estimates: Estimates, options: dict[str, Any]) -> Estimates:
-    """The last round's direct estimates, under the name that a series gives to its last date."""
-    latest = indicator_of(estimates, estimates.main_indicator)
-    return amended(direct, indicators={_responses(options)[0]: latest})
+def _refuse_steps_for_one_response(study: Study, options: dict[str, Any], has_survey: bool) -> None:
+    if "time" in options and "calibrate" in study:
+        raise StepError(
+            "calibrate",
+            "With time, the survey holds several rounds, and one set of totals cannot serve them "
+            "all. Calibrate each round's weights beforehand, and take this section out.",
+        )
+    is_joint = "time" in options or isinstance(options.get("formula"), list)
+    if is_joint and "smooth_variances" in study and not has_survey:
+        raise StepError(
+            "smooth_variances",
+            "This section smooths one column of estimates. For several dates or indicators, take "
+            "it out and write smooth = true under [estimate].",
+        )
 
 
 def _responses(options: dict[str, Any]) -> list[str]:

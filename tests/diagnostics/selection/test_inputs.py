@@ -87,3 +87,17 @@ def test_methods_from_data(households, declare, draws):
     assert "census_eb" in draws("possible_methods", table)
     with pytest.raises(sae.SaekitError, match="True or False"):
         possible_methods(True, linked="no")
+
+
+def test_further_data_route_to_the_options_of_fay_herriot():
+    def row(**answers):
+        table = sae.diagnostics.possible_methods(survey=True, population=True, **answers)
+        return table.set_index("method").loc["fay_herriot"]
+
+    assert not row()["possible"] and not row()["advice"]
+    for answer, option in {
+        "several_rounds": "time=",
+        "related_indicator": "list of formulas",
+        "estimated_covariates": "covariate_se=",
+    }.items():
+        assert row(**{answer: True})["recommended"] and option in row(**{answer: True})["advice"]
