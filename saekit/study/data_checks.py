@@ -53,7 +53,9 @@ def list_data_faults(study: Study, method: Method, inputs: Inputs) -> None:
     survey, designs, known = None, [], None
     if method.takes("poverty_line") and ("estimate", "poverty_line") not in study.faulty:
         with study.noting("estimate"):
-            resolve_indicators(*map(study["estimate"].get, ("indicators", "poverty_line")))
+            # Whether a line may be negative is for the estimator to say, in the rehearsal.
+            asked = (study["estimate"].get(name) for name in ("indicators", "poverty_line"))
+            resolve_indicators(*asked, signed=True)
     if inputs.survey is not None:
         present = _present(study, needs, "survey", inputs.survey.data.columns)
         survey = _complete_rows(study, inputs.survey, present)

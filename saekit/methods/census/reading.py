@@ -12,7 +12,7 @@ import pandas as pd
 from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list, numbers
 from saekit.core.hierarchy import hierarchy
-from saekit.core.indicators import FGT_ORDER, Indicator, warn_of_implausible_lines
+from saekit.core.indicators import Indicator, warn_of_implausible_lines
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.core.options import choose, whole_number
@@ -216,17 +216,6 @@ def check_welfare_model(country: Country, model: NestedErrorModel, *, normal: bo
 
 def check_lines(country: Country, welfare: np.ndarray) -> None:
     """Warn of a poverty line, in either file, that nearly the whole survey is on one side of."""
-    for one in country.indicators:
-        if (
-            one.base in FGT_ORDER
-            and isinstance(one.line, float)
-            and one.line <= min(0, welfare.min())
-        ):
-            raise SaekitError(
-                f"poverty_line is {one.line:g}, and no value in the survey is below it. A line "
-                "that is not positive is for an outcome such as a z-score.",
-                option="poverty_line",
-            )
     warn_of_implausible_lines(country.indicators, welfare, country.model.survey.data)
     # The census's own lines are the ones used. Each column gets the benefit of the doubt.
     ranges = country.census.line_ranges

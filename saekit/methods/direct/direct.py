@@ -68,7 +68,7 @@ def direct(
         your own ``function(welfare, weights)``. The default is the mean and, given a poverty
         line, the headcount, gap and severity.
     poverty_line : float or str, optional
-        A number or a column; a list or dict gives several lines.
+        A number or a column; a list or dict gives several lines. A z-score's may be negative.
     denominator : str, optional
         A column. The indicator is then "ratio": the total of ``outcome`` over the total of this.
 
@@ -88,7 +88,7 @@ def direct(
             "With denominator the one indicator is the ratio, so indicators and poverty_line do "
             "not apply. Ask for those in a second call."
         )
-    wanted = resolve_indicators(indicators, poverty_line)
+    wanted = resolve_indicators(indicators, poverty_line, signed=True)
     groupings = [*as_list(area), *as_list(levels)]
     if len(as_list(area)) > 1:
         raise SaekitError("area takes one column. List the others in levels=[...].")

@@ -93,6 +93,17 @@ def test_a_negative_line_is_a_positive_one_moved(people, errors):
     np.testing.assert_allclose(result.select()[columns], usual.select()[columns], atol=2e-3)
 
 
+def test_a_map_of_z_scores_can_be_validated(people):
+    model, census = model_and_census(
+        people.assign(income=np.log(people.income) - 8), transform=None
+    )
+    result = sae.census_eb(model, census, poverty_line=-2, errors="empirical", n_bootstrap=10)
+    direct = sae.direct(model.survey, "income", area="district", poverty_line=-2)
+    below = np.average(model.sample.y < -2, weights=model.sample.sizes)
+    assert direct.select(level="national").estimate.item() == pytest.approx(below)
+    assert sae.validate(result, direct).verdict != "fail"
+
+
 def test_a_negative_line_has_no_gap_and_needs_values_below_it(people, fitted):
     with pytest.raises(sae.SaekitError, match="'gap' is a share of the poverty line"):
         sae.census_eb(*fitted, poverty_line=-2, indicators="gap")
