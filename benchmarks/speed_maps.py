@@ -16,8 +16,9 @@ import shapely.affinity
 
 import saekit as sae
 from saekit.core.estimates import Estimates, assemble
-from saekit.reports.data_release import write_csv, write_geopackage, write_workbook
+from saekit.reports.data_release import write_csv, write_geopackage
 from saekit.reports.interactive_map import interactive_map
+from saekit.reports.workbook import write_workbook
 
 LEVELS = ["municipality", "province", "region"]
 
