@@ -121,6 +121,8 @@ class _Population:
         within_area = factorize(homes, str(part.cluster), SOURCE)[0]
         self.cluster = pd.factorize(within_area * len(self.codes) + self.area)[0]
         self.people = numbers(homes, part.size, SOURCE) if part.size else np.ones(len(homes))
+        if part.weight:
+            self.people = self.people * numbers(homes, part.weight, SOURCE)
         self.line = numbers(homes, line, SOURCE) if isinstance(line, str) else line
         self.sampled = match_codes(
             self.model.sample.area_codes,

@@ -150,7 +150,13 @@ def _serious_mistakes(part: CensusPart, rows: np.ndarray) -> list[_Mistake]:
 
 def _possible_mistakes(part: CensusPart, homes: pd.DataFrame) -> Iterator[_Mistake]:
     for column in part.model.design.columns:
-        if column in (part.size, part.poverty_line, part.model.area, *(part.within or ())):
+        if column in (
+            part.size,
+            part.weight,
+            part.poverty_line,
+            part.model.area,
+            *(part.within or ()),
+        ):
             continue
         values = list(part.homes[column].unique())
         if len(values) <= _MOST_CATEGORIES:

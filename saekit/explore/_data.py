@@ -110,6 +110,8 @@ class CensusPart:
     homes: pd.DataFrame
     cluster: str | None
     size: str | None
+    weight: str | None
+    strata: str | None
     poverty_line: float | str
     boundaries: Any
     within: dict[str, object] | None
@@ -125,7 +127,13 @@ class CensusPart:
         return DEMO_CODE if self.demo else ""
 
     def census(self, homes: pd.DataFrame | None = None) -> Census:
-        return Census(self.homes if homes is None else homes, cluster=self.cluster, size=self.size)
+        return Census(
+            self.homes if homes is None else homes,
+            cluster=self.cluster,
+            size=self.size,
+            weight=self.weight,
+            strata=self.strata,
+        )
 
     def options(self, *above: str, **changes: Any) -> dict[str, Any]:
         """The options of a census estimator. Survey areas outside the part still help the fit."""
@@ -165,7 +173,8 @@ def census_part(
         raise SaekitError('within takes one column and one code, such as {"region": "01"}.')
     model, census = require_model(model), as_census(census)
     line = poverty_line if isinstance(poverty_line, str) else None
-    names = [model.area, census.cluster, census.size, line, *model.design.columns, *columns]
+    names = [model.area, census.cluster, census.size, census.weight, census.strata]
+    names += [line, *model.design.columns, *columns]
     homes = _read(
         census, [name for name in dict.fromkeys([*names, *(within or ())]) if name], within
     )
@@ -174,6 +183,8 @@ def census_part(
         homes=homes,
         cluster=census.cluster,
         size=census.size,
+        weight=census.weight,
+        strata=census.strata,
         poverty_line=poverty_line,
         boundaries=boundaries,
         within=dict(within) if within else None,

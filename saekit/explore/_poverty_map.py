@@ -91,7 +91,9 @@ def poverty_map(
             scale = (
                 "homes = pd.concat(census.chunks(census.columns))\n"
                 f"homes[{chosen!r}] = homes[{chosen!r}] * {line / 100}\n"
-                "census = sae.Census(homes, cluster=census.cluster, size=census.size)\n"
+                "census = sae.Census(homes, cluster=census.cluster, size=census.size"
+                + ", weight=census.weight, strata=census.strata" * bool(part.weight)
+                + ")\n"
             )
         return f"""{"import pandas as pd" if scale else ""}
 {part.opening}{scale}formula = {formula.with_terms(terms).text!r}

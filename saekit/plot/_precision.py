@@ -9,12 +9,20 @@ from matplotlib.figure import Figure
 
 from saekit.core.about import AboutLike
 from saekit.core.estimates import Estimates, require_estimates, spelt_like
-from saekit.core.locale import Language, Locale, LocaleLike, as_locale
+from saekit.core.locale import Language, Locale, LocaleLike
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.origin import Origin
 from saekit.diagnostics._results import place_direct
 from saekit.plot._names import Selection, select
-from saekit.plot._style import BLUE, MUTED, ORANGE, add_legend, format_axis, new_figure
+from saekit.plot._style import (
+    BLUE,
+    MUTED,
+    ORANGE,
+    add_legend,
+    figure_locale,
+    format_axis,
+    new_figure,
+)
 
 
 def cv_distribution(
@@ -45,8 +53,8 @@ def cv_distribution(
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level)
+    words = figure_locale(estimates, selection.indicator, phrases, language, about)
     cvs = selection.rows["cv"].dropna()
     is_direct = Origin.of(estimates).traits.direct
     series = [("direct" if is_direct else "model", cvs, BLUE, "solid")]
@@ -133,8 +141,8 @@ def against_direct(
     -------
     matplotlib.figure.Figure
     """
-    words = as_locale(phrases, estimates, language=language, about=about)
     selection = select(estimates, indicator, level)
+    words = figure_locale(estimates, selection.indicator, phrases, language, about)
     survey = _direct_rows(direct, estimates, selection).dropna(subset="estimate")
     pairs = survey.assign(model=selection.rows["estimate"]).dropna(subset="model")
     x, y, kind = pairs["model"], pairs["estimate"], selection.kind

@@ -308,7 +308,8 @@ def _check_direct(estimates: Estimates, direct: Estimates) -> None:
 
 def _checked_labels(estimates: Estimates, labels: Mapping[str, str]) -> Mapping[str, str]:
     levels = dict.fromkeys([*estimates.levels, *estimates.hierarchy.columns, "national"])
-    known = [*estimates.indicators, *levels, "poor"]
+    undated = (indicator_of(estimates, name).undated.name for name in estimates.indicators)
+    known = [*dict.fromkeys([*estimates.indicators, *undated]), *levels, "poor"]
     if not isinstance(labels, Mapping):
         raise SaekitError(
             f'labels must be like {{"{known[0]}": "Its label"}}; it is {labels!r}.', option="labels"

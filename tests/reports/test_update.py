@@ -82,3 +82,25 @@ def test_pages_print_populations_only_if_they_are_known(known):
     printed = visible_text(report.table(level="town")) + visible_text(report.ranking())
     assert ("123,456" in printed) == ("town" in known)
     assert ("no populations or counts" in visible_text(report.change())) == ("town" not in known)
+
+
+def test_a_series_shows_its_last_change_and_writes_them_all(tmp_path):
+    rng, years = np.random.default_rng(0), np.tile([2021, 2022, 2023], 30)
+    towns = np.repeat([f"{number:02d}" for number in range(30)], 3)
+    true = 0.3 + np.repeat(rng.normal(0, 0.03, 30), 3) - 0.1 * (years == 2023)
+    table = pd.DataFrame({"town": towns, "year": years, "se": 0.02, "people": 500})
+    table["jobless"] = true + rng.normal(0, 0.025, 90)
+    options = {"area": "town", "se": "se", "kind": "rate", "population": "people"}
+    series = sae.fay_herriot("jobless ~ 1", table, time="year", sampling_correlation=[0], **options)
+    report = sae.Report(series, labels={"jobless": "Jobless rate"})
+    findings = visible_text(report.key_findings())
+    assert "The jobless rate has clearly fallen" in findings and "in 2022 to" in findings
+    text = visible_text(report.change())
+    assert "Town 2022 2023 Change" in text and "revises" in text and "drift" not in text
+    files = sae.report(series, out=tmp_path, parts="data")
+    changes = pd.read_csv(files["changes.csv"], dtype={"area": str})
+    assert len(changes) == 2 * 31
+    own = series.details["change"].merge(changes, on=["level", "area", "indicator"])
+    np.testing.assert_allclose(own[["change_x", "se_x"]], own[["change_y", "se_y"]])
+    with pytest.raises(sae.SaekitError, match="no earlier one"):
+        report.change("jobless_2021")

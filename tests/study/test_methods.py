@@ -207,7 +207,7 @@ def test_spree_with_a_margin_from_a_file(office, frames):
 
 def test_one_study_keeps_a_pseudo_census_and_the_next_updates_it(office, frames):
     keep = {"pseudo_census": ["roof", "urban"], "n_simulations": 6}
-    first = office.study(estimate=keep, release={"withhold": True})
+    first = office.study(estimate=keep, release={"withhold": True}, about={"period": "2020"})
     with pytest.warns(sae.SaekitWarning, match="worked out from pseudo_census.saekit"):
         saved = sae.run_study(first, office.folder / "2020")["pseudo_census.saekit"]
     assert len(sae.load(saved).poor) == 6
@@ -217,6 +217,11 @@ def test_one_study_keeps_a_pseudo_census_and_the_next_updates_it(office, frames)
     path = study(office, "espree", options, areas=None, **later)
     survey = sae.Survey(frames["survey_2025"], **sae.datasets.DESIGN)
     assert_same(office.run(path), sae.espree(saved, survey, "income", **LINE))
+    changes = pd.read_csv(path.with_name(f"{path.stem}-release") / "changes.csv", dtype=str)
+    changes = changes[changes["level"] == "municipality"].set_index("area")
+    then = sae.load(saved.with_name("estimates.saekit")).select("headcount")["estimate"]
+    assert then.isna().any() and changes["before"].isna().equals(then.isna())
+    assert set(changes["before_date"]) == {"2020"}
     (problem,) = sae.check_study(study(office, "espree", options, areas={"area": "ea"}, **later))
     assert "area must be 'municipality'" in problem
 
@@ -224,7 +229,7 @@ def test_one_study_keeps_a_pseudo_census_and_the_next_updates_it(office, frames)
     whole = sae.espree(saved, survey, "income", **LINE).details["change"]
     kept = office.run(study(office, "espree", options, areas=None, release=rule, **later))
     before, after = (t["before_se"] / t["before"] for t in (whole, kept.details["change"]))
-    assert (before > 0.2).any() and len(after) and (after <= 0.2).all()
+    assert (before > 0.2).any() and after.count() and (after.dropna() <= 0.2).all()
 
 
 def test_vital_rates(office, frames):

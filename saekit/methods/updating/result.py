@@ -124,6 +124,8 @@ def _report_populations(update: Update, rows: pd.DataFrame) -> list[str]:
             "are not population estimates, and allow for no migration. Reports leave them out.",
             code="raked_populations",
         )
+    if update.totals is not None and (update.totals.sampling.survey.weights == 1).all():
+        return []  # without weights, the margins count the sample
     return [*(level for level in update.places if level in fixed), NATIONAL]
 
 

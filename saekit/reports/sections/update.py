@@ -267,10 +267,10 @@ def change_table(content: Content, indicator: str, level: str) -> Section:
 
 def _words(content: Content, indicator: str, level: str) -> dict[str, str]:
     """What changes is the rate, not "the rate (2025)": in a series the label loses its date."""
-    later = _known_dates(content, indicator)[1]
-    if _is_series(content, indicator) and later in content.locale.indicator(indicator):
-        indicator = indicator.removesuffix(f"_{later}")
-    return content.words(indicator, level)
+    own = content.indicator(indicator)
+    # An office's own label for this very date has none to lose.
+    is_dated = own.date and own.date in content.locale.indicator(indicator)
+    return content.words(own.undated.name if is_dated else indicator, level)
 
 
 def _titled(content: Content, indicator: str, level: str) -> tuple[str, Locale]:

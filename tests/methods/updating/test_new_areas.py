@@ -133,6 +133,15 @@ def test_only_a_margin_makes_a_population_known(country):
     assert all(known(areas=country.places.assign(people=10_000), population="people"))
 
 
+def test_counts_are_not_published_from_weights_that_count_nobody(country):
+    data = country.sample()
+    scaled = data.assign(weight=(1 + data["cluster"] % 2) / 1.5 * 1e6)
+    relative = country.update(country.survey(data=scaled), indicators=["headcount", "poor"])
+    assert relative.select("poor", "national")[["estimate", "population"]].isna().all(axis=None)
+    assert set(relative.details["change"]["indicator"]) == {"headcount"}
+    assert not Origin.of(country.update(country.survey(weight=None))).knows_population("national")
+
+
 def test_what_the_first_map_withheld_stays_withheld(country, tmp_path):
     published = pd.DataFrame({"level": "area", "area": ["1", "2", "3"], "cv": [np.nan, 0.5, 0.01]})
     kept = replace(country.pseudo_census, published=published.assign(withheld=[True, False, False]))
