@@ -12,12 +12,13 @@ import pandas as pd
 
 from saekit import __version__
 from saekit.core.codes import NATIONAL, code_text
-from saekit.core.columns import labels_among
+from saekit.core.columns import fold, labels_among
 from saekit.core.estimates import (
     Estimates,
     amended,
     indicator_of,
     labels_of,
+    partner_of,
     spelt_like,
     with_split_parts_flagged,
 )
@@ -254,7 +255,8 @@ def survey_of(direct: Estimates) -> dict[str, str]:
 def in_terms_of(direct: Estimates, estimates: Estimates) -> Estimates:
     """Direct estimates under the names that a result gives their levels and indicators.
 
-    One round of a series has 'headcount' where the series has 'headcount_2025'.
+    One round of a series has 'headcount' where the series has 'headcount_2025', and the 'mean' of
+    a column is what a model of that column names after it.
     """
     direct, names = spelt_like(direct, estimates.levels), {}
     for name, source in Origin.of(estimates).own_steps[0].get("responses", {}).items():
@@ -264,6 +266,13 @@ def in_terms_of(direct: Estimates, estimates: Estimates) -> Estimates:
                 indicator_of(estimates, name).date,
             )
             names[own.name] = replace(own, name=name, date=date)
+    outcome = fold(Origin.of(direct).options.get("outcome") or "")
+    for name in estimates.indicators:
+        is_mean = fold(name) == outcome and not indicator_of(estimates, name).summed
+        if is_mean and name not in direct.indicators:
+            for old, new in {"mean": name, "total": partner_of(estimates, name)}.items():
+                if new and old in direct.indicators and old not in names:
+                    names[old] = replace(indicator_of(direct, old), name=new)
     return amended(direct, indicators=names) if names else direct
 
 

@@ -10,6 +10,7 @@ from saekit.core.codes import NATIONAL, match_codes
 from saekit.core.estimates import Estimates, labels_of, require_estimates, spelt_like
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose
+from saekit.core.origin import in_terms_of
 from saekit.core.release import QUALITIES
 from saekit.diagnostics._against_truth import beside_truth, read_truth, scores, tallies
 from saekit.diagnostics._input_checks import line_of
@@ -56,6 +57,8 @@ def compare(
     named = _named(results)
     choose("common_areas", common_areas, (True, False))
     choose("by_area", by_area, (True, False))
+    for other in list(named.values())[::-1]:  # the first has the last word
+        named = {name: in_terms_of(each, other) for name, each in named.items()}
     first = next(iter(named.values()))
     spelling = [*first.levels, *filter(None, [level])]
     named = {name: spelt_like(each, spelling) for name, each in named.items()}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.codes import NATIONAL, match_codes
-from saekit.core.columns import fold
 from saekit.core.estimates import (
     KEYS,
     Detail,
@@ -49,22 +48,12 @@ def parent_level(estimates: Estimates) -> str | None:
     return None if groups.empty else str(groups.idxmax())
 
 
-def direct_name(direct: Estimates, indicator: str) -> str:
-    """What the direct estimates call an indicator: 'stunting' may be the mean of that column."""
-    outcome = Origin.of(direct).options.get("outcome") or ""
-    return (
-        "mean"
-        if indicator not in direct.indicators and fold(outcome) == fold(indicator)
-        else indicator
-    )
-
-
 def shared_levels(estimates: Estimates, direct: Estimates, indicator: str) -> list[str]:
     """The levels at which both have this indicator, from the most areas to the fewest."""
     direct = in_terms_of(direct, estimates)
     mine, theirs = estimates.table, direct.table
     areas = mine.loc[mine["indicator"] == indicator, "level"].value_counts(sort=False)
-    known = set(theirs.loc[theirs["indicator"] == direct_name(direct, indicator), "level"])
+    known = set(theirs.loc[theirs["indicator"] == indicator, "level"])
     levels = [str(level) for level in areas.index if level in known]
     return sorted(levels, key=lambda level: (level == NATIONAL, -areas[level]))
 
@@ -121,12 +110,11 @@ def pairs(estimates: Estimates, direct: Estimates, indicator: str, level: str) -
     """
     choose("level", level, shared_levels(estimates, direct, indicator))
     direct = in_terms_of(direct, estimates)
-    name = direct_name(direct, indicator)
     if moved := different_parents(places_of(direct), estimates, "the estimates"):
         text = f"{moved} So the comparison sets different places side by side."
         warn(text, code="parents_differ", **moved.values)
-    model, survey = estimates.select(indicator, level), direct.select(name, level)
-    design = design_of(direct, name, level)
+    model, survey = estimates.select(indicator, level), direct.select(indicator, level)
+    design = design_of(direct, indicator, level)
     positions = place_direct(survey.index, model.index, level, estimates, direct)
     known = positions >= 0
     if not known.all():

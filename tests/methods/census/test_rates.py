@@ -109,10 +109,13 @@ def test_bins_change_the_errors_by_under_two_percent(fitted, monkeypatch):
     np.testing.assert_allclose(binned, sae.census_eb(*fitted).table.se, rtol=0.02)
 
 
-def test_validate_sets_it_against_the_direct_mean(fitted):
+def test_validate_compare_and_benchmark_set_it_against_the_direct_mean(fitted):
     result = sae.census_eb(*fitted, levels="province")
     direct = sae.direct(fitted[0].survey, "idle", area="district", levels="province")
     assert sae.validate(result, direct).verdict != "fail"
+    assert list(sae.compare({"direct": direct, "model": result}).indicator) == ["idle"] * 2
+    met = sae.benchmark(result, direct, level="province").select(level="province")
+    np.testing.assert_allclose(met.estimate, direct.select(level="province").estimate)
 
 
 @pytest.mark.parametrize(
