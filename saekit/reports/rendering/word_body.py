@@ -210,7 +210,9 @@ class Writer:
                 cell = cells[column]
                 width = float(widths[column : column + cell.span].sum())
                 style = "TableNumber" if table.aligns[column] == "right" else "TableText"
-                inside = Place(width - 8, "TableGroup" if is_group else style, keep)
+                follows_numbers = table.aligns[column - 1 : column + 1] == ["right", "left"]
+                gap = '<w:ind w:left="120"/>' if follows_numbers else ""
+                inside = Place(width - 8, "TableGroup" if is_group else style, keep + gap)
                 xml += self._cell(cell.tag.children if cell.tag else [], inside, width, cell.span)
                 column += cell.span
             repeated = "<w:tblHeader/>" if is_head else ""
