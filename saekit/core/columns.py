@@ -110,8 +110,11 @@ def numbers(
         column = _text_to_numbers(column, labels, name, source)
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     if not as_codes:
-        check_quantity(values, labels, name, source, part=frame.attrs.get("part", False))
-        if labels and (is_text or has_namesakes(frame, name)):
+        is_part = frame.attrs.get("part", False)
+        check_quantity(values, labels, name, source, part=is_part)
+        # A preparation rightly calculates with longer lists, as in province * 100 + town.
+        may_mislead = labels and (len(labels) <= 3 or not is_part)
+        if may_mislead and (is_text or has_namesakes(frame, name)):
             _warn_of_categories(values, labels, name, source)
     if not np.isfinite(values).all():
         if infinite := np.isinf(values).sum():

@@ -143,3 +143,9 @@ def test_a_census_in_memory_is_warned_of_once(homes):
     census.loc[::30, "x"] = 99
     result = sae.census_eb(model, sae.Census(census, chunk_size=250), n_bootstrap=0, progress=False)
     assert len(coded(result.notes, "no_answer_counted")) == 1
+
+
+def test_a_code_may_be_calculated_from_labelled_columns():
+    names = dict(enumerate(["North", "East", "South", "West"], start=1))
+    survey = sae.Survey(labelled(["West", "East"], names), derive={"code": "v * 100 + 1"})
+    assert (survey.data["code"].tolist(), survey.notes) == ([401, 201], ())

@@ -34,6 +34,7 @@ def test_the_raw_study_gives_the_clean_estimates(study, tmp_path, recwarn):
     [
         ("missing_values = { spending = [99999998] }", "", "99999998 = 'Refused'"),
         (', "Don\'t know" = 0', "", "8 = 'Don't know'"),
+        ('"wt / 10000"', '"wt"', "weights stand for .* but the census counts"),
         ('on = ["town", "psu", "hh"]', 'on = ["psu", "hh"]', "numbers restart"),
         ('crosswalk = { ea = "boundary_changes.csv" }', "", "cannot be found .* by 'ea'"),
     ],

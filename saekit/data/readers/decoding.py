@@ -86,7 +86,7 @@ class StoredText:
         longest = max(map(len, texts))
         try:
             meant = {text: content.decode(encoding, "replace") for text, content in raw.items()}
-            for text in [text for text, content in raw.items() if not _fits(content, encoding)]:
+            for text in [text for text, content in raw.items() if not fits(content, encoding)]:
                 # A text that was cut to fit its column may end in half a character.
                 meant[text] = codecs.getincrementaldecoder(encoding)().decode(raw[text])
                 if meant[text].isascii() and (len(text) < longest or len(raw) == 1):
@@ -96,10 +96,10 @@ class StoredText:
         return [meant.get(text, text) for text in texts]
 
     def _guess(self, raw: list[bytes]) -> str:
-        if 2 * sum(_fits(content, "utf-8") for content in raw) >= len(raw):
+        if 2 * sum(fits(content, "utf-8") for content in raw) >= len(raw):
             return "utf-8"
         joined = b" ".join(raw)
-        if not self.strict and not _looks_western(joined) and _fits(joined, "cp1252"):
+        if not self.strict and not _looks_western(joined) and fits(joined, "cp1252"):
             _say_once(
                 _unknown_script(joined, self.source), "text_garbled", self.source, self.notices
             )
@@ -121,7 +121,8 @@ def decode_unmarked(raw: bytes, source: str, notices: Notices) -> str:
     return raw.decode("cp1252")
 
 
-def _fits(raw: bytes, encoding: str) -> bool:
+def fits(raw: bytes, encoding: str) -> bool:
+    """Whether the bytes are valid text in this encoding."""
     try:
         raw.decode(encoding)
     except UnicodeError:

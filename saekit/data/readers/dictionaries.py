@@ -12,11 +12,11 @@ import pandas as pd
 
 from saekit.core.codes import as_text
 from saekit.core.columns import fold
-from saekit.core.messages import SaekitError, listing, silently
+from saekit.core.messages import SaekitError, coded, listing, silently
 from saekit.core.no_answer import means_no_answer
 from saekit.core.runtime import TABLE_FORMATS
-from saekit.data.readers.cells import tidy
-from saekit.data.readers.decoding import whole_text
+from saekit.data.readers.cells import TOTAL, tidy
+from saekit.data.readers.decoding import fits, whole_text
 from saekit.data.readers.formats import local_path
 from saekit.data.readers.source import Notices, readable
 from saekit.data.tables import read_table
@@ -38,6 +38,7 @@ _TYPES = {
     "record": "record",
     "": None,
 }
+_KEPT_OUTSIDE = ("audio", "document", "geometry", "image", "video")  # CSPro's binary items
 
 
 @dataclass(frozen=True)
@@ -80,22 +81,28 @@ class Dictionary:
     erased: str | None = None  # what starts a line that was deleted
 
 
-def read_dictionary(layout: object, notices: Notices) -> Dictionary:
-    """The description of a fixed-width file, by the extension of ``layout``."""
+def read_dictionary(layout: object, notices: Notices, encoding: str | None = None) -> Dictionary:
+    """The description of a fixed-width file. Unless it is in UTF-8, it has the file's encoding."""
     if isinstance(layout, pd.DataFrame):
         return _from_table(layout, "the layout")
     path = local_path(layout)
-    if (suffix := path.suffix.lower()) not in (".dcf", ".json", ".xml"):
-        has_footer = suffix in f"{TABLE_FORMATS['text']} {TABLE_FORMATS['sheets']}".split()
-        with silently():  # positions such as 99 are no suspects
-            table = read_table(path, footer_rows=0 if has_footer else None)
-        return _from_table(table, path.name)
+    suffix = path.suffix.lower()
     with readable(path):
         if suffix == ".xml":
             return _from_ddi(path)
-        text = whole_text(path, None, notices)
-        is_json = text.lstrip().startswith("{")
-        return _from_cspro(json.loads(text) if is_json else _cspro_as_json(text), path.name)
+        is_text = suffix in (".dcf", ".json", *TABLE_FORMATS["text"].split())
+        encoding = encoding if is_text and not fits(path.read_bytes(), "utf-8") else None
+        if suffix in (".dcf", ".json"):
+            text = whole_text(path, encoding, notices)
+            is_json = text.lstrip().startswith("{")
+            content = json.loads(text, parse_float=_number) if is_json else _cspro_as_json(text)
+            return _from_cspro(content, path.name)
+    has_footer = is_text or suffix in TABLE_FORMATS["sheets"].split()
+    with silently() as said:  # a position of 99 is no suspect, and a field may be called "total"
+        table = read_table(path, encoding=encoding, footer_rows=0 if has_footer else None)
+    for guess in coded(said, "encoding_guessed"):
+        notices.add(guess, code=guess.code, **guess.values)
+    return _from_table(table, path.name)
 
 
 def _number(text: str) -> float:
@@ -124,6 +131,9 @@ def _from_table(table: pd.DataFrame, source: str) -> Dictionary:
             f"{listing(table.columns, 10)}."
         )
     rows = pd.DataFrame(columns).reindex(columns=list(_HEADINGS), fill_value="").to_dict("records")
+    widths = [int(row["width"]) for row in rows if row["width"].isdecimal()]
+    if len(widths) > 2 and re.match(TOTAL, rows[-1]["name"]) and widths[-1] == sum(widths[:-1]):
+        del rows[-1]  # the length of the line, not a field
     placed: list[tuple[str, Field]] = []
     for row in rows:
         after = max((f.end for code, f in placed if code in ("", row["record"])), default=0)
@@ -159,7 +169,9 @@ def _table_field(row: dict[Any, str], after: int, source: str) -> Field:
         )
     if fold(row["type"]) not in _TYPES:
         raise refuse(f"has the type '{row['type']}'. Write number, text or record")
-    pairs = [re.fullmatch(rf"\s*({_NUMBER})\s*=(.+)", p) for p in row["labels"].split(";") if p]
+    pairs = [
+        re.fullmatch(rf"\s*({_NUMBER})\s*=(.+)", p) for p in row["labels"].split(";") if p.strip()
+    ]
     if not all(pairs):
         raise refuse("has labels that are not written as 1=Tin; 2=Tile")
     labels = {_number(pair[1]): pair[2] for pair in pairs if pair}
@@ -208,9 +220,10 @@ def _cspro_fields(
             start = starts[0] + width * times
             end = max(end, start)
         starts = [first + width * turn for first in starts for turn in range(times)]
-        kind = {"numeric": "number", "alpha": "text"}.get(item.get("contentType", "numeric"))
-        if kind is None:  # a picture or the like, which is kept outside the file
+        if (content := fold(tidy(item.get("contentType", "numeric")))) in _KEPT_OUTSIDE:
             continue
+        if (kind := _TYPES.get(content)) is None:
+            raise ValueError(f"the item {item['name']} has the unknown type '{content}'")
         labels, missing = _cspro_values(item, links) if kind == "number" else ({}, ())
         if kind == "number" and following.get("subitem") and not item.get("subitem"):
             kind = None  # its parts may have blanks between them

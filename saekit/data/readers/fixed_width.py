@@ -64,7 +64,7 @@ class FixedWidthSource(Source):
     def open(self) -> None:
         if self.whole and self.path.suffix.lower() == ".gz":
             check_gzip_size(self.path)
-        self._dictionary = read_dictionary(self.options.layout, self.notices)
+        self._dictionary = read_dictionary(self.options.layout, self.notices, self.options.encoding)
         self._record = self._choose_record()
         self.description = repr(self._record)
         with closing(self._pieces(_SAMPLE_SIZE)) as parts:  # type: ignore[type-var]

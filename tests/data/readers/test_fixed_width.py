@@ -311,3 +311,10 @@ def test_a_cut_off_last_line_and_a_missing_layout(save):
     save(OLD_CSPRO, "a.dcf")
     with pytest.raises(sae.SaekitError, match="give layout=.* has 'a.dcf'"):
         sae.Census(path)
+
+
+@pytest.mark.parametrize("name", ["table.csv", "old.dcf"])
+def test_a_layout_may_share_the_files_code_page(name, save):
+    layout = save(LAYOUTS[name].replace("Tin", "Жесть").encode("cp1251", "ignore"), name)
+    path = save(LINES.replace("José", "Иван"), "a.dat", "cp1251")
+    assert sae.read_table(path, layout=layout, record="H", encoding="cp1251")["ROOF"][0] == "Жесть"
