@@ -5,10 +5,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from saekit.core.codes import warn_of_restarts
 from saekit.core.columns import has_column, numbers
 from saekit.core.expressions import plain_column
 from saekit.core.formula import Design, parse_formula
+from saekit.core.guards import check_restarts
 from saekit.core.indicators import Indicator, Line
 from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.data.census import Census
@@ -60,7 +60,7 @@ class Inputs:
                 option="poverty_line",
             )
         survey = survey.complete([parsed.response, area, *parsed.columns, *named], area=area)
-        warn_of_restarts(survey.data, area)
+        check_restarts(survey, area)
         welfare = numbers(survey.data, parsed.response, SOURCE)
         lines = {
             line: np.broadcast_to(np.asarray(one.lines(survey.data, SOURCE)), welfare.shape)

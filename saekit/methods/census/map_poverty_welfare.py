@@ -18,7 +18,7 @@ from saekit.methods.nested.sample import orthonormal
 from saekit.methods.nested.transforms import Transform, choose_transform
 
 _ROWS_PER_COVARIATE = 30
-_SHIFT_OF_MEDIAN = 0.1
+_SHIFT_OF_MEDIAN = 0.5
 
 
 class Welfare(NamedTuple):
