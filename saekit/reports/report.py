@@ -37,6 +37,7 @@ from saekit.reports.sections import (
     checks,
     method,
     profiles,
+    ranking,
     sketches,
     tables,
     update,
@@ -130,9 +131,9 @@ class Report:
     def ranking(
         self, indicator: str | None = None, level: str | None = None, count: int = 20
     ) -> Section:
-        """The ``count`` poorest areas, or the highest and lowest, with their intervals."""
+        """The ``count`` poorest areas, or the highest and lowest, if the errors allow a ranking."""
         picked = self._content.pick(indicator, level)
-        return bulletin.ranking(self._content, *picked, whole_number("count", count, minimum=2))
+        return ranking.ranking(self._content, *picked, whole_number("count", count, minimum=2))
 
     def reliability(self, indicator: str | None = None) -> Section:
         """The release rule, and a map of its grades."""

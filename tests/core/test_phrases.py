@@ -3,6 +3,7 @@
 import ast
 import datetime
 import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -137,8 +138,10 @@ def coded_calls():
     for file in [*files, package / "plot" / "_shapes.py"]:
         for call in ast.walk(ast.parse(file.read_text("utf-8"))):
             given = {each.arg: each.value for each in getattr(call, "keywords", ())}
-            if isinstance(given.get("code"), ast.Constant):
-                yield given["code"].value, set(given)
+            code = given.get("code")
+            for each in (code.body, code.orelse) if isinstance(code, ast.IfExp) else [code]:
+                if isinstance(each, ast.Constant):
+                    yield each.value, set(given)
 
 
 def test_every_note_has_a_phrase_that_its_values_can_fill():
@@ -170,3 +173,9 @@ def test_a_note_that_cannot_be_retold_is_pointed_to_and_not_lost(note):
     with pytest.warns(SaekitWarning, match="Mind this"):
         said = Locale(language="es").note(note)
     assert "nota técnica" in said and "Mind" not in said and getattr(note, "code", "") in said
+
+
+def test_a_phrase_file_of_the_first_release_still_opens():
+    with pytest.warns(SaekitWarning, match="English is used"):
+        locale = Locale(Path(__file__).with_name("fixtures") / "phrases-v1.toml")
+    assert locale.say("findings.half", count=1, total=9, areas="a", indicator="i") == "x 1 9 a i"

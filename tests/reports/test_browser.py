@@ -1,11 +1,13 @@
 """The HTML in a real browser. Any outside request or script error fails the test."""
 
+import numpy as np
 import pandas as pd
 import pytest
-from reports.report_kit import AWKWARD, boundaries, executed, to_html, towns
+from reports.report_kit import AWKWARD, boundaries, estimates_of, executed, to_html, towns
 from reports.sample_notebook import sample
 
 import saekit as sae
+from saekit.reports.sections.differences import p_values
 
 NAMES = [*AWKWARD, "Đà Nẵng", "</script><!--"]
 
@@ -122,3 +124,23 @@ def test_a_phone_needs_no_sideways_scrolling_and_pictures_have_alt_text(visit, n
         ".map(image => image.naturalWidth > 0 && image.alt.length > 5)"
     )
     assert pictures and all(pictures)
+
+
+@pytest.mark.parametrize("with_replicates", [True, False])
+def test_the_form_tells_whether_two_areas_differ_as_the_findings_do(visit, pages, with_replicates):
+    rng = np.random.default_rng(0)
+    values = np.linspace(0.2, 0.3, 12)
+    errors = 0.008 * rng.normal(size=200) + 0.006 * rng.normal(size=(12, 200))
+    draws = values[:, None] + errors if with_replicates else None
+    report = sae.Report(estimates_of(values, 0.01, replicates=draws))
+    (pages / "pairs.html").write_text(to_html(executed(report, "bulletin")), "utf-8")
+    rows = report._content.rows("headcount", "town")
+    expected = p_values(report.estimates, rows, rows.iloc[0])[1:] <= 0.05
+    form = visit("pairs", width=375).locator(".sae-comparer")
+    form.get_by_label("First area").select_option(label="000")
+    answers = []
+    for code in rows.index[1:]:
+        form.get_by_label("Second area").select_option(label=code)
+        answers.append(f"clearly higher in town {code}" in form.get_by_role("status").inner_text())
+    assert answers == expected.tolist()
+    assert answers.index(True) == (1 if with_replicates else 4)

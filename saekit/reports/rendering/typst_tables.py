@@ -76,6 +76,8 @@ def table_markup(table: Tag, width: float, convert: Callable[[Tag], str]) -> str
     parts = [list(range(len(aligns)))]
     if not is_ours:
         parts = _parts(least, _naming_columns(grid[heads:]), width / SMALLEST_SIZE)
+    following = table.find_next_sibling()
+    is_noted = isinstance(following, Tag) and "sae-note" in following.get_attribute_list("class")
     pieces = []
     for part in parts:
         size = max(SMALLEST_SIZE, min(SIZE, width / least[part].sum()))
@@ -89,7 +91,8 @@ def table_markup(table: Tag, width: float, convert: Callable[[Tag], str]) -> str
         pieces.append(
             f"#data-table({title}, {size:.2f}pt, {array(tracks)}, "
             f"{array([aligns[i] for i in part])}, {heads}, {len(lines) - heads},\n"
-            f"({''.join(lines[:heads])}),\n({''.join(lines[heads:])}));"
+            f"({''.join(lines[:heads])}),\n({''.join(lines[heads:])}), "
+            f"noted: {str(is_noted).lower()});"
         )
     return "".join(pieces)
 

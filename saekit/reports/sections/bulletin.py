@@ -136,58 +136,9 @@ def _largest(content: Content, rate: str, count: str, level: str) -> Markup:
     if len(rows) < MOST_LARGEST or not content.is_final or content.ordering(rate, level) == "none":
         return NOTHING
     of = Columns(content, rows, count, level)
-    columns = [of.name(), of.parent(), of.estimate(), of.interval(), of.estimate(rate), of.grade()]
+    columns = [*of.located(), of.estimate(), of.interval(), of.estimate(rate), of.grade()]
     caption = content.say("maps.largest", **content.words(count, level))
     return tables.captioned(content, columns, caption, count)
-
-
-def ranking(content: Content, indicator: str, level: str, count: int) -> Section:
-    every = content.rows(indicator, level).dropna(subset="estimate")
-    # Unreliable estimates crowd both ends of a ranking, because they are the noisiest.
-    rows = every[every["quality"].isin(USABLE)] if every["se"].notna().any() else every
-    if len(rows) < 2:
-        return Section(NOTHING)
-    words, ordering = content.words(indicator, level), content.ordering(indicator, level)
-    if ordering == "none" or (ordering == "groups" and len(rows) <= count):
-        heading = tag("h2", content.say("ranking.heading_none", **words))
-        return Section(together(heading, paragraph(content.say("ranking.not_ranked", **words))))
-    reference = tables.reference_for(content, indicator)
-    key = tables.bars_key(content, reference, indicator)
-    shown = []
-    for end, group in _ends(content, rows, indicator, count).items():
-        listed = group if ordering == "ranks" else tables.alphabetical(group)
-        of = Columns(content, listed, indicator, level)
-        columns = [of.name(), of.parent(), of.estimate(), of.interval(), of.bars(reference)]
-        caption = content.say(f"ranking.{end}", count=len(group), **words)
-        columns += [of.count(), of.grade()]
-        shown.append(tables.captioned(content, columns, caption, indicator, key))
-    left_out = len(content.rows(indicator, level)) - len(rows)
-    heading_key = "ranking.heading_good" if content.high_is_good(indicator) else "ranking.heading"
-    if content.is_poverty(indicator):
-        heading_key = "ranking.heading_poverty"
-    about = "ranking.about" if rows["se"].notna().any() else "ranking.no_errors"
-    opening = join(
-        tag("h2", content.say(heading_key, **words)),
-        paragraph(
-            content.say("about.good") if content.high_is_good(indicator) else "",
-            content.say("ranking.in_groups" if ordering == "groups" else about, **words),
-            content.say("ranking.left_out", count=left_out, **words) if left_out else "",
-        ),
-    )
-    return Section(join(together(opening, shown[0]), *map(together, shown[1:])))
-
-
-def _ends(
-    content: Content, rows: pd.DataFrame, indicator: str, count: int
-) -> dict[str, pd.DataFrame]:
-    """The areas to list, by the name of their caption. Those in most need come first."""
-    rows = rows.sort_values("estimate", ascending=False, kind="stable")
-    if len(rows) <= count:
-        return {"all": rows}
-    if content.is_poverty(indicator) or content.is_summed(indicator):
-        return {"highest": rows.head(count)}
-    ends = {"highest": rows.head(count - count // 2), "lowest": rows.tail(count // 2)[::-1]}
-    return dict(reversed(ends.items())) if content.high_is_good(indicator) else ends
 
 
 def release_rule(content: Content) -> Markup:
@@ -211,8 +162,8 @@ def reliability(content: Content, indicator: str) -> Section:
                 findings.reliability_sentence(content, indicator) if content.levels else "",
             ),
             release_rule(content),
-            shown,
         )
+        + shown
     )
 
 
@@ -252,7 +203,7 @@ def _meaning(content: Content, name: str) -> str:
         line = (about.poverty_line if stated else "") or (own.line if is_number(own.line) else "")
         shown = line.rstrip(".") if isinstance(line, str) else content.locale.exact(line)
         sentences.append(shown and content.say("reading.line", line=shown))
-    if leads and about.high_is_good is not None:
+    if leads and about.high_is_good is not None and not content.is_poverty(name):
         sentences.append(content.say("about.good" if about.high_is_good else "about.bad"))
     return " ".join(map(as_sentence, filter(None, sentences)))
 
@@ -273,7 +224,11 @@ def imprint(content: Content, settings: Settings) -> Section:
 def full_table(content: Content, indicator: str, level: str | None) -> Section:
     heading = tag("h2", content.say("table.heading"))
     levels = [level] if level else content.levels[::-1] or [NATIONAL]
-    key = blocks.note(content.say("table.key"))
+    rates = content.rows(indicator, levels[-1])["estimate"]
+    is_high = content.kind(indicator) == "rate" and (rates > 0.5).any()
+    key = blocks.note(
+        content.say("table.key"), content.say("workbook.rule_high_rate") if is_high else ""
+    )
     printed = [tables.printed(content, indicator, each) for each in levels]
     csv = csv_text(
         content.given, names=content.name_table, locale=content.locale, stamp=gate.stamp(content)

@@ -24,6 +24,7 @@ from saekit.plot._classes import Classes
 from saekit.plot._names import (
     Names,
     area_names,
+    as_heard,
     codes_of,
     distinct_names,
     levels_above,
@@ -59,6 +60,7 @@ class Content:
     given_validation: Validation | None = None
     reason_to_publish: str = ""
     _names_by_level: dict[str, pd.Series] = field(default_factory=dict)
+    _twins_by_level: dict[str, pd.Index] = field(default_factory=dict)
     _distinct_by_level: dict[str, pd.Series] = field(default_factory=dict)
 
     def say(self, key: str, /, **fields: object) -> str:
@@ -158,6 +160,15 @@ class Content:
                 self.estimates, self.name_table, level, locale=self.locale
             )
         return self._distinct_by_level[level]
+
+    def twins(self, level: str) -> pd.Index:
+        """The codes of the areas that share both their name and their parent with another."""
+        if level not in self._twins_by_level:
+            names, above = self.area_names(level), self.parent_level(level)
+            where = self.parents(level, above).reindex(names.index) if above else ""
+            alike = pd.DataFrame({"name": names.map(as_heard), "where": where})
+            self._twins_by_level[level] = names.index[alike.duplicated(keep=False)]
+        return self._twins_by_level[level]
 
     def called(self, level: str, code: str) -> str:
         """An area as a sentence names it. One with no name is "province 03"."""

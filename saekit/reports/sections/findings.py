@@ -99,12 +99,13 @@ def _spread(content: Content, indicator: str, level: str) -> str:
     words = content.words(indicator, level)
     known = every.dropna(subset="estimate")
 
-    def unnamed_range(rows: pd.DataFrame) -> str:
+    def bare_range(rows: pd.DataFrame) -> str:
         low, high = (content.value(v, indicator) for v in rows["estimate"].agg(["min", "max"]))
-        return content.say("findings.spread_no_errors", low=low, high=high, **words)
+        key = "findings.spread_no_errors" if len(rows) == len(known) else "findings.spread_unnamed"
+        return content.say(key, low=low, high=high, count=len(rows), **words)
 
     if len(known) > 1 and known["se"].isna().all():
-        return unnamed_range(known)
+        return bare_range(known)
     rows = known[known["quality"].isin(USABLE)]
     if len(rows) < 2:
         return ""
@@ -121,7 +122,7 @@ def _spread(content: Content, indicator: str, level: str) -> str:
         **words,
     )
     if not ranked:
-        spread = unnamed_range(rows) if len(rows) == len(every) else ""
+        spread = bare_range(rows)
     apart = apart_from(content.estimates, known, known.loc[highest])
     if not apart[lowest]:
         # The extremes are often the noisiest areas, and say nothing of the others.

@@ -33,11 +33,16 @@ class Columns:
         names = self.content.distinct_names(self.level).reindex(self.rows.index)
         if placed:
             plain = self.rows["name"]
-            above = self.content.parent_level(self.level)
-            where = self.content.parents(self.level, above).reindex(plain.index) if above else ""
-            alike = pd.DataFrame({"name": plain, "where": where}).duplicated(keep=False)
-            names = names.where(alike, plain)
+            names = names.where(plain.index.isin(self.content.twins(self.level)), plain)
         return Column(self.content.locale.level(self.level), names.tolist())
+
+    def located(self) -> list[Column | None]:
+        """The name and the parent. A phone keeps the parent only where namesakes need it."""
+        name, parent = self.name(placed=True), self.parent()
+        if parent is None:
+            return [self.name()]
+        is_needed = name.cells != self.name().cells
+        return [name, replace(parent, minor=not is_needed)]
 
     def code(self) -> Column | None:
         if self.level == NATIONAL or (self.rows["name"] == self.rows.index).all():

@@ -124,10 +124,10 @@
   text(weight: "semibold", fill: accent, body),
 ))
 
-#let data-table(title, size, columns, aligns, heads, rows, header, cells) = {
+#let data-table(title, size, columns, aligns, heads, rows, header, cells, noted: false) = {
   if title != none { block(sticky: true, above: 16pt, below: 8pt, text(weight: "semibold", title)) }
-  // A short table stays on one page; a long one repeats its header.
-  block(breakable: rows > 8, above: 9pt, below: 14pt, {
+  // A short table stays on one page; a long one repeats its header. Its note stays with it.
+  block(breakable: rows > 8, sticky: noted and rows <= 30, above: 9pt, below: 14pt, {
     set text(size: size, number-width: "tabular")
     set par(leading: 0.5em)
     set table.cell(breakable: rows <= 3)
