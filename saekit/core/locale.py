@@ -341,11 +341,16 @@ class Locale:
             "figure.variant", indicator=label or _as_words(stem), variant=own.variant
         )
 
+    def speaks_of_poverty(self, indicator: Indicator) -> bool:
+        """Whether those below its line are the poor: not if that is good, or it cuts z-scores."""
+        cuts_scores = isinstance(indicator.line, int | float) and indicator.line <= 0
+        return indicator.base in FGT_ORDER and not (self.about.high_is_good or cuts_scores)
+
     def _measure(self, indicator: Indicator) -> str | None:
         """A label that names the outcome, or that avoids the word poverty, where one is needed."""
         base = indicator.base
         if base in FGT_ORDER:
-            return self.say(f"measure.{base}") if self.about.high_is_good else None
+            return None if self.speaks_of_poverty(indicator) else self.say(f"measure.{base}")
         if base not in ("mean", "total", "median") or not self._outcome:
             return None
         if self._phrases[f"indicator.{base}"] != built_in(self._built_in)[f"indicator.{base}"]:

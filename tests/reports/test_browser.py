@@ -76,7 +76,7 @@ def test_the_table_sorts_by_keyboard_with_withheld_rows_last(visit):
 def test_the_table_switches_indicator_and_level(visit):
     table = visit("bulletin").locator(".sae-explorer")
     table.get_by_label("Indicator").select_option(label="Number of poor")
-    assert table.locator("caption").inner_text() == "Number of poor by town"
+    assert table.locator("caption").inner_text() == "Table 3. Number of poor by town"
     table.get_by_label("Level").select_option(label="Whole country")
     assert names_in(table) == ["Whole country"]
     assert "7,500" in table.locator("tbody").inner_text()

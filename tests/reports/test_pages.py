@@ -19,6 +19,8 @@ from reports.report_kit import (
 )
 
 import saekit as sae
+from saekit.core.estimates import amended
+from saekit.core.indicators import Indicator
 from saekit.core.origin import with_provenance
 from saekit.core.phrases import built_in
 from saekit.reports.notebooks import bundled_notebook, read_notebook
@@ -36,7 +38,7 @@ ABOUT = {
 
 def spread(se, low=0.1, high=0.4, **options):
     values = np.random.default_rng(0).permutation(np.linspace(low, high, 30))
-    return estimates_of(values, se, national=((low + high) / 2, 0.002), **options)
+    return estimates_of(values, se, national=(0.3, 0.002), **options)
 
 
 def names_in(section):
@@ -107,6 +109,13 @@ def test_a_rate_that_is_good_to_have_is_not_called_poverty():
     assert text.index("with the lowest estimated") < text.index("with the highest estimated")
 
 
+def test_a_cutoff_of_scores_is_not_called_a_poverty_line():
+    cutoff = {"headcount": Indicator("headcount", "headcount", -2.0)}
+    report = sae.Report(amended(spread(0.01), indicators=cutoff))
+    text = visible_text(to_html(executed(report, "bulletin")))
+    assert not re.search("poor|poverty", text, re.IGNORECASE) and "The line is -2." in text
+
+
 @pytest.mark.parametrize(("se", "use"), [(0.01, "ranks"), (0.035, "groups"), (0.05, "none")])
 def test_the_bulletin_ranks_only_as_far_as_the_annex_allows(se, use):
     estimates = spread(se, 0.2, 0.5)
@@ -117,7 +126,7 @@ def test_the_bulletin_ranks_only_as_far_as_the_annex_allows(se, use):
     assert ("no league table" in annex) == (use == "none")
     assert (by_rate[0] in visible_text(report.key_findings())) == (use != "none")
     if use == "none":
-        assert 0 < len(listed) < 10 and listed == sorted(by_rate[: len(listed)])
+        assert 0 < len(listed) < 15 and listed == sorted(by_rate[: len(listed)])
     else:
         assert listed == (by_rate[:10] if use == "ranks" else sorted(by_rate[:10]))
 

@@ -163,7 +163,9 @@ def _number_tables(body: BeautifulSoup, label: str) -> None:
     before, _, after = label.partition("{number}")
     for number, caption in enumerate(body.select("table.sae-table > caption"), start=1):
         digits = body.new_tag("span", attrs={"class": "sae-table-number"}, string=str(number))
-        caption.insert(0, before, digits, after + " ")
+        opening = body.new_tag("span")
+        opening.extend([before, digits, after + " "])
+        caption.insert(0, opening)
 
 
 def _number_headings(body: BeautifulSoup, depth: int) -> list[Entry]:

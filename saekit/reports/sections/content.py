@@ -242,9 +242,17 @@ class Content:
         """Whether the office has said that more of this indicator is better."""
         return bool(self.locale.about.high_is_good) and indicator == self.lead
 
+    def high_is_bad(self, indicator: str) -> bool:
+        """Whether more is known to be worse: by the office's word, or from what is measured."""
+        stated, own = self.locale.about.high_is_good, self.indicator(indicator)
+        if stated is not None and indicator == self.lead:
+            return not stated
+        return not stated and (own.is_poverty or (own.line is not None and not own.summed))
+
     def is_poverty(self, indicator: str) -> bool:
         """Whether a higher value means a poorer area."""
-        return self.indicator(indicator).is_poverty and not self.locale.about.high_is_good
+        own = self.indicator(indicator)
+        return own.is_poverty and self.locale.speaks_of_poverty(own)
 
     def kind(self, indicator: str) -> str:
         """Whether an indicator is a rate, an index, a count, a total or a value."""

@@ -51,11 +51,8 @@ def _unranked(content: Content, indicator: str, level: str) -> Section:
     words, reference = content.words(indicator, level), tables.reference_for(content, indicator)
     why = paragraph(content.say("ranking.not_ranked", **words))
     rows, is_good = content.rows(indicator, level), content.high_is_good(indicator)
-    is_bad = content.is_poverty(indicator) or (
-        indicator == content.lead and content.locale.about.high_is_good is False
-    )
     worse = rows.iloc[:0]
-    if reference is not None and (is_good or is_bad):
+    if reference is not None and (is_good or content.high_is_bad(indicator)):
         worse = rows[standing(content.estimates, rows, reference) == (-1 if is_good else 1)]
     if not 0 < len(worse) <= MOST_STANDING_OUT:
         return Section(together(tag("h2", content.say("ranking.heading_none", **words)), why))
