@@ -41,9 +41,15 @@ def split_model(
         )
     index, classes = factorize(model.survey.data, by, "the survey")
     named, labels = list(map(code_text, effects_by or {})), value_labels(model.survey.data, by)
-    sources = {"column": by, "source": "effects_by", "reference_source": "the survey"}
     found = match_codes(
-        named, classes, allow_unmatched=True, any_spelling=True, reference_labels=labels, **sources
+        named,
+        classes,
+        column=by,
+        source="effects_by",
+        reference_source="the survey",
+        allow_unmatched=True,
+        reference_labels=labels,
+        any_spelling=True,
     )
     effects = dict(zip(found, (effects_by or {}).values(), strict=True))
     if unknown := [name for name, at in zip(named, found, strict=True) if at < 0]:

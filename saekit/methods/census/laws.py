@@ -248,4 +248,4 @@ class Donors:
 
 
 Law = Parametric | Pool
-NORMAL = Parametric()
+NORMAL: Parametric = Parametric()

@@ -259,7 +259,7 @@ def _add_departures(
     place = households.class_.astype(np.int64) * len(models[0].nodes) + households.cluster
     key, distinct = pd.factorize(place * (steps.max() + 1) + steps)
     class_, cluster = np.divmod(distinct // (steps.max() + 1), len(models[0].nodes))
-    size = np.bincount(key, households.size)
+    size: np.ndarray = np.bincount(key, households.size)
     average = adding(key, households.size / size[key], len(size))
     x, offset = average @ households.centred, average @ offset
 

@@ -9,6 +9,7 @@ import pandas as pd
 from saekit.core.codes import NATIONAL, as_text, code_text, factorize, match_codes
 from saekit.core.columns import find_column, has_column, numbers, value_labels
 from saekit.core.estimates import KEYS, Detail, Estimates, ModelSummary, assemble
+from saekit.core.indicators import Line
 from saekit.core.intervals import Scale
 from saekit.core.messages import SaekitError, counted, note, silently, warn
 from saekit.core.origin import with_provenance
@@ -165,7 +166,8 @@ def welfare_check(
             continue  # the map needs only the census's lines
         if model.transform.kind != "identity" and line.min() + model.transform.shift <= 0:
             continue
-        measures, lines = Measures.needed_for([one], model.transform), {str(one.line): line}
+        measures = Measures.needed_for([one], model.transform)
+        lines: dict[Line, np.ndarray] = {str(one.line): line}
         expected = household_means(believed, measures, mu, unknown, sd, band, lines)
         pairs[one.name] = expected[-1][:, 0], one.values(welfare, line)
     return survey_check(country, pairs)

@@ -20,7 +20,7 @@ from saekit.methods.census.engine.grouping import Block
 from saekit.methods.census.engine.households import Households, Measures
 from saekit.methods.census.scenario import ByBlock
 
-Predict = Callable[[Households, Any], Sequence[np.ndarray]]
+Predict = Callable[[Households, Any], Sequence[np.ndarray] | np.ndarray]
 _STRATA = 2**31  # more than any stratum's number
 
 

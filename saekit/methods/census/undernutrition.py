@@ -29,7 +29,7 @@ from saekit.methods.census.reading import (
 from saekit.methods.census.results import as_estimates
 from saekit.methods.census.sampled import census_variance
 from saekit.methods.census.scenario import Scenario
-from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.nested_error import nested_error
 
 Condition = Literal["stunting", "wasting", "underweight"]
@@ -96,7 +96,7 @@ def undernutrition(
     survey = _plausible(survey, parsed.response, condition, implausible)
     Design.learn(parsed, survey.data, "the survey")  # for its remarks on the categories
     with silently():
-        model = nested_error(formula, survey, area=area, method="survey_regression")
+        model = require_model(nested_error(formula, survey, area=area, method="survey_regression"))
     variances = _error_variances(model, household, effects == "area_cluster")
     fit = replace(
         model.fit,
@@ -180,7 +180,7 @@ def _error_variances(model: NestedErrorModel, household: str, by_area: bool) -> 
     )
 
     def components(upper: str, lower: str | None) -> dict[str, float]:
-        effects = "area_cluster" if lower else "area"
+        effects: Literal["area_cluster", "area"] = "area_cluster" if lower else "area"
         with silently():
             survey = Survey(children, cluster=lower)
             return nested_error("residual ~ 1", survey, area=upper, effects=effects).variances

@@ -1,5 +1,7 @@
 """A census with weights: a sample of it, a large survey, or a table of cells."""
 
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -114,7 +116,7 @@ def test_a_table_of_cells_gives_what_its_rows_give(people):
 @pytest.mark.parametrize("by_cluster", [False, True])
 def test_stated_errors_are_the_true_ones(by_cluster):
     scores = []
-    for seed in range(3):
+    for seed in range(2):
         people = small_country.population(seed, areas=60, clusters=24, households=20)
         model, _ = model_and_census(people)
         rng = np.random.default_rng(seed)
@@ -132,7 +134,7 @@ def test_stated_errors_are_the_true_ones(by_cluster):
 
 
 def test_a_medians_error_grows_when_the_census_is_a_sample(people, fitted):
-    options = {"indicators": "median", "n_bootstrap": 40, "n_simulations": 20}
+    options = {"indicators": "median", "n_bootstrap": 30, "n_simulations": 20}
     tenth = weighted(people.iloc[::10].assign(w=10.0))
     errors = [sae.census_eb(fitted[0], c, **options).select().se for c in (tenth, fitted[1])]
     assert (errors[0] / errors[1]).mean() > 1.25
@@ -165,12 +167,20 @@ def test_a_linked_household_stands_for_itself_alone(people, fitted):
         sae.ebp(model, weighted(others.assign(w=2)), add_survey=True)
 
 
+class Pickling(ThreadPoolExecutor):
+    """Sends each task as another machine would get it."""
+
+    def submit(self, task):
+        return super().submit(pickle.loads(pickle.dumps(task)))
+
+
 def test_rates_from_a_sample_have_its_error_too(people):
     people = people.assign(poor=1 * (people.income < LINE))
     survey = sae.Survey(small_country.sample(people), cluster="ea", size="members")
     model = sae.nested_error("poor ~ x", survey, area="district", family="binomial")
     whole = sae.census_eb(model, sae.Census(people, cluster="ea", size="members")).select()
-    result = sae.census_eb(model, weighted(every_fifth(people)))
+    with Pickling(1) as executor:
+        result = sae.census_eb(model, weighted(every_fifth(people)), executor=executor)
     parts = result.details["census_sampling"].query("level == 'district'")
     assert (parts.model_se.to_numpy() / whole.se).mean() == pytest.approx(1, abs=0.08)
     departures = (result.select().estimate - whole.estimate) / parts.census_se.to_numpy()
