@@ -79,7 +79,9 @@ def test_an_edited_notebook_gets_the_results_and_runs_in_its_own_folder(tmp_path
         v4.new_code_cell("import matplotlib.pyplot as plt\nplt.plot([1, 2]);"),
     )
     before = own.read_bytes()
-    files = sae.report(towns(), out=tmp_path / "out", parts="bulletin", notebooks={"bulletin": own})
+    only = {"parts": "bulletin", "formats": "html"}
+    files = sae.report(towns(), out=tmp_path / "out", notebooks={"bulletin": own}, **only)
+    assert list(files) == ["report.html"]
     html = files["report.html"].read_text("utf-8")
     assert "Preface From the director 31" in visible_text(html)
     assert "data:image/png" in html and "Key findings" not in html
