@@ -47,6 +47,7 @@ _PIECES = {
 }
 # Gives a column's numbers, and is told whether they are only to be compared, as codes.
 ColumnReader = Callable[[str, bool], np.ndarray]
+_LOGIC = re.compile(r"&&?|\|\|?|!(?!=)")
 _CONSTANTS = ("True", "False")
 
 
@@ -101,7 +102,12 @@ def syntax_tree(text: str, keywords: Collection[str] = ()) -> ast.expr | None:
             return ast.Name(names.columns.get(node.id, node.id))
 
     # R and Stata write powers with ^, which in Python binds too loosely to reuse.
-    source = " ".join(names.text.replace("^", "**").split())
+    source = names.text.replace("^", "**")
+    if keywords:  # and so too their & | and !, which bind too tightly
+        source = _LOGIC.sub(
+            lambda sign: {"&": " and ", "|": " or ", "!": " not "}[sign[0][0]], source
+        )
+    source = " ".join(source.split())
     try:
         return None if "#" in source else Restore().visit(ast.parse(source, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):

@@ -3,7 +3,7 @@
 `recorded` applies them to each result, so that no estimator can leave one out.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -75,7 +75,7 @@ def guarded(result: Estimates, inputs: Mapping[str, Any], *, counts_from_survey:
     direct = inputs.get("direct")
     if survey is not None:
         side = _Surveyed.of_rows(survey)
-        check_restarts(survey, result.area)
+        check_restarts(survey, result.area, result.levels)
     elif isinstance(direct, Estimates):
         side = _Surveyed.of_estimates(direct)
     else:
@@ -311,8 +311,11 @@ def warn_of_persons(sizes: np.ndarray, size: str, source: str) -> bool:
     return found
 
 
-def check_restarts(survey: SurveyRows, area: str) -> None:
-    """Warn where different places, or different clusters, seem to share a code."""
+def check_restarts(survey: SurveyRows, area: str, levels: Sequence[str] = ()) -> None:
+    """Warn where different places, or different clusters, seem to share a code.
+
+    It is an error where they restart in one of the ``levels``, which should hold areas whole.
+    """
     column = find_column(survey.data, area, SURVEY) if has_column(survey.data, area) else None
     if survey.cluster and _check_clusters(survey, column):
         return
@@ -327,17 +330,17 @@ def check_restarts(survey: SurveyRows, area: str) -> None:
         return  # a group of people, and no place
     places = _Places(survey, column, areas)
     if restarts.is_serial(codes):
-        if outer := next(
-            (name for name, groups in places.larger() if places.restart_in(name, groups)), None
-        ):
-            warn(
-                f"In the survey, most codes of '{area}' can be found in more than one '{outer}', "
-                "and each code is taken as one area. If the codes restart in every larger area, "
-                f"read each file with within={{'{area}': '{outer}'}}.",
-                code="area_codes_restart",
-                column=area,
-                within=outer,
-            )
+        for outer, groups in places.larger():
+            if places.restart_in(outer, groups):
+                text = (
+                    f"In the survey, most codes of '{area}' can be found in more than one "
+                    f"'{outer}', and each code is taken as one area. If the codes restart in every "
+                    f"larger area, read each file with within={{'{area}': '{outer}'}}."
+                )
+                if has_column(levels, outer) and restarts.count(groups) > 3:
+                    raise SaekitError(f"{text} If not, estimate '{outer}' in a call of its own.")
+                warn(text, code="area_codes_restart", column=area, within=outer)
+                return
     elif survey.cluster and not any(code[-1].isdigit() for code in codes):
         for outer, groups in places.larger():
             if len(shared := codes[places.namesakes_in(groups)]):

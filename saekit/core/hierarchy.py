@@ -50,7 +50,8 @@ def _report_split(
     if restarts.nearly_nested(areas, groups):
         raise SaekitError(
             f"{fact} All the others lie in one. {remedy}; that also keeps apart the parts of an "
-            f"area that '{level}' really cuts through. Otherwise correct the codes."
+            f"area that '{level}' really cuts through. Otherwise correct the codes. A "
+            f"crosswalk can give a merged area its '{level}', in a column of that name."
         )
     if is_serial and restarts.staircase(areas, groups, unbroken=True):
         raise SaekitError(f"{fact} The codes start again in every '{level}'. {remedy}.")

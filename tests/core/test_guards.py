@@ -272,6 +272,8 @@ def test_a_level_is_told_from_a_grouping_by_its_codes():
     with collect_notes() as notes:
         hierarchy(restarting([6] * 4), "b", ["a"], "the census")
     assert coded(notes, "level_may_be_parent")
+    with pytest.raises(sae.SaekitError, match="within={'b': 'a'}"):
+        sae.direct(sae.Survey(restarting([6] * 4), cluster="ea"), "y", area="b", levels="a")
     namesakes = PEOPLE.replace({"district": {20: 2}})
     with pytest.raises(sae.SaekitError, match=r"\('2'\).*All the others lie in one"):
         hierarchy(namesakes, "district", ["province"], "the census")

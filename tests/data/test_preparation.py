@@ -86,6 +86,7 @@ def test_every_step_in_its_order(prepare):
         ("a > 1 and b == 1", [0, np.nan, 0]),
         ("a == 1 and b == 1", [1, 0, 0]),
         ("a == 2 or b == 1", [1, 1, 0]),
+        ("a == 3 | a != 2 & !(b == 0)", [1, 0, 1]),
         ("not a in [1, 3]", [0, 1, 0]),
         ("1 < a <= 2", [0, 1, 0]),
         ("0 if missing(b) else b", [1, 0, 0]),
@@ -149,7 +150,7 @@ def test_all_faults_are_told_at_once_and_none_twice():
 
 
 @pytest.mark.parametrize("as_labels", [False, True])
-@pytest.mark.parametrize("changes", [{3: 2}, {"Tile": "tin"}, {"3": 2}])
+@pytest.mark.parametrize("changes", [{3: 2}, {"Tile": "tin"}, {"3": 2}, {(2, 3): 2}])
 def test_categories_merge_by_number_or_label_and_keep_their_labels(prepare, as_labels, changes):
     rows = prepare(labelled(as_labels), recode={"roof": changes}, rename={"hh": "number"})
     expected = [1, 2, 2, 2, 2, 1]
@@ -193,6 +194,14 @@ def test_a_design_column_must_not_differ_within_a_household():
     assert "age" not in sae.Survey(persons, summarise_by=["ea", "hh"]).data
     with pytest.raises(sae.SaekitError, match="'w' differs between the members"):
         sae.Survey(persons, weight="w", summarise_by="hh")
+
+
+def test_household_numbers_that_restart_are_noticed_and_areas_are_not():
+    persons = pd.DataFrame({"ea": np.arange(600) // 60, "hh": np.arange(600) // 4 % 15})
+    homes, join = persons.drop_duplicates(), {"file": persons, "summarise": {"n": "count()"}}
+    assert coded(sae.Survey(homes, join=join | {"on": "hh"}).notes, "household_key_restarts")
+    for on in ("ea", ["ea", "hh"]):
+        assert not coded(sae.Survey(homes, join=join | {"on": on}).notes, "household_key_restarts")
 
 
 def test_one_unknown_answer_makes_a_summary_unknown(prepare):

@@ -324,8 +324,8 @@ class Prepared:
         if not (on := as_list(spec.get("on"))):
             shared = [name for name in other.table.columns if self._has(name)]
             raise SaekitError(
-                f"The join of {source} needs on, the column or columns to match by. Both files "
-                f"have {listing(shared, 10) or 'no column of the same name'}."
+                f"A join needs on, the column or columns by which to match {source}. Both "
+                f"files have {listing(shared, 10) or 'no column of the same name'}."
             )
         # A table of areas whose codes restart is read as the main table is.
         nesting = self.nesting

@@ -60,15 +60,16 @@ class Recode(Step):
                 f"recode of '{column}' must give old values their new ones, which are numbers, "
                 'text, or "" for a blank, as in {1: "Thatch", 2: "Metal", 9: ""}.'
             )
-        self.old = [code_text(key) for key in changes]
-        if "" in self.old or any(pd.isna(key) for key in changes):
+        pairs = [(old, new) for key, new in changes.items() for old in _several(key)]
+        self.old = [code_text(old) for old, _ in pairs]
+        if "" in self.old or any(pd.isna(old) for old, _ in pairs):
             raise SaekitError(
                 f"recode of '{column}' cannot fill blanks. Use derive, as in "
                 f'"0 if missing({column}) else {column}".'
             )
         if len(set(map(loose_key, self.old))) < len(self.old):
             raise SaekitError(f"recode of '{column}' lists a value twice. Keep one entry for each.")
-        self.new = ["" if pd.isna(value) else code_text(value) for value in changes.values()]
+        self.new = ["" if pd.isna(value) else code_text(value) for _, value in pairs]
         self.to_text = any(isinstance(value, str) and value.strip() for value in changes.values())
 
     def blocks(self, wanted: Sequence[str]) -> Iterator[pd.DataFrame]:
@@ -157,6 +158,10 @@ class Recode(Step):
             np.where(at < 0, np.where(index < 0, -1, index + len(new)), at), new + codes
         )
         return values, kept | {number: text for text, number in named.items() if text}
+
+
+def _several(key: Any) -> Sequence[Any]:
+    return key if isinstance(key, tuple | range) else [key]
 
 
 def _is_value(value: object) -> bool:

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.columns import fold, has_column
-from saekit.core.messages import SaekitError, counted, listing, note
+from saekit.core.messages import SaekitError, counted, listing, note, warn
+from saekit.core.restarts import in_runs
 from saekit.data.preparation.calculation import Calculation, parse
 from saekit.data.preparation.keyed import KEY, Buckets, blank_rows, key_texts, keys_of
 from saekit.data.preparation.table import Step, Table, distinct, labelled, labels_in
 
+_LARGEST_MEAN_SIZE = 20
 _RESTARTS = "If household numbers restart, name the columns of the larger units in the key too."
 
 
@@ -129,6 +131,14 @@ class Summarise(Step):
                 yield labelled(result, labels_in(rows))
         for name, count in faults.items():
             raise self._fault(name, count, examples[name])
+        # The rows of an area are many too, but are kept together.
+        if people > _LARGEST_MEAN_SIZE * households and self._is_scattered:
+            warn(
+                f"Each key {listing(self.by)} of {self.source} has {people / households:,.0f} rows "
+                f"on average, from all over the file, which were summarised as one. {_RESTARTS}",
+                code="household_key_restarts",
+                columns=self.by,
+            )
         for summary in summaries:
             summary.value.report()
             summary.condition.report()
@@ -141,11 +151,12 @@ class Summarise(Step):
         )
 
     def _people(self, carried: list[str], summaries: list[Summary]) -> Iterator[pd.DataFrame]:
-        blank = 0
+        blank, self._is_scattered = 0, False
         needed = distinct(self.by, carried, *(summary.columns for summary in summaries))
         for block in self.earlier.blocks(needed):
             keys = keys_of([block[name] for name in self.by])
             blank += int((keys == 0).sum())
+            self._is_scattered |= not in_runs(pd.factorize(keys)[0], slack=3)
             own = block[[*self.by, *carried]].reset_index(drop=True).assign(**{KEY: keys})
             parts = [own, *(summary.parts(block) for summary in summaries)]
             labels = {
