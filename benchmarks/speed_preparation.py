@@ -4,13 +4,13 @@ python benchmarks/speed_preparation.py --households 2000000
 """
 
 import argparse
-import resource
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from speed_census import watch_memory
 
 import saekit as sae
 
@@ -40,7 +40,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         people = write(folder, households)
-        start = time.process_time()
+        peak, start = watch_memory(), time.process_time()
         summaries = {
             "members": "count()",
             "children": "mean(age < 15)",
@@ -54,9 +54,8 @@ def main() -> None:
         )
         counted = sum(chunk["members"].sum() for chunk in census.chunks(census.columns))
     assert counted == people
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    seconds = time.process_time() - start
-    print(f"{households:,} households, {people:,} persons: {seconds:.0f} CPU s, {peak:.2f} GiB")
+    seconds, memory = time.process_time() - start, peak[0] / 2**30
+    print(f"{households:,} households, {people:,} persons: {seconds:.0f} CPU s, {memory:.2f} GiB")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,8 @@ class SurveyRows(Protocol):
 @contextmanager
 def watching_inputs() -> Iterator[dict[str, Any]]:
     """Gather the Survey and the Census that an estimator makes out of tables or paths."""
-    token = _opened.set(found := {})
+    found: dict[str, Any] = {}
+    token = _opened.set(found)
     try:
         yield found
     finally:

@@ -228,7 +228,8 @@ def recorded(estimator: Callable[P, T]) -> Callable[P, T]:
                 own_counts = traits.direct or traits.updates
                 finished = guarded(finished, call.arguments | opened, counts_from_survey=own_counts)
             finished = replace(finished, _notes=tuple(notes))
-        return with_split_parts_flagged(finished)
+        finished = with_split_parts_flagged(finished)
+        return finished
 
     return checks_its_call(record)
 

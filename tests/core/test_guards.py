@@ -82,6 +82,9 @@ WITH_A_CENSUS = {
         model(survey, "income ~ x", None), areas_of(people), population="people", levels="province"
     ),
     "census_eb": mapping(sae.census_eb, n_bootstrap=0),
+    "map_poverty": lambda survey, people: sae.map_poverty(
+        FORMULA, survey, census(people), n_bootstrap=0, progress=False, **WHERE, **POOR
+    ),
     "ell": mapping(sae.ell, n_simulations=2),
     "m_quantile": mapping(sae.m_quantile, n_bootstrap=0),
 }
