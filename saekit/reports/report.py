@@ -43,7 +43,7 @@ from saekit.reports.sections import (
     update,
 )
 from saekit.reports.sections.blocks import Cover, Section
-from saekit.reports.sections.content import Content
+from saekit.reports.sections.content import Content, with_number_of_poor
 
 PathName = str | PathLike[str]
 SERIES = ("bulletin", "update", "annex", "profiles")
@@ -226,7 +226,7 @@ def _gather(report: Report) -> Content:
         thousands_mark=report.thousands_mark,
         labels=_checked_labels(estimates, report.labels or {}),
         font_folder=report.font_folder and Path(report.font_folder).resolve(),
-    ).describing(estimates, lead)
+    ).describing(with_number_of_poor(estimates, lead), lead)
     _check_line(locale.about, indicator_of(estimates, lead))
     content = Content(
         given=update.without_by_products(disclosed(estimates)),

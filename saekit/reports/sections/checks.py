@@ -21,9 +21,13 @@ DECIMALS |= dict.fromkeys(("value", "expected", "skewness", "moran_i", "kappa", 
 
 def checks(content: Content) -> Section:
     order = list(VERDICT_TONES)
-    found = sorted(
-        findings_of(content.validation).items(), key=lambda pair: order.index(pair[1].verdict)
-    )
+    findings = findings_of(content.validation)
+    if (
+        content.indicator(content.lead).line is None
+        and findings["poverty line"].verdict == "skipped"
+    ):
+        del findings["poverty line"]  # it would only suggest that the report is about poverty
+    found = sorted(findings.items(), key=lambda pair: order.index(pair[1].verdict))
     verdicts = [finding.verdict for _, finding in found]
     if failed := [check for check, finding in found if finding.verdict == "fail"]:
         warn(

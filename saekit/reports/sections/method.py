@@ -1,5 +1,6 @@
 """The annex's account of the method: its formulas, and the fitted model."""
 
+import re
 from typing import Any
 
 from markupsafe import Markup
@@ -123,14 +124,11 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
         whole = isinstance(value, int)
         return content.locale.number(value) if whole else content.locale.significant(value, 3)
 
-    terms = summary.coefficients
+    terms, intercept = summary.coefficients, content.say("annex.intercept")
     columns = [
         Column(
             content.say("annex.term"),
-            [
-                content.say("annex.intercept") if term == "Intercept" else str(term)
-                for term in terms.index
-            ],
+            [re.sub(r"\bIntercept\b", lambda _: intercept, str(term)) for term in terms.index],
         )
     ]
     for column in ("estimate", "se"):
@@ -154,7 +152,8 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
                 fact = content.term(name, fact)
             elif name.endswith("p_value") and fact < 0.001:
                 fact = "< " + content.locale.number(0.001, 3)
-            facts[content.say(f"statistics.{name}")] = fact
+            is_serial = name == "rho" and "time" in summary.variances
+            facts[content.say("annex.serial" if is_serial else f"statistics.{name}")] = fact
     fit = [
         Column(content.say("annex.statistic"), list(facts)),
         Column(content.say("annex.value"), [number(value) for value in facts.values()], True),
