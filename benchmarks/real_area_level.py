@@ -49,6 +49,7 @@ def main(count: int, names: list[str]) -> None:
         population = sampling.load(name)[0]
         areas, formula = table_of_areas(population)
         tables: dict[str, list[pd.DataFrame]] = {}
+        earlier = None
         for seed in range(count):
             sample = sampling.draw(population, sampling.DESIGNS[name], seed)
             direct = sae.direct(
@@ -67,6 +68,12 @@ def main(count: int, names: list[str]) -> None:
             results["benchmarked"] = sae.benchmark(results["default"], direct, level="region")
             for label, result in results.items():
                 tables.setdefault(label, []).append(result.table)
+            if earlier is not None:
+                given |= {"direct": {1: earlier, 2: direct}, "time": "round"}
+                rows = sae.fay_herriot(formula, areas, sampling_correlation=0, **given).table
+                last = rows[rows["indicator"] == "headcount_2"].assign(indicator="headcount")
+                tables.setdefault("with the sample before", []).append(last)
+            earlier = direct
         truth = sampling.truth(population)
         found = pd.DataFrame({label: scores(each, truth) for label, each in tables.items()})
         print(f"\n{name}\n{found.T.round(1).to_string()}", flush=True)

@@ -1,6 +1,6 @@
 """Coverage of Fay-Herriot with several dates, several indicators, noisy covariates or BYM2.
 
-The data are synthetic, and drawn from the model that is fitted.
+The data are synthetic, and drawn from the model that is fitted, except in the study "demo".
 
 Run: python benchmarks/simulate_joint_area_level.py [number of runs] [series indicators ...]
 """
@@ -118,16 +118,44 @@ def bym2(rng: np.random.Generator, scores: Scores) -> None:
         score(scores, f"BYM2, method={method!r}", result.table, truth)
 
 
+def demo(rng: np.random.Generator, scores: Scores) -> None:
+    """The demo country's poverty rates, from fresh surveys of 2020 and 2025."""
+    rounds, truth = {}, {}
+    for year in (2020, 2025):
+        survey = sae.datasets.draw_survey(int(rng.integers(10**6)), year)
+        options = {
+            "area": "municipality",
+            "indicators": "headcount",
+            "poverty_line": "poverty_line",
+        }
+        rounds[year] = sae.direct(sae.Survey(survey, **sae.datasets.DESIGN), "income", **options)
+        true = sae.datasets.truth(year).query(
+            "level == 'municipality' and indicator == 'headcount'"
+        )
+        truth[year] = true.sort_values("area")["value"].to_numpy()
+    formula = "headcount ~ schooling + urban + electricity + night_lights + remoteness"
+    areas = sae.datasets.areas()
+    both = sae.fay_herriot(formula, areas, direct=rounds, time="year", sampling_correlation=0)
+    score(
+        scores,
+        "2025 alone",
+        sae.fay_herriot(formula, areas, direct=rounds[2025]).table,
+        truth[2025],
+    )
+    score(scores, "2025 with 2020", both.select(), truth[2025])
+    score(scores, "Change", both.details["change"], truth[2025] - truth[2020])
+
+
 def main(count: int, names: list[str]) -> None:
     warnings.simplefilter("ignore", sae.SaekitWarning)
-    for study in (series, indicators, covariates, bym2):
+    for study in (series, indicators, covariates, bym2, demo):
         if study.__name__ in names or not names:
             rng, scores = np.random.default_rng(0), defaultdict(list)
             for _ in range(count):
                 study(rng, scores)
             means = {label: np.mean(runs, axis=0) for label, runs in scores.items()}
             table = pd.DataFrame(means, index=["true MSE", "stated", "coverage"]).T
-            print(f"\n{study.__name__}, {count} runs\n{table.round(3).to_string()}", flush=True)
+            print(f"\n{study.__name__}, {count} runs\n{table.round(4).to_string()}", flush=True)
 
 
 if __name__ == "__main__":

@@ -186,8 +186,12 @@ def _from_direct(
 
 
 def area_rows(result: Estimates) -> pd.DataFrame:
-    """The areas that a Fay-Herriot model was fitted to, on the model's scale."""
+    """The areas that a Fay-Herriot model was fitted to, on the model's scale.
+
+    Of several dates or indicators, they are those of the main one.
+    """
     table = result.details[Detail.AREAS]
+    table = table[table["indicator"] == result.main_indicator]
     names = {"direct": "y", "sampling_variance": "psi", "synthetic": "fitted"}
     if "transformed_direct" in table:
         scaled = ("transformed_direct", "transformed_variance", "transformed_synthetic")

@@ -10,7 +10,7 @@ from scipy import stats
 
 from saekit.core.columns import numbers
 from saekit.core.estimates import Detail, Estimates
-from saekit.core.formula import parse_formula
+from saekit.core.formula import parse_formula, redundant_columns
 from saekit.core.messages import SaekitError, counted, listing, silently
 from saekit.core.origin import traits_of
 from saekit.data.survey import Survey
@@ -260,12 +260,13 @@ def _area_level_checks(result: Estimates) -> Iterator[Finding]:
     assert result.model is not None
     rows, means = area_rows(result), result.details[Detail.COVARIATE_MEANS]
     x = means.set_index("area").loc[rows["area"]].iloc[:, 1:].to_numpy(float)
+    x = np.delete(x, list(redundant_columns(x)), axis=1)  # those of other dates or indicators
     y, psi = rows["y"].to_numpy(), rows["psi"].to_numpy()
     roots = 1 / np.sqrt(psi)
     basis = np.linalg.qr(x * roots[:, None])[0]
     statistic = float(((y * roots - basis @ (y * roots @ basis)) ** 2).sum())
     p = stats.chi2.sf(statistic, len(y) - x.shape[1])
-    variance = result.model.variances["area"]
+    variance = sum(result.model.variances.values())
     detail = "Areas differ from the regression by more than sampling error."
     if p >= 0.05:
         detail = "Sampling error alone could explain the residuals; an area effect may still exist."

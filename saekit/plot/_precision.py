@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from saekit.core.about import AboutLike
-from saekit.core.estimates import Estimates, require_estimates, spelt_like
+from saekit.core.estimates import Estimates, require_estimates
 from saekit.core.locale import Language, Locale, LocaleLike
 from saekit.core.messages import SaekitError, counted, listing, warn
-from saekit.core.origin import Origin
+from saekit.core.origin import Origin, in_terms_of
 from saekit.diagnostics._results import place_direct
 from saekit.plot._names import Selection, select
 from saekit.plot._style import (
@@ -186,7 +186,7 @@ def against_direct(
 
 def _direct_rows(direct: Estimates, estimates: Estimates, selection: Selection) -> pd.DataFrame:
     """The matching direct estimates, without withheld areas or the value of a lone household."""
-    direct = spelt_like(require_estimates(direct, "direct"), [selection.level])
+    direct = in_terms_of(require_estimates(direct, "direct"), estimates)
     if selection.indicator not in direct.indicators or selection.level not in direct.levels:
         raise SaekitError(
             f"The direct estimates lack '{selection.indicator}' by '{selection.level}'. They have "

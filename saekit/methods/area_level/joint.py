@@ -31,6 +31,7 @@ from saekit.methods.area_level.prediction import (
 from saekit.methods.area_level.responses import Responses
 from saekit.methods.area_level.table import remark_on_reach
 from saekit.methods.area_level.treatment import Treatment
+from saekit.methods.area_level.variances import misplaced_variance
 
 FEWEST_PAIRS = 5
 # The chance that sound data draw a warning of an unusual last date.
@@ -68,6 +69,8 @@ def joint_estimates(
     sampling = se[:, :, None] * responses.correlation * se[:, None, :]
     fit = fit_jointly(y, sampling, responses.x, form, noise, cautious=cautious)
     _report_on_fit(responses, form, fit, cautious)
+    if cautious:
+        fit = _with_misplaced_variance(responses, fit, psi)
 
     truths, own = fit.estimate[:, :, None] + _draw_errors(fit, draws, rng), fit.own
     residuals, parts, replicates, details = y - fit.synthetic, [], [], []
@@ -178,6 +181,20 @@ def _form(responses: Responses, effects: Effects | None) -> Form:
             "throughout; if they are, fit a model to each by itself."
         )
     return Form(effects, np.arange(len(names), dtype=float) if dates is None else dates.steps)
+
+
+def _with_misplaced_variance(responses: Responses, fit: JointFit, psi: np.ndarray) -> JointFit:
+    """Add what the single model adds for small areas. It lasts, so it cancels in a change."""
+    shape = np.ones(fit.covariance.shape) if responses.dates else np.eye(len(fit.covariance))
+    gamma, s2 = np.clip((fit.gain * shape).sum(axis=2), 0, 1), np.diag(fit.covariance)
+    added = {
+        at: misplaced_variance(table, values, psi[:, at], gamma[:, at], s2[at])
+        for at, (table, values) in enumerate(zip(responses.tables, responses.values, strict=True))
+        if values.sampled.any()
+    }
+    spread = np.sqrt([added.get(at, added[max(added)]) for at in range(len(s2))]).T
+    blocks = fit.terms["added_variance"] + spread[:, :, None] * shape * spread[:, None, :]
+    return replace(fit, terms=fit.terms | {"added_variance": blocks})
 
 
 def _marginal(fit: JointFit, own: np.ndarray, at: int) -> AreaPrediction:

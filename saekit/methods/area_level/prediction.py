@@ -178,7 +178,8 @@ def clustering(
         if mine.sum() < 2 or total <= 0:
             continue
         estimate, se = product / total, np.sqrt(2 / total)
-        if is_clear := estimate > ONE_SIDED_5_PERCENT * se:
+        is_clear = estimate > ONE_SIDED_5_PERCENT * se
+        if estimate - counted > ONE_SIDED_5_PERCENT * se:
             note(
                 f"Areas of the same '{level}' depart from the model in the same direction, so the "
                 f"errors above the areas were widened. Adding C({level}) to the formula, or "

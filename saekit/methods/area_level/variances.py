@@ -134,6 +134,8 @@ def misplaced_variance(
     If a part c of psi really belongs to the area's true value, the MSE grows by (1 - 2 gamma) c;
     c is negative for a part of s2 that is really sampling error. Only growth is counted.
     """
+    if not values.smoothed:  # raw variances are too erratic to say what one unit's is
+        return np.zeros(len(psi))
     units = _units_in_areas(table, values)
     added = np.maximum(1 - 2 * gamma, 0) * _chance_of_few_units(values, psi, units)
     if values.within_clusters:
