@@ -10,18 +10,26 @@ measure is a moment of that one law, so the measures cannot contradict one anoth
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from saekit.core.indicators import Line
-from saekit.methods.census.map_poverty_inputs import Candidates, Inputs, Pool
+from saekit.methods.census.map_poverty_inputs import Candidates, Inputs, Kind
 from saekit.methods.nested.families import BINOMIAL
-from saekit.methods.nested.generalised_fit import FLAT, Rows, fit_posterior, likelihood_weights
+from saekit.methods.nested.generalised_fit import (
+    FLAT,
+    Pools,
+    Rows,
+    fit_posterior,
+    likelihood_weights,
+)
 from saekit.methods.nested.posterior import Posterior
 from saekit.methods.nested.tree import Tree
 
+_EXPECTED_SD, _EXPECTED_SD_OF_CORRECTIONS = 1.0, 0.1
+_ROUGHLY = 0.03
 _DEPTH_DISPERSION = (1e-3, 0.999)
 _EDGE = 1e-7  # keeps a logit finite in single precision
 
@@ -72,54 +80,96 @@ class Outcomes:
 
 def fit_line(inputs: Inputs, candidates: Candidates, line: Line, *, with_depth: bool) -> LineFit:
     """Fit the chance of being poor to all households, then the depth of poverty to the poor."""
-    survey, sample, present = inputs.survey, inputs.sample, inputs.present
-    others = [column for name, column in inputs.line_columns.items() if name != line]
-    back, pools = _scaling(candidates, without=others)
-    x, shortfall = candidates.x @ back, inputs.shortfall(line)
+    survey, sample, shortfall = inputs.survey, inputs.sample, inputs.shortfall(line)
     poor, weights = shortfall > 0, likelihood_weights(survey, sample, sample.weights)
-    everyone = Rows(BINOMIAL, Tree(sample), present, x, back, poor.astype(float), weights)
-    chance = fit_posterior(everyone, pools)
+
+    def everyone(basis: _Basis) -> Rows:
+        x = candidates.x @ basis.back
+        return Rows(BINOMIAL, Tree(sample), inputs.present, x, basis.back, 1.0 * poor, weights)
+
+    other_lines = [column for name, column in inputs.line_columns.items() if name != line]
+    basis = _Basis.of(candidates, without=other_lines)
+    if (candidates.kinds == Kind.AREA_MEAN).any():
+        rough = fit_posterior(everyone(basis), basis.pools, tolerance=_ROUGHLY)
+        basis = basis.with_neighbours(candidates, rough.beta)
+    rows = everyone(basis)
+    chance = fit_posterior(rows, basis.pools)
     if not with_depth:
         return LineFit((chance,), None)
 
     # A census household's chance knows nothing of its own fate, so neither may a surveyed one's.
-    index = x @ chance.scaled_beta
+    index = rows.x @ chance.scaled_beta
     mean = chance.expected(index, sample.cluster)
     pull = weights * chance.conditional.uncertainty()[1][-1][sample.cluster]
     logit = _logit(mean) - pull * (poor - mean) / np.maximum(1 - pull * mean * (1 - mean), 0.25)
 
-    def fit_depth(column: np.ndarray, back: np.ndarray, offset: np.ndarray | float) -> Posterior:
-        rows = Rows(
-            BINOMIAL,
-            Tree(sample, poor),
-            present,
-            np.column_stack([x, column])[poor],
-            back,
-            shortfall[poor],
-            likelihood_weights(survey, sample, sample.weights, poor),
-            offset,
-        )
-        return fit_posterior(rows, np.r_[pools, pools.max() + 1], _DEPTH_DISPERSION)
-
     # The slope is found first and then held. The index stays in, to carry the doubt about it.
-    with_index = np.column_stack([back, chance.beta])
-    slope = float(np.clip(fit_depth(logit, with_index, 0.0).scaled_beta[-1], 0, 1))
-    depth = fit_depth(index, with_index, slope * logit[poor])
+    the_poor = Rows(
+        BINOMIAL,
+        Tree(sample, poor),
+        inputs.present,
+        np.column_stack([rows.x, logit])[poor],
+        np.column_stack([basis.back, chance.beta]),
+        shortfall[poor],
+        likelihood_weights(survey, sample, sample.weights, poor),
+    )
+    pools = basis.pools.adding(1, 1.0)
+    rough = fit_posterior(the_poor, pools, _DEPTH_DISPERSION, _ROUGHLY)
+    slope = float(np.clip(rough.scaled_beta[-1], 0, 1))
+    x, offset = np.column_stack([rows.x, index])[poor], slope * logit[poor]
+    depth = fit_posterior(replace(the_poor, x=x, offset=offset), pools, _DEPTH_DISPERSION)
     return LineFit((chance, depth), Depth(slope, depth.dispersion))
 
 
-def _scaling(candidates: Candidates, without: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix that centres and scales the columns that vary, and the pool of each."""
-    x, reach = candidates.x, np.ptp(candidates.x, axis=0)
-    is_effect = candidates.pools >= Pool.LEVEL  # these share a unit, and count even if unsampled
-    kept = np.setdiff1d(np.flatnonzero(is_effect | (reach > 1e-6 * np.abs(x).max(axis=0))), without)
-    # By its own tiny deviation, a rare category would be allowed an enormous coefficient.
-    two_valued = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
-    unit = np.where(is_effect, 1.0, np.maximum(x.std(axis=0), two_valued * reach / 4))[kept]
-    back = np.zeros((x.shape[1], 1 + len(kept)))
-    back[kept, 1 + np.arange(len(kept))] = 1 / unit
-    back[0] = np.r_[1, -x.mean(axis=0)[kept] / unit]
-    return back, np.r_[FLAT, 1 + np.unique(candidates.pools[kept], return_inverse=True)[1]]
+class _Basis(NamedTuple):
+    """The columns of a fit are the candidates times ``back``: centred, scaled, and in pools."""
+
+    back: np.ndarray
+    pools: Pools
+
+    @classmethod
+    def of(cls, candidates: Candidates, without: Sequence[int]) -> "_Basis":
+        """The intercept, the formula's covariates and the effects of further levels."""
+        columns = np.eye(len(candidates.kinds))
+        basis = cls(columns[:, :1], Pools(np.array([FLAT])))
+        kinds = candidates.kinds.copy()
+        kinds[[0, *without]] = -1
+        for kind in (Kind.HOUSEHOLD, Kind.AREA):
+            basis = basis._adding(candidates, columns[:, kinds == kind], _EXPECTED_SD)
+        for kind in range(Kind.LEVEL, kinds.max() + 1):
+            # Effects share their unit, and an unsampled group has one too.
+            marks = columns[:, kinds == kind]
+            basis = cls(np.hstack([basis.back, marks]), basis.pools.adding(marks.shape[1], 1.0))
+        return basis
+
+    def with_neighbours(self, candidates: Candidates, beta: np.ndarray) -> "_Basis":
+        """Add the census's means.
+
+        What makes a household poor mostly makes its neighbours poor too. So the mean of x'beta is
+        a covariate, and the single means need only correct it.
+        """
+        basis, kinds = self, candidates.kinds
+        for kind in (Kind.AREA_MEAN, Kind.BROAD_AREA_MEAN):
+            mean_index = np.where(kinds == kind, beta[candidates.source], 0.0)
+            basis = basis._adding(candidates, mean_index[:, None], _EXPECTED_SD)
+        singles = np.eye(len(kinds))[:, kinds == Kind.AREA_MEAN]
+        return basis._adding(candidates, singles, _EXPECTED_SD_OF_CORRECTIONS)
+
+    def _adding(
+        self, candidates: Candidates, combinations: np.ndarray, total_sd: float
+    ) -> "_Basis":
+        """A pool of those combinations that vary, expected to move the logit by ``total_sd``."""
+        x = candidates.x @ combinations
+        reach = np.ptp(x, axis=0)
+        varying = reach > 1e-6 * np.abs(x).max(axis=0, initial=0)
+        if not (count := int(varying.sum())):
+            return self
+        # By its own tiny deviation, a rare category would be allowed an enormous coefficient.
+        two_valued = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
+        unit = np.maximum(x.std(axis=0), two_valued * reach / 4)[varying]
+        back = combinations[:, varying] / unit
+        back[0] = -x.mean(axis=0)[varying] / unit
+        return _Basis(np.hstack([self.back, back]), self.pools.adding(count, total_sd / count**0.5))
 
 
 def _logit(mean: np.ndarray) -> np.ndarray:

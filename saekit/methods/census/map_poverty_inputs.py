@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
+import pandas as pd
 
 from saekit.core.columns import has_column, numbers
 from saekit.core.expressions import plain_column
 from saekit.core.formula import Design, parse_formula
 from saekit.core.guards import check_restarts
 from saekit.core.indicators import Indicator, Line
+from saekit.core.linalg import summing_matrix
 from saekit.core.messages import SaekitError, counted, note, warn
 from saekit.data.census import Census
 from saekit.data.survey import SOURCE, Survey, as_survey
@@ -117,60 +119,29 @@ class Inputs:
 
 
 def with_levels(country: Country, inputs: Inputs) -> tuple[Country, Inputs]:
-    """Settle the effects, now that the census shows how the areas nest.
-
-    The broad area is the finest level that has two sampled areas to a group, on average.
-    """
+    """Settle the effects and the weights, now that the census shows how the areas nest."""
     _check_census_lines(country, inputs)
-    sample, areas, census = inputs.sample, country.areas, country.census
-    if inputs.effects != "area" and sample.clusters_per_area.max() == 1:
-        if (
-            census.reading.cluster
-            and not census.sampling
-            and len(census.cluster_area) == len(census.areas)
-        ):
-            inputs = replace(inputs, effects="area")  # each area is one cluster
-        else:
-            warn(
-                f"No '{inputs.area}' has two or more sampled clusters, so the survey cannot show "
-                "how much of a cluster's poverty is shared by its whole area. The errors allow "
-                "for that doubt. Larger areas would remove it.",
-                code="area_or_cluster_unknown",
-                area=inputs.area,
-            )
-    groups = {
-        level: _sampled_groups(country, level) for level in sorted(country.hierarchy.columns[1:])
-    }
-    counts = {level: len(np.unique(group)) for level, group in groups.items()}
-    usable = [
-        level
-        for level in counts
-        if country.group_of_area(level).max() + 1 + (areas.in_census < 0).any() > 1
-        and counts[level] <= len(sample.area_codes) / 2
-    ]
-    if usable:
-        level = max(usable, key=counts.__getitem__)
-        sampled, positions = np.unique(groups[level], return_inverse=True)
+    inputs, areas = replace(inputs, effects=_lowest_effects(country, inputs)), country.areas
+    if level := _broad_area(country):
+        sampled, positions = np.unique(_sampled_groups(country, level), return_inverse=True)
+        sample = replace(inputs.sample, broad_codes=sampled, broad_positions=positions)
+        inputs = replace(inputs, sample=sample, broad_area=level)
         group = country.group_of_area(level)
-        order = np.r_[sampled, np.setdiff1d(group, sampled)]
-        broad = np.argsort(order)[np.searchsorted(np.sort(order), group)]
-        sample = replace(sample, broad_codes=sampled, broad_positions=positions)
-        inputs, areas = (
-            replace(inputs, sample=sample, broad_area=level),
-            replace(areas, broad=broad),
-        )
+        sampled_first = pd.Index(np.r_[sampled, np.setdiff1d(group, sampled)])
+        areas = replace(areas, broad=sampled_first.get_indexer(group))
     if country.source.size:
         inputs = _counting_people(inputs)
     return replace(country, model=inputs, areas=areas), inputs
 
 
-class Pool(IntEnum):
+class Kind(IntEnum):
     """Kinds of covariate. The coefficients of each kind are shrunk by a rule of their own."""
 
     HOUSEHOLD = 0
     AREA = 1
     AREA_MEAN = 2
-    LEVEL = 3  # and upwards: one for each level that is not the broad area
+    BROAD_AREA_MEAN = 3
+    LEVEL = 4  # and upwards: one for each level that is not the broad area
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,46 +150,74 @@ class Candidates:
 
     x: np.ndarray  # of the survey's rows
     area_x: np.ndarray  # the further columns, for the census's areas
-    pools: np.ndarray
+    kinds: np.ndarray
     source: np.ndarray  # the design's column that each is, or is the mean of; or -1
     levels: tuple[str, ...]  # whose effects are among the columns
 
 
 def with_candidates(country: Country, inputs: Inputs, area_means: bool) -> Candidates:
-    """Add the census's area means, and a mark for each group of the levels above the broad area."""
+    """Add the census's means, and a mark for each group of the levels above the broad area."""
     sample, area = inputs.sample, country.areas.in_census[inputs.sample.area]
     of_areas = constant_within(sample.x, sample.area)
-    averaged = np.setdiff1d(
-        np.flatnonzero(~of_areas & area_means), list(inputs.line_columns.values())
-    )
+    averaged = np.flatnonzero(~of_areas & area_means)
+    averaged = np.setdiff1d(averaged, list(inputs.line_columns.values()))
     if len(averaged) and (area < 0).any():
         averaged = averaged[:0]
         note(
             "The model has no area means, because the census lacks some of the survey's areas.",
             code="no_area_means",
         )
-    blocks, pools = [country.covariate_means[:, averaged]], [np.full(len(averaged), Pool.AREA_MEAN)]
-    sizes = {
-        level: country.group_of_area(level).max() + 1
-        for level in sorted(country.hierarchy.columns[1:])
-    }
-    levels = [
-        level
-        for level, size in sizes.items()
-        if 1 < size <= sizes.get(inputs.broad_area or "", 0) and level != inputs.broad_area
-    ]
-    for pool, level in enumerate(levels, start=Pool.LEVEL):
-        blocks.append(np.eye(sizes[level])[country.group_of_area(level)])
-        pools.append(np.full(sizes[level], pool))
-    area_x = np.hstack(blocks)
-    source = np.r_[np.arange(len(of_areas)), averaged, np.full(area_x.shape[1] - len(averaged), -1)]
+    blocks: dict[int, np.ndarray] = {Kind.AREA_MEAN: country.covariate_means[:, averaged]}
+    levels = []
+    if inputs.broad_area is not None:
+        broad = country.group_of_area(inputs.broad_area)
+        if sample.area_broad.max() + 1 >= _FEW_AREAS:
+            add = summing_matrix(broad, weights=country.area_people)
+            means = add @ blocks[Kind.AREA_MEAN] / add.sum(axis=1)[:, None]
+            blocks[Kind.BROAD_AREA_MEAN] = means[broad]
+        for level in sorted(set(country.hierarchy.columns[1:]) - {inputs.broad_area}):
+            if 0 < (group := country.group_of_area(level)).max() <= broad.max():
+                blocks[Kind.LEVEL + len(levels)] = np.eye(group.max() + 1)[group]
+                levels.append(level)
+    area_x, widths = np.hstack(list(blocks.values())), [x.shape[1] for x in blocks.values()]
+    sources = (
+        averaged if kind < Kind.LEVEL else np.full(x.shape[1], -1) for kind, x in blocks.items()
+    )
     return Candidates(
         np.hstack([sample.x, area_x[area] * (area >= 0)[:, None]]),
         area_x,
-        np.concatenate([np.where(of_areas, Pool.AREA, Pool.HOUSEHOLD), *pools]),
-        source.astype(int),
+        np.r_[np.where(of_areas, Kind.AREA, Kind.HOUSEHOLD), np.repeat(list(blocks), widths)],
+        np.concatenate([np.arange(len(of_areas)), *sources]).astype(int),
         tuple(levels),
     )
+
+
+def _lowest_effects(country: Country, inputs: Inputs) -> str:
+    """With one sampled cluster in each area, only the sum of the two variances can be seen."""
+    census = country.census
+    if inputs.effects == "area" or inputs.sample.clusters_per_area.max() > 1:
+        return inputs.effects
+    lists_clusters = census.reading.cluster and not census.sampling
+    if lists_clusters and len(census.cluster_area) == len(census.areas):
+        return "area"  # each area is one cluster
+    warn(
+        f"No '{inputs.area}' has two or more sampled clusters, so the survey cannot show how much "
+        "of a cluster's poverty is shared by its whole area. The errors allow for that doubt. "
+        "Larger areas would remove it.",
+        code="area_or_cluster_unknown",
+        area=inputs.area,
+    )
+    return inputs.effects
+
+
+def _broad_area(country: Country) -> str | None:
+    """The finest level that holds whole areas, with two sampled ones to a group on average."""
+    sampled, counts = country.areas.in_census, {}
+    for level in sorted(country.hierarchy.columns[1:]):
+        count = len(np.unique(_sampled_groups(country, level)))
+        if count <= len(sampled) / 2 and (count > 1 or country.group_of_area(level).any()):
+            counts[level] = count
+    return max(counts, key=counts.__getitem__, default=None)
 
 
 def _sampled_groups(country: Country, level: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from saekit.core.indicators import FGT_ORDER
 from saekit.core.messages import counted, listing, note
 from saekit.methods.census.country import Country
 from saekit.methods.census.map_poverty_fit import LineFit, Outcomes
-from saekit.methods.census.map_poverty_inputs import Candidates, Inputs, Pool
+from saekit.methods.census.map_poverty_inputs import Candidates, Inputs, Kind
 from saekit.methods.census.map_poverty_measures import Poverty
 from saekit.methods.census.map_poverty_welfare import Welfare
 from saekit.methods.census.results import effects_of, survey_check
@@ -71,7 +71,7 @@ def _say_what_was_fitted(
     inputs: Inputs, candidates: Candidates, poverty: Poverty, welfare: Welfare | None
 ) -> None:
     response, columns = inputs.design.formula.response, len(inputs.design.names) - 1
-    means = int((candidates.pools == Pool.AREA_MEAN).sum())
+    means = int((candidates.kinds == Kind.AREA_MEAN).sum())
     cluster = inputs.survey.cluster if inputs.effects != "area" else None
     places = [
         name for name in (*candidates.levels, inputs.broad_area, inputs.area, cluster) if name
@@ -115,14 +115,14 @@ def _say_what_was_fitted(
 
 
 def _coefficients(inputs: Inputs, candidates: Candidates, posterior: Posterior) -> pd.DataFrame:
-    """A row for each of the design's columns, with the coefficient of its area mean beside it."""
+    """A row for each of the design's columns, with the coefficients of its means beside it."""
     names = np.array(inputs.design.names)
     table = coefficient_table(names[candidates.source].tolist(), posterior.beta, posterior.beta_cov)
-    means = table[candidates.pools == Pool.AREA_MEAN].set_axis(
-        ["area_mean", "area_mean_se"], axis=1
-    )
     own = table.iloc[: len(names)]
-    return own.join(means) if len(means) else own
+    for kind in (Kind.AREA_MEAN, Kind.BROAD_AREA_MEAN):
+        if len(means := table[candidates.kinds == kind]):
+            own = own.join(means.set_axis([kind.name.lower(), f"{kind.name.lower()}_se"], axis=1))
+    return own
 
 
 def _model_tables(

@@ -10,6 +10,7 @@ and solves that on the tree. Two things set it apart from plain penalised quasi-
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -17,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from saekit.core.linalg import summing_matrix
 from saekit.data.survey import Survey
 from saekit.methods.nested.families import Family
-from saekit.methods.nested.posterior import NODES, PRIOR_SD, Posterior, hermite
+from saekit.methods.nested.posterior import NODES, PRIOR_SHAPE, Posterior, hermite
 from saekit.methods.nested.sample import Sample
 from saekit.methods.nested.tree import Conditional, Tree
 
@@ -53,19 +54,34 @@ class Rows:
         return np.log(exposure) + self.family.link(rate)
 
 
-def fit_posterior(
-    rows: Rows, pools: np.ndarray | None = None, dispersion_range: tuple[float, float] = (1.0, 1.0)
-) -> Posterior:
-    """Coefficients with the same number in ``pools`` share a prior whose scale is estimated.
+class Pools(NamedTuple):
+    """The coefficients of one pool share a prior, whose standard deviation is estimated.
 
     The prior has long tails, so it pulls weak coefficients to zero and leaves strong ones be.
     """
+
+    of: np.ndarray  # each coefficient's pool
+    expected_sd: tuple[float, ...] = ()  # of each pool after `FLAT`: an exponential prior's mean
+
+    def adding(self, count: int, expected_sd: float) -> "Pools":
+        """With a further pool, of ``count`` further coefficients."""
+        own = np.full(count, len(self.expected_sd) + 1)
+        return Pools(np.r_[self.of, own], (*self.expected_sd, expected_sd))
+
+
+def fit_posterior(
+    rows: Rows,
+    pools: Pools | None = None,
+    dispersion_range: tuple[float, float] = (1.0, 1.0),
+    tolerance: float = _SETTLED,
+) -> Posterior:
+    """Fit until the variances change by less than the share ``tolerance`` in a round."""
     family, tree, x, y, weights = rows.family, rows.tree, rows.x, rows.y, rows.weights
-    pools = np.full(x.shape[1], FLAT) if pools is None else pools
+    pools = pools or Pools(np.full(x.shape[1], FLAT))
     # The variances of the three levels, then those of the pools.
-    variances = np.r_[_START * rows.present, _FLAT_VARIANCE, np.full(pools.max(), _START)]
+    variances = np.r_[_START * rows.present, _FLAT_VARIANCE, np.square(pools.expected_sd)]
     eta, doubt, used_df = rows.start, np.zeros(len(y)), 0.0
-    stretch = np.ones(len(pools))  # of each coefficient's prior variance, against its pool's
+    stretch = np.ones(len(pools.of))  # of each coefficient's prior variance, against its pool's
     nodes, node_weights = hermite(NODES)
     for _ in range(_MOST_ROUNDS):
         means = family.mean(eta[:, None] + np.sqrt(doubt)[:, None] * nodes)
@@ -79,7 +95,7 @@ def fit_posterior(
 
         before = variances
         for _ in range(_UPDATES_A_ROUND):
-            precision = 1 / (variances[3 + pools] * stretch)
+            precision = 1 / (variances[3 + pools.of] * stretch)
             given = Conditional(tree, sums, variances[:3], precision)
             variances, stretch, used_df = _next_variances(given, variances, pools, stretch)
         effects = tree.in_clusters(given.modes(given.beta))[tree.cluster]
@@ -87,7 +103,7 @@ def fit_posterior(
         eta = eta + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         doubt = given.uncertainty()[1][-1][tree.cluster]
         moved = np.sqrt(information @ step**2 / information.sum())
-        settled = moved < _SETTLED / 10 and np.allclose(variances, before, rtol=_SETTLED, atol=0)
+        settled = moved < tolerance / 10 and np.allclose(variances, before, rtol=tolerance, atol=0)
         if settled:
             break
     root = given.beta_root()
@@ -107,7 +123,7 @@ def fit_posterior(
 
 
 def _next_variances(
-    given: Conditional, variances: np.ndarray, pools: np.ndarray, stretch: np.ndarray
+    given: Conditional, variances: np.ndarray, pools: Pools, stretch: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """One step of MacKay's (1992) rule, and the degrees of freedom that the fit uses up.
 
@@ -115,19 +131,21 @@ def _next_variances(
     """
     beta = given.beta / np.sqrt(stretch)
     beta_variances = (given.beta_root() ** 2).sum(axis=1) / stretch
-    members = [pools == pool for pool in range(len(variances) - 3)]
+    members = [pools.of == pool for pool in range(len(variances) - 3)]
     values = [*given.modes(given.beta), *(beta[own] for own in members)]
     doubts = [*given.own_variances(), *(beta_variances[own] for own in members)]
+    shapes = np.r_[np.full(3, PRIOR_SHAPE), np.ones(len(members))]
+    means = np.r_[np.ones(4), pools.expected_sd]
     found, used_df = variances.copy(), 0.0
     for at in np.flatnonzero(variances):
         determined = (1 - doubts[at] / variances[at]).sum()
         used_df += determined
         if at != 3 + FLAT:
-            found[at] = values[at] @ values[at] + variances[at]
-            found[at] /= determined + np.sqrt(variances[at]) / PRIOR_SD
-    determined = 1 - beta_variances / variances[3 + pools]
-    stretch = (given.beta**2 / found[3 + pools] + _PRIOR_DF) / (determined + _PRIOR_DF)
-    return found, np.where(pools == FLAT, 1.0, stretch), used_df
+            found[at] = values[at] @ values[at] + shapes[at] * variances[at]
+            found[at] /= determined + shapes[at] * np.sqrt(variances[at]) / means[at]
+    determined = 1 - beta_variances / variances[3 + pools.of]
+    stretch = (given.beta**2 / found[3 + pools.of] + _PRIOR_DF) / (determined + _PRIOR_DF)
+    return found, np.where(pools.of == FLAT, 1.0, stretch), used_df
 
 
 def _pearson(

@@ -10,9 +10,9 @@ from scipy.special import stdtrit
 from saekit.methods.nested.families import Family
 from saekit.methods.nested.tree import Conditional, Sums, Tree
 
-# Each standard deviation has an exponential prior with this mean, on the scale of the link. An
-# effect of 1 nearly triples the odds, so the prior only rules out the absurd.
-PRIOR_SD = 1.0
+# The standard deviation of each effect has a gamma prior with mean 1, on the scale of the link.
+# An effect of 1 nearly triples the odds. The prior says only that places differ, and not absurdly.
+PRIOR_SHAPE = 2.0
 NODES = 9
 _CANDIDATES = 96
 _TAIL_DF = 4
@@ -140,7 +140,7 @@ class Posterior:
         logs = np.array(
             [Conditional(self.tree, self.sums, each, self.precision).loglik for each in candidates]
         )
-        logs += (np.log(sd) - sd / PRIOR_SD).sum(axis=1)
+        logs += PRIOR_SHAPE * (np.log(sd) - sd).sum(axis=1)
         logs += (_TAIL_DF + 1) / 2 * np.log1p(steps**2 / _TAIL_DF).sum(axis=1)
         shares = np.cumsum(np.exp(logs - logs.max()))
         return candidates, np.searchsorted(shares, shares[-1] * (np.arange(count) + 0.5) / count)

@@ -136,7 +136,8 @@ def test_drawn_variances_follow_their_posterior(data):
     posterior = fit(data, "yes ~ x + z", family="binomial", cluster=None).posterior
     grid = np.linspace(0.01, 4, 200)
     logs = [
-        Conditional(posterior.tree, posterior.sums, np.r_[0, sd**2, 0]).loglik - sd for sd in grid
+        Conditional(posterior.tree, posterior.sums, np.r_[0, sd**2, 0]).loglik + np.log(sd) - 2 * sd
+        for sd in grid
     ]
     density = np.exp(logs - np.max(logs))
     mean = np.average(grid, weights=density)
