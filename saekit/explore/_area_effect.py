@@ -24,7 +24,7 @@ from saekit.explore._data import (
     census_part,
     transform_options,
 )
-from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.plot._style import BLUE, INK, MUTED, ORANGE, Chart, new_figure
 
 _CLASSIC = "Two-level ELL"
@@ -80,7 +80,9 @@ def area_effect(
     @lru_cache(maxsize=8)
     def simulate(share: int, seed: int) -> tuple[NestedErrorModel, pd.Series, Estimates]:
         survey, truth = population.draw(share / 100, seed)
-        both = saekit.nested_error(part.model.formula, survey, effects="area_cluster", **fitting)
+        both = require_model(
+            saekit.nested_error(part.model.formula, survey, effects="area_cluster", **fitting)
+        )
         return both, truth, estimate("ell", both.variant("cluster"))
 
     def view(share: int, method: str, seed: int) -> View:

@@ -20,6 +20,7 @@ from saekit.explore._data import (
 )
 from saekit.methods.census.census_eb import census_eb
 from saekit.plot import _map
+from saekit.plot._classes import Classes
 from saekit.plot._style import new_figure
 
 # How areas are ranked, as an expression in the columns of the table.
@@ -75,7 +76,7 @@ def budget(
         return {"caution_cv": caution, "unreliable_cv": limit, "withhold": withhold}
 
     def view(
-        places: int, priority: str, classes: str, n_classes: int, limit: float, withhold: bool
+        places: int, priority: str, classes: Classes, n_classes: int, limit: float, withhold: bool
     ) -> View:
         released = result.release(**rule(limit, withhold))
         rows = released.select()

@@ -150,7 +150,7 @@ def demo_inputs() -> tuple[NestedErrorModel, Census]:
     """The model and the census that `DEMO_CODE` makes."""
     survey = Survey(datasets.survey(), **datasets.DESIGN)
     model = nested_error(datasets.FORMULA, survey, area="municipality", transform="log")
-    return model, Census(datasets.census(), cluster="ea", size="members")
+    return require_model(model), Census(datasets.census(), cluster="ea", size="members")
 
 
 def census_part(

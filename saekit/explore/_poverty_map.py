@@ -22,7 +22,7 @@ from saekit.explore._data import (
     transform_options,
 )
 from saekit.methods.census.ell import ell
-from saekit.methods.nested.model import NestedErrorModel
+from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.nested_error import nested_error
 from saekit.plot import _map
 from saekit.plot._classes import class_breaks
@@ -67,7 +67,9 @@ def poverty_map(
 
     @lru_cache(maxsize=8)
     def fit(terms: tuple[str, ...]) -> NestedErrorModel:
-        return nested_error(formula.with_terms(terms).text, part.model.survey, **fitting)
+        return require_model(
+            nested_error(formula.with_terms(terms).text, part.model.survey, **fitting)
+        )
 
     def estimate(line: int, terms: tuple[str, ...], draws: str, simulations: int) -> Estimates:
         homes = part.homes.assign(**{_SCALED_LINE: _lines(part) * line / 100})

@@ -77,24 +77,26 @@ class _Detail:
     is_remote: bool
 
 
-def page_of(base: BaseMap) -> Page:
-    """Arrange the map. The work is remembered with the shapes."""
-    key = base.area_of_piece.tobytes() + base.border_of_piece.tobytes()
+def page_of(base: BaseMap, *, enlarge: bool = True) -> Page:
+    """Arrange the map; an outline of the country needs no enlargements. The work is remembered."""
+    key = base.area_of_piece.tobytes() + base.border_of_piece.tobytes() + bytes([enlarge])
     if key not in base.pieces.pages:
-        base.pieces.pages[key] = _arrange(base)
+        base.pieces.pages[key] = _arrange(base, enlarge)
     return base.pieces.pages[key]
 
 
-def _arrange(base: BaseMap) -> Page:
+def _arrange(base: BaseMap, enlarge: bool) -> Page:
     main, details = _remote_islands(base.pieces)
     west, south, east, north = shapely.total_bounds(main.flat)
     side, area = max(east - west, north - south), base.area_of_piece
     widths = np.sqrt(np.bincount(area, shapely.area(main.flat))) / side
     is_small = (widths > 0) & (widths < min(SMALL, np.median(widths[widths > 0]) / 3))
+    is_small &= enlarge
     room = MOST_INSETS - len(details)
     details += _enlargements(main, area, is_small, widths < TOO_SMALL, side, room)
 
-    drawn, homes, insets = base, base.shapes.flat, []
+    drawn, homes = base, base.shapes.flat
+    insets: list[Inset] = []
     if details:
         everywhere, at_home, insets = _with_insets(main, details, area, side)
         plane = Shapes(everywhere, None, main.bounds, side / 1500)
@@ -180,7 +182,8 @@ def _enlargements(
     if not len(small):
         return []
     group = _linked(shapely.envelope(main.flat[small]), side / 40)
-    clusters, alone = [], []
+    clusters: list[tuple[int, np.ndarray]] = []
+    alone: list[tuple[int, np.ndarray]] = []
     for each in np.unique(group):
         members = small[group == each]
         areas = np.unique(area[members])

@@ -199,7 +199,8 @@ class _Grid:
                 write(label, west + strip / 2 + metres * inset.zoom, south + strip / 4, 0.6)
             if inset.source is not None:
                 parts.append(f'<path class="sae-map-source" d="{self._outline(inset.source)}"/>')
-                write(inset.letter, *np.add(inset.source.bounds[2:], strip / 8), 0.8)
+                right, top = inset.source.bounds[2:]
+                write(inset.letter, right + strip / 8, top + strip / 8, 0.8)
         return "".join(parts)
 
     def centres(self) -> list[list[int]]:

@@ -109,7 +109,8 @@ def direct(
         # A larger area's ratio is a mean of its parts' by the denominator, not by population.
         wanted = (Indicator("ratio", "given", kind=kind, additive=False),)
 
-    sampling, blocks, finest_fits = Sampling(survey), [], {}
+    sampling, blocks = Sampling(survey), []
+    finest_fits: dict[str, tuple[Errors, Domains]] = {}
     for level in [*groupings, NATIONAL]:
         index, codes = np.zeros(len(welfare), dtype=np.intp), np.array([NATIONAL], dtype=object)
         if level != NATIONAL:
@@ -130,7 +131,9 @@ def direct(
             blocks.append(pd.DataFrame(keys | columns))
     rows = pd.concat(blocks, ignore_index=True)
     _explain_blanks(rows, denominator)
-    details = {Detail.DESIGN: rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]}
+    details: dict[str, pd.DataFrame] = {
+        Detail.DESIGN: rows[["level", "area", "indicator", *_DESIGN_COLUMNS]]
+    }
     if finest and len(wanted) > 1:
         details[Detail.SAMPLING_CORRELATION] = _pooled_correlations(finest_fits)
     return assemble(

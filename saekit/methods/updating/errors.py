@@ -122,7 +122,7 @@ class Refitter:
         before, after = both = np.empty((2, count, len(self._levels), self._categories))
         for batch in self._batches(count, progress):
             seeds = np.column_stack([np.bincount(self._classes, census(draw)) for draw in batch])
-            seeds += TRACE * self._seed
+            seeds = seeds + TRACE * self._seed
             factors = scaling(self._fitter(seeds, totals).tables, seeds)
             for draw, factor in zip(batch, factors.T, strict=True):
                 pair = np.column_stack([np.ones_like(factor), factor])

@@ -160,7 +160,7 @@ def espree(
     rows, draws = with_errors(update, fits, drifts, rng)  # se^2 = V1 + V2 + drift
     change = _as_first_published(_changes(update, fits, then, rows), stored.published)
 
-    details = {Detail.CHANGE: change_table(change)}
+    details: dict[str, pd.DataFrame] = {Detail.CHANGE: change_table(change)}
     result = updated(update, fits, drifts, rows, draws, method="espree", details=details)
     return with_provenance(result, draft=len(stored.poor) < FEW_SIMULATIONS)
 

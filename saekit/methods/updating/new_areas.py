@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.pseudo_census import PseudoCensus
 from saekit.data.preparation.crosswalk import Crosswalk
 
-CrosswalkSource = pd.DataFrame | str | PathLike[str]
+CrosswalkSource: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 PSEUDO_CENSUS = "the pseudo-census"
 

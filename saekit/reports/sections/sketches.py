@@ -131,7 +131,7 @@ def paint(sketch: Sketch, polygons: np.ndarray, layer: Choropleth) -> None:
 
 def locator(base: BaseMap, chosen: np.ndarray, size: tuple[float, float]) -> Sketch:
     """The country, with some areas picked out."""
-    page = page_of(base)
+    page = page_of(base, enlarge=False)
     sketch = Sketch(page.ink, *fitted_size(page.ink, *size))
     sketch.draw(page.coast, "#d5dbe1", "none", 0)
     sketch.draw([shapely.box(*inset.frame) for inset in page.insets], "none", "#8f99a3", 0.4)
@@ -150,7 +150,7 @@ def legend(entries: Iterable[tuple[Fill, str]]) -> Markup:
 
 def silhouette(base: BaseMap) -> str:
     """The country in translucent white, for the cover. It shows no data."""
-    page = page_of(base)
+    page = page_of(base, enlarge=False)
     frames = [shapely.box(*inset.frame) for inset in page.insets]
     sketch = Sketch(page.ink, *fitted_size(page.ink, 330, 260))
     inner = page.shapes if len(base.codes) <= 400 or not len(page.borders) else page.borders

@@ -8,9 +8,9 @@ import pandas as pd
 from markupsafe import Markup
 from scipy import special
 
-from saekit.core.changes import clear, earlier_grades
+from saekit.core.changes import KEYS, clear, earlier_grades
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import KEYS, Detail, Estimates, detail, indicator_of, without_counts
+from saekit.core.estimates import Detail, Estimates, detail, indicator_of, without_counts
 from saekit.core.locale import Locale
 from saekit.core.messages import SaekitError, listing, warn
 from saekit.core.origin import Origin
@@ -205,7 +205,8 @@ def _count(content: Content, indicator: str, level: str) -> str:
 
 def caveats(content: Content) -> list[str]:
     """What a reader must know of any raked estimates, even where there is no table of changes."""
-    given, found = content.given, []
+    given = content.given
+    found: list[str] = []
     if (omitted_drift(given) != 0)[given.table["se"].notna()].any():
         found.append(blocks.finding(content.say("update.narrow"), content.say("update.narrow_why")))
     has_counts = any(map(content.is_summed, given.indicators))
