@@ -109,10 +109,11 @@ def test_budget_funds_no_withheld_area(own):
     poverty = sae.census_eb(model, census, poverty_line=12_000, n_bootstrap=30)
     rows = poverty.select()
     explorer = sae.explore.budget(poverty, shapes).set(places=5, limit=0.2, withhold=True)
-    funded = rows[rows["cv"] <= 0.2].nlargest(5, "estimate")
+    cv = rows["se"] / rows["estimate"].clip(upper=1 - rows["estimate"])  # of the smaller share
+    funded = rows[cv <= 0.2].nlargest(5, "estimate")
     share = funded["population"].sum() / rows["population"].sum()
     assert said(explorer, r"hold (\d+%) of the people") == [f"{share:.0%}"]
-    assert said(explorer, r"not funded: (\d+)") == [str((rows["cv"] > 0.2).sum())]
+    assert said(explorer, r"not funded: (\d+)") == [str((cv > 0.2).sum())]
 
 
 def test_measuring_error_raises_the_share_in_the_tail():
