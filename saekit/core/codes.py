@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.core.columns import find_column, fold, missing_values
+from saekit.core.columns import find_column, fold, missing_values, value_labels
 from saekit.core.messages import SaekitError, counted, listing, warn
 
 NATIONAL = "national"
@@ -161,8 +161,8 @@ def match_codes(
     codes, reference = list(codes), list(reference)
     distinct = list(dict.fromkeys(codes))
     sides = (
-        _Side(distinct, labels or {}, source),
-        _Side(reference, reference_labels or {}, reference_source),
+        LabelledCodes(distinct, labels or {}, source),
+        LabelledCodes(reference, reference_labels or {}, reference_source),
     )
     position = _match_sides(*sides, column, any_spelling)
     unmatched = [code for code in distinct if code not in position]
@@ -198,7 +198,7 @@ def find_code(
 
 
 @dataclass
-class _Side:
+class LabelledCodes:
     """One file's distinct codes, which are either the numbers or the labels of ``labels``."""
 
     codes: list[str]
@@ -237,7 +237,9 @@ class _Side:
         return found[0]
 
 
-def _match_sides(own: _Side, other: _Side, column: str, any_spelling: bool) -> dict[str, int]:
+def _match_sides(
+    own: LabelledCodes, other: LabelledCodes, column: str, any_spelling: bool
+) -> dict[str, int]:
     both_labelled = bool(own.labels and other.labels)
     if both_labelled:
         own, other = _comparable_parts(own, other), _comparable_parts(other, own)
@@ -274,14 +276,17 @@ def _match_sides(own: _Side, other: _Side, column: str, any_spelling: bool) -> d
 
 
 def _match_one_labelled(
-    own: _Side, other: _Side, match: Callable[[list[str], list[str]], dict[str, int]], column: str
+    own: LabelledCodes,
+    other: LabelledCodes,
+    match: Callable[[list[str], list[str]], dict[str, int]],
+    column: str,
 ) -> tuple[dict[str, int], bool]:
     """Match the codes as written, or through the labels if more are found in that way."""
     written = match(own.codes, other.codes)
     labels = own.labels or other.labels
     if not labels:
         return written, False
-    sides = [_Side(side.codes, labels, side.source) for side in (own, other)]
+    sides = [LabelledCodes(side.codes, labels, side.source) for side in (own, other)]
     if len(written) == len(own.codes):
         if own.labels and sides[0].holds_labels and not all(map(str.isdigit, own.codes)):
             for code in own.codes:  # one name for two places must not find either
@@ -295,10 +300,10 @@ def _match_one_labelled(
     return (through, True) if len(through) > len(written) else (written, False)
 
 
-def _comparable_parts(side: _Side, other: _Side) -> _Side:
+def _comparable_parts(side: LabelledCodes, other: LabelledCodes) -> LabelledCodes:
     """Labels of nested codes, such as "North / Aba", with the parts that both files have named."""
 
-    def parts(each: _Side) -> list[list[tuple[str, str]]]:
+    def parts(each: LabelledCodes) -> list[list[tuple[str, str]]]:
         split = ((code_text(n).split("-"), text.split(" / ")) for n, text in each.labels.items())
         return [list(zip(n, t, strict=True)) if len(n) == len(t) > 1 else [] for n, t in split]
 
@@ -307,27 +312,36 @@ def _comparable_parts(side: _Side, other: _Side) -> _Side:
         return side
     named = [any(code != name for code, name in depth) for depth in zip(*theirs, strict=True)]
     texts = (" / ".join(pair[keep] for pair, keep in zip(p, named, strict=True)) for p in mine)
-    return _Side(side.codes, dict(zip(side.labels, texts, strict=True)), side.source)
+    return LabelledCodes(side.codes, dict(zip(side.labels, texts, strict=True)), side.source)
 
 
-def _renumbered(own: _Side, other: _Side) -> list[str]:
-    """The labels, as bare keys, that stand for one number here and for another there."""
+def _renumbered(own: LabelledCodes, other: LabelledCodes) -> list[str]:
+    """The labels in use, as bare keys, that stand for one number here and for another there.
+
+    It does no harm that "Don't know" is 98 in one file and 99 in the other, if nobody said so.
+    """
+    used = {bare_key(side.label(code) or "") for side in (own, other) for code in side.codes}
     return [
         name
         for name, numbers in own.numbers_of.items()
-        if name in other.numbers_of and set(numbers).isdisjoint(other.numbers_of[name])
+        if name in used and set(numbers).isdisjoint(other.numbers_of.get(name, numbers))
     ]
 
 
-def numbered_differently(
-    labels: Mapping[Any, str], others: Mapping[Any, str], source: str, other_source: str
-) -> str | None:
+def labelled_codes(frame: pd.DataFrame, name: str, source: str) -> LabelledCodes:
+    """A column's value labels, with the labelled codes that its rows have."""
+    labels = value_labels(frame, name)
+    column = frame[find_column(frame.columns, name, source)]
+    used = column[column.isin([*labels, *labels.values()])].unique() if labels else []
+    return LabelledCodes(list(map(code_text, used)), labels, source)
+
+
+def numbered_differently(own: LabelledCodes, other: LabelledCodes) -> str | None:
     """An example of a label that has different numbers in two files, if there is one."""
-    own, other = _Side([], labels, source), _Side([], others, other_source)
     return next((_example(own, other, name) for name in _renumbered(own, other)), None)
 
 
-def _example(own: _Side, other: _Side, name: str) -> str:
+def _example(own: LabelledCodes, other: LabelledCodes, name: str) -> str:
     number = own.numbers_of[name][0]
     return (
         f"'{own.label_of[number]}' is {number} in {own.source} and {other.numbers_of[name][0]} in "
@@ -335,7 +349,9 @@ def _example(own: _Side, other: _Side, name: str) -> str:
     )
 
 
-def _match_by_label(own: _Side, other: _Side, renumbered: list[str], column: str) -> dict[str, int]:
+def _match_by_label(
+    own: LabelledCodes, other: LabelledCodes, renumbered: list[str], column: str
+) -> dict[str, int]:
     """Each file has numbered the things itself, as Stata's encode does, so only labels hold."""
     fact = (
         f"The value labels of column '{column}' give the same things different numbers: "
@@ -370,7 +386,9 @@ def _match_by_label(own: _Side, other: _Side, renumbered: list[str], column: str
     return {code: at[name] for code, name in names.items() if name in at}
 
 
-def _compare_labels(own: _Side, other: _Side, position: dict[str, int], column: str) -> None:
+def _compare_labels(
+    own: LabelledCodes, other: LabelledCodes, position: dict[str, int], column: str
+) -> None:
     """One number with two labels is a new spelling, a translation, or two different things."""
     pairs = [(own.label(code), other.label(other.codes[at])) for code, at in position.items()]
     differing = [(a, b) for a, b in pairs if a and b and bare_key(a) != bare_key(b)]

@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.codes import (
+    LabelledCodes,
     code_text,
     distinct_codes,
     factorize,
+    labelled_codes,
     loose_key,
     match_codes,
     numbered_differently,
@@ -215,9 +217,7 @@ class Design:
     term_of: tuple[str, ...]
     products: tuple[Product, ...]
     categories: Mapping[str, Categories]
-    # The value labels of the columns that are used as numbers, and the table that they came from.
-    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
-    source: str = ""
+    labelled: Mapping[str, LabelledCodes] = field(default_factory=dict)  # by column
 
     @property
     def columns(self) -> list[str]:
@@ -249,9 +249,9 @@ class Design:
             products += new
             term_of += [_term_text(term)] * len(new)
         names = [_column_name(product, categories) for product in products]
-        labels = {name: found for name in formula.columns if (found := value_labels(frame, name))}
-        encoding = tuple(names), tuple(term_of), tuple(products), categories
-        return cls(formula, *encoding, labels, source)
+        labelled = {name: labelled_codes(frame, name, source) for name in formula.columns}
+        labelled = {name: codes for name, codes in labelled.items() if codes.labels}
+        return cls(formula, tuple(names), tuple(term_of), tuple(products), categories, labelled)
 
     def matrix(self, frame: pd.DataFrame, source: str) -> np.ndarray:
         """A row for every row of ``frame``, and a column for each of `names`."""
@@ -284,9 +284,9 @@ class Design:
         return values
 
     def _numbers(self, frame: pd.DataFrame, name: str, source: str, as_codes: bool) -> np.ndarray:
-        if name in self.labels:
-            theirs = value_labels(frame, name)
-            if example := numbered_differently(self.labels[name], theirs, self.source, source):
+        if name in self.labelled:
+            theirs = labelled_codes(frame, name, source)
+            if example := numbered_differently(self.labelled[name], theirs):
                 raise SaekitError(
                     f"The formula uses the numbers of column '{name}', but its value labels show "
                     f"that they mean different things: {example}. Recode one file, or write "

@@ -266,12 +266,15 @@ class Survey:
     def has_relative_weights(self) -> bool:
         """Whether the weights were scaled, as to a mean of 1 or 1,000,000, and count nobody."""
         weights = self.design.final_weights
-        mean, varies = weights.mean(), weights.min() < weights.max()
+        mean = weights.mean()
         is_round = abs(np.log10(mean) - np.round(np.log10(mean))) < 1e-5
+        # Weights of 5, 10 and 15 have a round mean without any scaling.
+        percent = 100 * weights / mean
+        is_scaled = is_round and not np.allclose(percent, percent.round(), rtol=0, atol=1e-6)
         # No row stands for less than itself, and no survey for more than any country.
         is_impossible = np.mean(weights < 0.99) > 0.2 or mean > 3e5 or weights.sum() > 2e9
         is_calibrated = self.design.calibration is not None
-        return bool(not is_calibrated and (is_impossible or (is_round and varies)))
+        return bool(not is_calibrated and (is_impossible or is_scaled))
 
     def require_expansion_weights(self, option: str) -> None:
         """Refuse an option that sets the sum of the weights against a known population."""

@@ -191,3 +191,13 @@ def test_labels_that_contradict_each_other_are_matched_or_refused():
     for term in ("zone", "I(zone == 1)"):
         with pytest.raises(sae.SaekitError, match="'Urban' is 1 in the survey and 2 in the census"):
             design(f"y ~ {term}", survey).matrix(census, "the census")
+
+
+@pytest.mark.filterwarnings("error::saekit.SaekitWarning")
+@pytest.mark.parametrize("term", ["years", "C(years)"])
+def test_labels_that_no_row_has_cannot_contradict_each_other(term):
+    survey, census = (pd.DataFrame({"years": [0, 5, 9]}) for _ in range(2))
+    survey.attrs["value_labels"] = {"years": {0: "None", 98: "Don't know"}}
+    census.attrs["value_labels"] = {"years": {0: "None", 99: "Don't know"}}
+    learned = design(f"y ~ {term}", survey)
+    np.testing.assert_array_equal(learned.matrix(census, "it"), learned.matrix(survey, "it"))

@@ -177,7 +177,8 @@ def test_relative_weights_are_no_fault_in_rates_or_once_calibrated():
     assert not any(as_message(text).is_warning for text in sae.direct(survey, "income").notes)
     totals = PEOPLE.groupby("province")["members"].sum().to_dict()
     assert has_counts(direct(sae.calibrate(survey, {"province": totals})))
-    assert not survey_of(SAMPLE.assign(weight=100)).has_relative_weights
+    for weights in (100, 5 + 5 * (np.arange(len(SAMPLE)) % 3)):
+        assert not survey_of(SAMPLE.assign(weight=weights)).has_relative_weights
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
