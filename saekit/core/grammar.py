@@ -77,7 +77,7 @@ class Grammar:
     def in_sentence(self, label: str) -> str:
         """A label without the capital that it has at the head of a column."""
         first = _head(label)
-        ordinary = first.isalpha() and first.istitle() and (len(first) > 1 or first == "A")
+        ordinary = first.isalpha() and first.istitle() and (len(first) > 1 or first in "AÀ")
         if not self._lowers or not ordinary or first in self._proper:
             return label
         return label[0].lower() + label[1:]

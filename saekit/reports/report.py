@@ -22,7 +22,6 @@ from saekit.core.messages import SaekitError, listing, silently, suggest, warn
 from saekit.core.options import choose, whole_number
 from saekit.core.origin import in_terms_of
 from saekit.core.release import ReleaseRule
-from saekit.diagnostics._results import is_direct
 from saekit.diagnostics._validate import Validation
 from saekit.plot._choropleth import Colors, class_colors
 from saekit.plot._classes import MapClasses, classes_by_indicator
@@ -43,7 +42,7 @@ from saekit.reports.sections import (
     update,
 )
 from saekit.reports.sections.blocks import Cover, Section
-from saekit.reports.sections.content import Content, with_number_of_poor
+from saekit.reports.sections.content import Content, from_survey_alone, with_number_of_poor
 
 PathName = str | PathLike[str]
 SERIES = ("bulletin", "update", "annex", "profiles")
@@ -296,7 +295,7 @@ def _check_names(content: Content) -> None:
 
 
 def _check_direct(estimates: Estimates, direct: Estimates) -> None:
-    if not is_direct(direct):
+    if not from_survey_alone(direct):
         raise SaekitError("direct must be the result of sae.direct, not of another estimator.")
     for what in ("indicators", "levels"):
         ours, theirs = getattr(estimates, what), getattr(direct, what)

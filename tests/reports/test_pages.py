@@ -176,7 +176,16 @@ def test_namesakes_are_told_apart_by_their_province_or_else_their_code():
     shown = [name for name in names_in(report.table()) if "Jose" in name]
     assert shown == [f"San Jose ({place})" for place in ("North", "Middle", "020", "021")]
     assert "in San Jose (North)" in visible_text(report.key_findings())
+    listed = names_in(report.ranking(count=30))
+    assert {"San Jose (North)", "San Jose (020) (South)", "Town 1 (North)"} <= set(listed)
     assert "San Jose (020)" in visible_text(report.profiles())
+
+
+def test_the_annex_does_not_count_unknown_samples_as_none():
+    areas = sae.datasets.milk()
+    areas.loc[:4, ["estimate", "se"]] = np.nan
+    estimates = sae.fay_herriot("estimate ~ C(major_area)", areas, area="area", se="se")
+    assert visible_text(sae.Report(estimates).data()).endswith("Areas with a sample Area 43 38")
 
 
 def test_no_page_shows_the_figure_of_a_handful_of_households(survey, recwarn):

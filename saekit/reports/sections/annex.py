@@ -67,14 +67,15 @@ def data(content: Content, indicator: str) -> Section:
     samples = [rows["n"].astype(float) for rows in levels.values()]
     people = [rows["population"] for rows in levels.values()]
     sampled = [n[n > 0] for n in samples]
-    counts = [(n > 0).sum() if n.notna().any() else np.nan for n in samples]
+    # A model of areas may know which have no sample, and not how large the other samples are.
+    counts = [(n != 0).sum() if n.notna().any() else np.nan for n in samples]
     columns = [
         Column(content.say("column.level"), list(levels)),
         _summary(content, "annex.areas", [len(n) for n in samples]),
         _summary(content, "annex.sampled", counts),
-        _summary(content, "annex.records", [n.sum(min_count=1) for n in samples]),
+        _summary(content, "annex.records", [n.sum(skipna=False) for n in samples]),
         _summary(content, "annex.median_sample", [n.median() for n in sampled]),
-        _summary(content, "column.population", [each.sum(min_count=1) for each in people]),
+        _summary(content, "column.population", [each.sum(skipna=False) for each in people]),
         _summary(content, "annex.median_population", [each.median() for each in people]),
     ]
     about = paragraph(content.say("annex.data_about"))

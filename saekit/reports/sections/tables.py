@@ -15,6 +15,7 @@ from saekit.reports.sections.content import TONES, Content
 from saekit.reports.sections.differences import standing
 
 PAGE_SIZE = 25
+LONGEST_HEADING = 28
 GRADE_ORDER = {"reliable": 0, "caution": 1, "unreliable": 2, "not estimable": 3}
 SIDES = {1: "table.higher", -1: "table.lower", 0: "table.unclear"}
 
@@ -37,12 +38,13 @@ class Columns:
         return Column(self.content.locale.level(self.level), names.tolist())
 
     def located(self) -> list[Column | None]:
-        """The name and the parent. A phone keeps the parent only where namesakes need it."""
+        """The name and the parent: in one column if namesakes need both on a phone."""
         name, parent = self.name(placed=True), self.parent()
-        if parent is None:
-            return [self.name()]
-        is_needed = name.cells != self.name().cells
-        return [name, replace(parent, minor=not is_needed)]
+        if parent is None or name.cells == self.name().cells:
+            return [self.name(), parent]
+        pairs = zip(name.cells, parent.cells, strict=True)
+        cells = [self.content.say("findings.namesake", name=a, where=b) for a, b in pairs]
+        return [replace(name, cells=cells)]
 
     def code(self) -> Column | None:
         if self.level == NATIONAL or (self.rows["name"] == self.rows.index).all():
@@ -74,7 +76,10 @@ class Columns:
             marked(self.content.value(value, indicator), quality, locale)
             for value, quality in zip(values, unstated, strict=True)
         ]
-        return Column(locale.indicator(indicator), cells, True, values.tolist())
+        label = locale.indicator(indicator)
+        if indicator == self.indicator and len(label) > LONGEST_HEADING:
+            label = self.content.say("column.estimate")  # the caption has it in full
+        return Column(label, cells, True, values.tolist())
 
     def count(self) -> Column | None:
         count = self.content.count_of(self.indicator)
