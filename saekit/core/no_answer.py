@@ -121,9 +121,9 @@ def standing_apart(
     if not (low < 0 or high >= (7 if short else 77)):
         return {}
     found: dict[float, int] = {}
-    if high > 0:
+    if high >= min(_LONG):
         found |= _long_codes(values, _LONG, low, high)
-    if low < 0:
+    if -low >= min(_LONG):
         mirrored = _long_codes(-values, _LONG_NEGATIVE, -high, -low)
         found |= {-code: count for code, count in mirrored.items()}
     # With the longer codes set aside, the shorter ones are the extremes.
@@ -147,7 +147,7 @@ def _counts(values: np.ndarray, codes: Iterable[float]) -> dict[float, int]:
 def _long_codes(values: np.ndarray, codes: list[int], low: float, high: float) -> dict[float, int]:
     """Codes such as 9998 that occur more often than the values around them can explain."""
     present = _counts(values, (code for code in codes if low <= code <= high))
-    if sum(present.values()) == np.count_nonzero(~np.isnan(values)):
+    if not present or sum(present.values()) == np.count_nonzero(~np.isnan(values)):
         return {}
     found = {}
     for code, count in present.items():

@@ -67,7 +67,9 @@ def write_raw(folder: str | PathLike[str], *, regions: str | Sequence[str] | Non
     refusers = refusers.sample(len(survey) // 30, random_state=rng).merge(design, on="ea")
     visited = pd.concat([survey, refusers]).sort_values("household", ignore_index=True)
 
-    clean_study = _text("study.toml")
+    # Everything but [survey] and [census] is the clean study's.
+    clean = _text("study.toml")
+    study = clean[: clean.index("[survey]")] + _text("raw/preparation.toml")
     names = ["municipality", "province", "region", "name", "province_name", "region_name"]
     shapes = _country.boundaries()[["municipality", "geometry"]].merge(areas[names])
     texts = {
@@ -76,7 +78,7 @@ def write_raw(folder: str | PathLike[str], *, regions: str | Sequence[str] | Non
         "night_lights.csv": _csv(census[["ea", "night_lights"]].drop_duplicates()),
         "areas.csv": _csv(areas[[*names, "remoteness"]]),
         "municipalities.geojson": shapes.to_json(drop_id=True),
-        "study.toml": _text("raw/preparation.toml") + clean_study[clean_study.index("[areas]") :],
+        "study.toml": study + clean[clean.index("[areas]") :],
     }
     with replacing(target / "survey_households.dta") as scratch:
         _write_survey(rng, visited, areas, scratch)

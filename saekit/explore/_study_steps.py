@@ -143,7 +143,7 @@ class Steps:
     def keys(self) -> dict[str, Any]:
         """The section's keys, with the files by their names."""
         own = {name: control.value for name, control in self.own.items()}
-        keys = self._table("file") | {
+        keys: dict[str, Any] = self._table("file") | {
             "missing": "drop" if own["drop"] else None,
             "missing_values": self._codes("missing_values"),
             "rename": self.pairs("rename"),
