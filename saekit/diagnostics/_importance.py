@@ -72,8 +72,9 @@ def importance(
         beta, x = source.coefficients["estimate"][varying], source.sample.x[:, varying]
         errors = source.coefficients["se"]
     elif isinstance(source, Estimates):
-        _, beta, x, _, _ = census_means(source, None)
-        errors = source.model.coefficients["se"] if source.model else None
+        _, beta, x, _, _ = census_means(source, None, between_areas=True)
+        if source.model and "area_mean" not in source.model.coefficients:
+            errors = source.model.coefficients["se"]
     else:
         raise SaekitError(
             "importance takes estimates, a fitted model or a table of area means; it was given a "

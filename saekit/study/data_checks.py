@@ -103,7 +103,8 @@ def _needs(study: Study, method: Method) -> _Needs:
     lines = line.values() if isinstance(line, dict) else line if isinstance(line, list) else [line]
     needs.lines = [line for line in lines if isinstance(line, str)]
     holder = "census" if method.takes("census") else "survey"
-    needs.add(holder, needs.lines, ("estimate", "poverty_line"))
+    for file in {holder, "survey" if method.traits.of_rates else holder}:
+        needs.add(file, needs.lines, ("estimate", "poverty_line"))
     for name in ("formula", "variance_formula"):
         for text in as_list(options.get(name)):
             with study.noting("estimate", name):
@@ -176,7 +177,9 @@ def _check_survey_values(
     if has_column(frame.columns, formula.response):
         with study.noting("estimate"):
             _check_response(options, frame, formula.response)
-    return _check_covariates(study, formula, frame, SOURCES["survey"])
+    return _check_covariates(
+        study, formula, frame, SOURCES["survey"], may_repeat=method.traits.of_rates
+    )
 
 
 def _check_response(options: dict[str, Any], frame: pd.DataFrame, response: str) -> None:
@@ -189,7 +192,7 @@ def _check_response(options: dict[str, Any], frame: pd.DataFrame, response: str)
 
 
 def _check_covariates(
-    study: Study, formula: Formula, frame: pd.DataFrame, source: str
+    study: Study, formula: Formula, frame: pd.DataFrame, source: str, *, may_repeat: bool = False
 ) -> list[Design]:
     designs = {}
     for factor in {one.text: one for term in formula.factors for one in term}.values():
@@ -206,7 +209,8 @@ def _check_covariates(
     if sound:
         with study.noting("estimate", "formula"):
             whole = Design.learn(formula.with_terms(sound), frame, source)
-            check_rank(whole.matrix(frame, source), whole.names, source)
+            if not may_repeat:
+                check_rank(whole.matrix(frame, source), whole.names, source)
     return list(designs.values())
 
 

@@ -195,24 +195,28 @@ def maximise_with_broad_areas(
     present, df = levels_present(effects, True), nesting.rows - nesting.rank * restricted
     columns = np.column_stack([nesting.basis, ols.residuals / np.sqrt(ols.squares)])
     sums = tree.sums(columns, np.ones(nesting.rows))
-    # As in `_minimise`, the search runs on log(ratio + 1 / mean group size).
-    offset = np.array([len(parent) for parent in tree.parents]) / nesting.rows
+    # As in `_minimise`, the search runs on log(ratio + 1 / mean group size); here in units of
+    # roughly its standard error, which makes the deviance nearly round.
+    groups = np.array([len(parent) for parent in tree.parents])
+    offset, unit = groups / nesting.rows, 1 / np.sqrt(groups)
 
     def solved(point: np.ndarray) -> Conditional:
-        return Conditional(tree, sums, offset * np.expm1(point))
+        return Conditional(tree, sums, offset * np.expm1(unit * point))
 
     def deviance(point: np.ndarray) -> tuple[float, np.ndarray]:
         given = solved(point)
         value = df * np.log(given.squares) + given.log_volume + restricted * given.log_information
         pulls, traces = given.slopes(given.beta, restricted=restricted)
-        return value, (traces - df * pulls / given.squares) * offset * np.exp(point)
+        return value, (traces - df * pulls / given.squares) * offset * unit * np.exp(unit * point)
 
     ratios = np.full(3, 0.05)
     if start is not None:
         ratios = np.r_[start.broad_variance, start.components[:2]] / start.household_variance
-    bounds = np.outer(present, [0, np.log(_LARGEST_RATIO)])
-    first = np.log1p(ratios / offset) * present
-    found = minimize(deviance, first, jac=True, bounds=bounds, options={"ftol": 1e-14})
+    bounds = np.outer(present / unit, [0, np.log(_LARGEST_RATIO)])
+    first = np.log1p(ratios / offset) * present / unit
+    # A fiftieth of a standard error is plenty for a bootstrap replicate.
+    stop = {"ftol": 1e-14, "gtol": 1e-6 if start is None else 0.02}
+    found = minimize(deviance, first, jac=True, bounds=bounds, options=stop)
     given, mean_square = solved(found.x), ols.squares / df
     household = mean_square * given.squares
     constant = df * (1 + np.log(2 * np.pi * mean_square))
@@ -220,7 +224,7 @@ def maximise_with_broad_areas(
     slopes = np.where(found.x > 0, found.jac, np.minimum(found.jac, 0))[present]
     broad, area, cluster = (given.variances * household).tolist()
     outer, inner = (0.0, area) if effects == "area" else (area, cluster)
-    converged = bool(np.abs(slopes).max() < 1e-2)
+    converged = bool(np.abs(slopes).max() < 0.05)
     return Components(outer, inner, household, converged, float(loglik), broad)
 
 

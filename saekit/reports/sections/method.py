@@ -138,9 +138,9 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
     if len(columns) == 3:
         ratios = [content.locale.number(ratio, 1) for ratio in terms["estimate"] / terms["se"]]
         columns.append(Column(content.say("annex.ratio"), ratios, number=True))
-    if "area_mean" in terms:
-        cells = [content.locale.significant(value) for value in terms["area_mean"]]
-        columns.append(Column(content.say("annex.area_mean"), cells, number=True))
+    for mean in (name for name in ("area_mean", "broad_area_mean") if name in terms):
+        cells = [content.locale.significant(value) for value in terms[mean]]
+        columns.append(Column(content.say(f"annex.{mean}"), cells, number=True))
 
     facts: dict[str, Any] = {
         content.say("annex.variance", component=content.term("component", k)): v

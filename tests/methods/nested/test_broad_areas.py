@@ -85,7 +85,7 @@ def test_a_refit_is_a_fit():
     model = fit(DATA, broad_area="region")
     other = with_regions(DATA, seed=5)
     assert model.refit(other["y"]).beta == pytest.approx(
-        fit(other, broad_area="region").fit.beta, rel=1e-5
+        fit(other, broad_area="region").fit.beta, rel=2e-3
     )
 
 
