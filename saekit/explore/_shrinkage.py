@@ -39,8 +39,9 @@ def shrinkage(
     --------
     >>> sae.explore.shrinkage("estimate ~ C(major_area)", sae.datasets.milk(), area="area", se="se")
     """
-    if {"transform", "spatial"} & set(options):
-        raise SaekitError("shrinkage shows the plain model: leave out transform and spatial.")
+    variants = ("transform", "spatial", "time", "covariate_variance", "covariate_se")
+    if given := [name for name in variants if name in options]:
+        raise SaekitError(f"shrinkage shows the plain model: leave out {' and '.join(given)}.")
     data = AreaData.of(formula, areas, options)
     truth = None
     if data.demo:

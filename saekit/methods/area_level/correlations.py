@@ -30,8 +30,10 @@ def by_lag(given: Any, dates: Dates) -> np.ndarray:
                 f"lag, such as [{given}, {given**2:.2g}]. Lags beyond the list count as 0."
             )
         given = [given or 0]
-    listed = [] if isinstance(given, str | Mapping) or not np.iterable(given) else list(given)
-    if not (listed and all(is_number(each) and abs(each) < 1 for each in listed)):
+    listed: list[Any] = (
+        [None] if isinstance(given, str | Mapping) or not np.iterable(given) else list(given)
+    )
+    if not all(is_number(each) and abs(each) < 1 for each in listed):
         raise SaekitError(
             f"sampling_correlation={given!r} must list correlations between -1 and 1, not those "
             "ends themselves. Begin with dates one round apart; leave out lag 0."

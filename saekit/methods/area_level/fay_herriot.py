@@ -187,10 +187,8 @@ def fay_herriot(
     columns: dict[str, Any] = {"variance": variance, "se": se, "df": df, "n": n, "kind": kind}
     columns["n_effective"] = n_effective
     has_doubt = covariate_variance is not None or covariate_se is not None
-    draws, rng = (
-        _number_of_draws(method, n_bootstrap, n_simulations, has_doubt),
-        random_stream(seed),
-    )
+    draws = _number_of_draws(method, n_bootstrap, n_simulations, has_doubt)
+    rng = random_stream(seed)
 
     formulas = [parse_formula(each) for each in _listed(formula)]
     if time is not None or len(formulas) > 1:
@@ -242,10 +240,12 @@ def fay_herriot(
     y, psi, noise = transforms.on_model_scale(table, values, x, scale)
     fitted = model.fit(y, psi, noise, x)
     _report_on_fit(table, values, model, fitted, psi[used])
+
+    # Complete the areas' errors, and carry them back to the original scale.
     scaled, s2, added = fitted.prediction, fitted.fit.s2, np.zeros(len(y))
     typical_s2 = s2 if fitted.posterior is None else fitted.posterior.fit.s2
     cautious = method in (None, "hb") and back_transform != "slud_maiti"
-    if cautious and values.smoothed:
+    if cautious:
         added = misplaced_variance(table, values, psi, scaled.terms["gamma"], typical_s2)
         scaled = scaled.widened(added)
     if back_transform == "slud_maiti":
@@ -253,6 +253,7 @@ def fay_herriot(
     else:
         prediction = transforms.back_transform(scaled, scale, fitted.estimate)
 
+    # Add up to the higher levels, with draws of the true values at all of them.
     rows = result_rows(table, values, groups, prediction)
     weights, slope = groups.weights(values.indicator.summed), transforms.slope(scaled, scale)
     if n_bootstrap:
