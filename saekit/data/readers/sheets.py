@@ -6,7 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from saekit.core import limits
 from saekit.core.messages import SaekitError, listing, suggest
@@ -25,8 +31,7 @@ class SheetSource(Source):
     def open(self) -> None:
         if zipfile.is_zipfile(self.path):
             _check_size(zipfile.ZipFile(self.path), self.name)
-        with self.path.open("rb") as stream:  # by content, whatever the extension says
-            sheet = self._choose_sheet(CalamineWorkbook.from_filelike(stream))
+        sheet = self._choose_sheet(self._workbook())
         grid = sheet.to_python(skip_empty_area=False)
         if len(grid) in _FULL_SHEETS:
             self.notices.add(
@@ -61,6 +66,20 @@ class SheetSource(Source):
 
     def blocks(self, columns: Sequence[str], rows: int) -> Iterator[Block]:
         yield {column: self._values[column] for column in columns}
+
+    def _workbook(self) -> CalamineWorkbook:
+        try:
+            with self.path.open("rb") as stream:  # by content, whatever the extension says
+                return CalamineWorkbook.from_filelike(stream)
+        except CalamineError as error:
+            if self.path.suffix.lower() != ".ods" or not zipfile.is_zipfile(self.path):
+                raise
+            # The library refuses a huge sheet of this format without saying why.
+            raise SaekitError(
+                f"Could not read {self.name}. A sheet may span too many cells: delete stray values "
+                "far from the table (Ctrl+End finds the last). Otherwise the file is damaged or "
+                "has a password. Save the table as CSV."
+            ) from error
 
     def _array(self, name: str, values: list[Any]) -> pa.Array:
         """A column of numbers as such, and any other as text."""

@@ -30,7 +30,7 @@ def write_xls(frame, path):
 
 WRITERS = {
     "xlsx": lambda frame, path: frame.to_excel(path, index=False),
-    "ods": lambda frame, path: frame.to_excel(path, index=False),
+    "ods": lambda frame, path: frame.to_excel(path, index=False, engine="odf"),
     "xls": write_xls,
     "dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),
     "old.dta": lambda frame, path: frame.to_stata(path, write_index=False, version=114),
