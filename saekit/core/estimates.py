@@ -366,7 +366,8 @@ def detail(estimates: Estimates, name: Detail) -> pd.DataFrame | None:
 def rows_of(estimates: Estimates) -> pd.DataFrame:
     """The table with its intervals' rules in place of their limits: rows to `assemble` again."""
     rows = estimates._table.drop(columns=["cv", "lower", "upper", "quality"])
-    return rows.join(estimates._intervals).assign(exact=rows["se"] == 0)
+    rules = estimates._intervals.reindex(columns=[*RULE, "rests_on"])
+    return rows.join(rules).assign(exact=rows["se"] == 0)
 
 
 def at_confidence(estimates: Estimates, confidence: float) -> Estimates:
@@ -570,9 +571,12 @@ def _exposed(estimates: Estimates) -> np.ndarray:
     table = estimates._table
     # Only direct estimates have these tables, and an error of zero means that all were observed.
     is_own = (table["se"] == 0) | bool({Detail.DESIGN, Detail.SMOOTHING} & set(estimates._details))
-    return (is_own & table["estimate"].notna()).to_numpy() & _is_handful(
-        table["n"], estimates.rule.min_sample
-    )
+    samples = {
+        "own": table["n"].astype(float).where(is_own),
+        "lent": rows_of(estimates)["rests_on"],
+    }
+    sample = pd.DataFrame(samples).min(axis=1)
+    return table["estimate"].notna().to_numpy() & _is_handful(sample, estimates.rule.min_sample)
 
 
 def _hide(estimates: Estimates, hidden: np.ndarray) -> Estimates:
@@ -629,8 +633,9 @@ def assemble(
     """Complete an estimator's rows, kept in their order, into `Estimates`.
 
     ``rows`` has level, area, indicator, estimate and the final se. It may have n, population,
-    method, exact (a zero se is true) and the columns of an interval's `RULE`. ``scale`` serves
-    rows that name none; the usual one is the logit for rates, and the plain one otherwise.
+    method, exact (a zero se is true), rests_on (the number of sampled rows whose own figure the
+    estimate passes on) and the columns of an interval's `RULE`. ``scale`` serves rows that name
+    none; the usual one is the logit for rates, and the plain one otherwise.
     ``se_includes`` and ``se_omits`` list names of the phrase file's section [error].
     """
 
@@ -647,7 +652,7 @@ def assemble(
     known = {each.name: replace(each, function=None) for each in indicators}
     known |= {name: replace(Indicator.named(name), kind=k) for name, k in (kinds or {}).items()}
     kinds = {name: each.kind for name, each in known.items()}
-    rules = pd.DataFrame({name: column(name) for name in RULE[1:]})
+    rules = pd.DataFrame({name: column(name) for name in [*RULE[1:], "rests_on"]})
     scales = np.array(rows["scale"].fillna(scale) if "scale" in rows else [scale] * len(rows), "O")
     if "lower" in rows:
         stated = pd.DataFrame({"estimate": estimate, "se": se})

@@ -118,3 +118,21 @@ def test_a_lone_household_is_in_no_saved_result(with_a_lone_household, tmp_path)
     assert saved.withheld.sum() == saved.release(caution_cv=0.1).withheld.sum() == 1
     whole = sae.load(direct.release(min_sample=1).save(tmp_path / "result.saekit"))
     pd.testing.assert_frame_equal(whole.table, direct.table)
+
+
+@pytest.mark.parametrize("method", ["bare", "composite", "benchmark"])
+def test_nor_is_one_whose_figure_a_whole_province_takes(with_a_lone_household, tmp_path, method):
+    areas = pd.DataFrame({"town": range(26), "z": np.arange(26) % 5, "people": 500})
+    areas["province"] = np.r_[0, np.repeat([1, 2], 12), 0]  # town 25 has no sample
+    survey = sae.Survey(with_a_lone_household.data.merge(areas, on="town"))
+    where = {"area": "town", "population": "people"}
+    if method == "benchmark":
+        direct = sae.direct(survey, "income", area="town", levels="province")
+        model = sae.fay_herriot("mean ~ z", areas, direct=direct, levels="province", **where)
+        result = sae.benchmark(model, direct, level="province")
+    else:
+        result = getattr(sae, method)(survey, "income", areas, broad_area="province", **where)
+    assert np.isclose(every_number(result), 123.456).any()
+    saved = sae.load(result.save(tmp_path / "result.saekit"))
+    assert not np.isclose(every_number(saved), 123.456).any()
+    assert set(saved.table.loc[saved.withheld, "area"]) == {"0", "25"}

@@ -60,9 +60,11 @@ class Adjustment:
 
     change: np.ndarray
     doubt: sparse.csr_array  # areas by targets: the error that each target passes on
+    samples: np.ndarray  # the sampled rows behind each area's target
 
     def scaled(self, factor: np.ndarray) -> "Adjustment":
-        return Adjustment(self.change * factor, sparse.csr_array(self.doubt * factor[:, None]))
+        doubt = sparse.csr_array(self.doubt * factor[:, None])
+        return Adjustment(self.change * factor, doubt, self.samples)
 
 
 @recorded
@@ -352,7 +354,8 @@ def _adjustment(
     noise = np.sqrt(np.maximum(target_se**2 - total_mse, 0))
     report = {"level": targets.level, "area": groups.code, "indicator": name, "before": total}
     report |= {"target": target, "target_se": np.where(target_se > 0, target_se, np.nan)}
-    return Adjustment(change, sparse.csr_array(shares * noise)), pd.DataFrame(report)
+    samples = targets.samples(name, groups.code)[groups.group_of(targets.level)]
+    return Adjustment(change, sparse.csr_array(shares * noise), samples), pd.DataFrame(report)
 
 
 def _within_range(
@@ -434,6 +437,9 @@ def _apply(
         passed_on = np.nan_to_num((weights @ adjustment.doubt).power(2).sum(axis=1))
         rows.loc[here, "estimate"] += change
         rows.loc[here, "se"] = np.sqrt(rows.loc[here, "se"] ** 2 + np.maximum(change**2, passed_on))
+        # The areas under a target add up to it, so they give away what it would.
+        samples = ((weights != 0) * adjustment.samples).max(axis=1).toarray()
+        rows.loc[here, "rests_on"] = np.fmin(rows.loc[here, "rests_on"], samples)
         methods = rows.loc[here, "method"].str.removesuffix(", benchmarked")
         rows.loc[here, "method"] = methods + ", benchmarked"
 

@@ -33,6 +33,7 @@ class Targets:
     figures: dict[str, pd.DataFrame]
     labels: dict[Any, str]  # the value labels of the targets' codes
     estimates_labels: dict[str, str]
+    are_direct: bool
 
     @property
     def have_errors(self) -> bool:
@@ -41,15 +42,7 @@ class Targets:
     def for_groups(self, indicator: str, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The targets (NaN where there is none) and their errors (0), in the order of ``codes``."""
         table = self.figures[indicator]
-        at = match_codes(
-            table.index,
-            codes,
-            column=self.level,
-            source=SOURCE,
-            reference_source="the estimates",
-            labels=self.labels,
-            reference_labels=self.estimates_labels,
-        )
+        at = self._positions(table, codes)
         target, se = np.full(len(codes), np.nan), np.zeros(len(codes))
         target[at], se[at] = table["estimate"], table["se"].fillna(0)
         if np.isnan(target).all():
@@ -64,6 +57,25 @@ class Targets:
                 level=self.level,
             )
         return target, se
+
+    def samples(self, indicator: str, codes: np.ndarray) -> np.ndarray:
+        """The sampled rows behind each target that is the survey's own figure; else infinity."""
+        sizes, table = np.full(len(codes), np.inf), self.figures[indicator]
+        if self.are_direct:
+            known = table["n"].astype(float).where(table["estimate"].notna())
+            sizes[self._positions(table, codes)] = known.fillna(np.inf)
+        return sizes
+
+    def _positions(self, table: pd.DataFrame, codes: np.ndarray) -> np.ndarray:
+        return match_codes(
+            table.index,
+            codes,
+            column=self.level,
+            source=SOURCE,
+            reference_source="the estimates",
+            labels=self.labels,
+            reference_labels=self.estimates_labels,
+        )
 
 
 def follower_of(estimates: Estimates, name: str) -> str | None:
@@ -117,7 +129,8 @@ def read_targets(
     if isinstance(targets, pd.DataFrame):
         labels = value_labels(targets, level)
     chosen = {name: figures[name] for name in names}
-    return Targets(level, chosen, labels, labels_of(level, estimates))
+    are_direct = isinstance(targets, Estimates) and Origin.of(targets).traits.direct
+    return Targets(level, chosen, labels, labels_of(level, estimates), are_direct)
 
 
 def _levels_above(estimates: Estimates, areas: pd.DataFrame | None) -> list[str]:

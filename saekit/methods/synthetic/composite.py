@@ -202,5 +202,7 @@ def _blend(
         if depth == 0:
             df = np.where(direct.smoothed, df, sample.df_mean)
         figures = level.shares @ mean, np.maximum(variance, 0), squared_bias, df
-        blocks.append(inputs.rows(depth, indicator, *figures, own.power(2) @ unseen))
+        rows = inputs.rows(depth, indicator, *figures, own.power(2) @ unseen)
+        behind = np.maximum(model.sample_behind(lent), (own != 0) @ sample.n)
+        blocks.append(rows.assign(rests_on=behind))
     return blocks

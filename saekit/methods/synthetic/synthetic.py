@@ -294,6 +294,10 @@ class SyntheticModel:
         broad = sparse.eye_array(len(self.broad), format="csr")[self.broad_of_area]
         return (level.shares @ broad > 0) @ self.broad_sample.df_mean
 
+    def sample_behind(self, shares: sparse.csr_array) -> Floats:
+        """How many sampled rows give the rates that each mixture of areas takes."""
+        return (shares @ self.cells.loadings != 0) @ self.cells.domains.n
+
     def unseen_variance(self, level: Levels, variance: Floats) -> Floats:
         """What the variance formula misses in broad areas of few clusters."""
         if self.divide_by == "known":
@@ -325,5 +329,6 @@ def _estimates(model: SyntheticModel, method: str) -> Estimates:
         for depth, level in enumerate(inputs.levels):
             figures = fit.means[depth], fit.variances[depth], fit.squared_biases[depth]
             unseen = model.unseen_variance(level, fit.variances[depth])
-            blocks.append(inputs.rows(depth, indicator, *figures, model.df(level), unseen))
+            rows = inputs.rows(depth, indicator, *figures, model.df(level), unseen)
+            blocks.append(rows.assign(rests_on=model.sample_behind(level.shares)))
     return inputs.finish(blocks, method, {"rates": pd.concat(rates, ignore_index=True)})
