@@ -29,7 +29,7 @@ from saekit.reports.rendering.cells import SETTINGS
 from saekit.reports.rendering.figure_files import figure_files
 from saekit.reports.rendering.fonts import require_fonts
 from saekit.reports.rendering.word import word_file
-from saekit.reports.report import Report
+from saekit.reports.report import Report, content_of, settings_of
 from saekit.reports.sections import update
 from saekit.reports.sections.content import Content
 from saekit.reports.staging import staged
@@ -146,7 +146,7 @@ def report(
     arguments = locals()
     with collect_notes():  # so that each warning is given once, not once per report
         sections = Report(**{f.name: arguments[f.name] for f in fields(Report) if f.init})
-        content, folder = sections._content, Path(out)
+        content, folder = content_of(sections), Path(out)
         planned = plan.plan(content, parts, formats, notebooks, profile_level)
         sources = {part: read_notebook(path) for part, path in planned.notebooks.items()}
         _warn_of_gate(content, planned)
@@ -179,10 +179,10 @@ def check_report(estimates: Estimates, options: Mapping[str, Any]) -> Plan:
     taken = {f.name: options[f.name] for f in fields(Report) if f.name in options}
     sections = Report(estimates, **taken)
     choices = (options.get(name) for name in ("parts", "formats", "notebooks", "profile_level"))
-    planned = plan.plan(sections._content, *choices)
+    planned = plan.plan(content_of(sections), *choices)
     sources = [read_notebook(path) for path in planned.notebooks.values()]
     if sources:
-        text, folder = _text_of(sections, planned, sources), sections._settings.font_folder
+        text, folder = _text_of(sections, planned, sources), settings_of(sections).font_folder
         if "pdf" in planned.formats:
             require_fonts(text, folder)
         else:
@@ -192,7 +192,7 @@ def check_report(estimates: Estimates, options: Mapping[str, Any]) -> Plan:
 
 def _text_of(sections: Report, planned: Plan, notebooks: list[NotebookNode]) -> str:
     """The user's own text that the pages will print."""
-    content, settings = sections._content, sections._settings
+    content, settings = content_of(sections), settings_of(sections)
     estimates, locale = content.given, content.locale
     levels = dict.fromkeys([*estimates.levels, *estimates.hierarchy.columns])
     texts = [settings.title, settings.subtitle, settings.office, settings.date, settings.notice]
@@ -229,7 +229,7 @@ def _warn_of_gate(content: Content, planned: Plan) -> None:
 
 def _add_frame(notebook: NotebookNode, part: str, sections: Report, planned: Plan) -> None:
     """Add what a report must have, whichever cells its editor has kept."""
-    content = sections._content
+    content = content_of(sections)
 
     def cell(shown: dict[str, Any]) -> NotebookNode:
         return v4.new_code_cell(outputs=[v4.new_output("display_data", data=shown)])
@@ -247,7 +247,7 @@ def _add_frame(notebook: NotebookNode, part: str, sections: Report, planned: Pla
     frame = {
         "stamp": gate.stamp(content),
         "companions": {label: names for label, names in companions.items() if names},
-        "words": sections._settings.words,
+        "words": settings_of(sections).words,
     }
     notebook.cells.append(cell({SETTINGS: frame}))
 
@@ -274,7 +274,7 @@ def _exported(notebook: NotebookNode, part: str, planned: Plan) -> dict[str, byt
 
 
 def _write_data(sections: Report, stage: Path, files: list[str]) -> None:
-    content, settings = sections._content, sections._settings
+    content, settings = content_of(sections), settings_of(sections)
     estimates, locale, stamp = content.given, content.locale, gate.stamp(content)
     common: dict[str, Any] = {"names": content.name_table, "locale": locale, "stamp": stamp}
     data_release.write_csv(estimates, stage / plan.CSV, **common)

@@ -200,6 +200,16 @@ class Report:
         return annex.reproduction(self._content)
 
 
+def content_of(report: Report) -> Content:
+    """What a report's sections draw on, for the files that go with them."""
+    return report._content
+
+
+def settings_of(report: Report) -> Settings:
+    """A report's title, office and look."""
+    return report._settings
+
+
 def _gather(report: Report) -> Content:
     """Check the options against the estimates, before any slow work."""
     estimates = report.estimates
