@@ -24,6 +24,7 @@ from saekit.plot._style import BLUE, MUTED
 
 _MOST_ROWS = 1_048_575
 _FIRST_ROW = 5
+_HEADING_HEIGHT = 47  # points, for the three lines that a translated heading may take
 _NOTE_WIDTH = 100
 _GRADE_SHADES = {"caution": "#fdf0d5", "unreliable": "#f6dde3", "withheld": "#e4e6e9"}
 # Over its numbers, and clear of the filter's button.
@@ -241,7 +242,7 @@ def _changes_sheet(book: Book, estimates: Estimates, changes: pd.DataFrame) -> A
         sheet.set_column(column, column, _width([heading, *values]) + 2 if is_text else 16)
         for row, (value, style) in enumerate(zip(values, styles, strict=True), _FIRST_ROW):
             book.put(sheet, row, column, value, **style, **(look if is_text else {}))
-    sheet.set_row(_FIRST_ROW - 1, 32)
+    sheet.set_row(_FIRST_ROW - 1, _HEADING_HEIGHT)
     sheet.fit_to_pages(1, 0)
     _finish_table(sheet, _FIRST_ROW - 1, len(changes), len(columns), frozen_columns=3)
     return sheet
@@ -299,7 +300,7 @@ def _level_sheet(
         texts = [words.quality(grade) for grade in grades]
         styles = [shade | {"indent": 1} for shade in shades]
         add("", words.say("column.quality"), texts, styles, _width(texts, 14))
-    sheet.set_row(_FIRST_ROW - 1, 32)
+    sheet.set_row(_FIRST_ROW - 1, _HEADING_HEIGHT)
     sheet.set_v_pagebreaks(page_breaks[1:])
     sheet.set_print_scale(58)
     sheet.repeat_columns(0, len(labels) - 1)
