@@ -13,11 +13,13 @@ from .data.boundaries import read_boundaries as read_boundaries
 from .data.census import Census as Census
 from .data.survey import Survey as Survey
 from .data.tables import read_table as read_table
+from .data.zonal import zonal as zonal
 from .diagnostics._compare import compare as compare
 from .diagnostics._validate import Validation as Validation
 from .diagnostics._validate import validate as validate
 from .methods.area_level.benchmark import benchmark as benchmark
 from .methods.area_level.fay_herriot import fay_herriot as fay_herriot
+from .methods.area_level.prevalence import prevalence as prevalence
 from .methods.area_level.regression import regression_synthetic as regression_synthetic
 from .methods.area_level.smooth_variances import smooth_variances as smooth_variances
 from .methods.census.census_eb import census_eb as census_eb

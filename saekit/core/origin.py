@@ -49,6 +49,7 @@ class Traits:
     area_model: bool = False  # a regression with a row for each area
     household_model: bool = False  # a regression with a row for each household
     of_rates: bool = False  # poverty itself is modelled, so the law of welfare has no bearing on it
+    spatial: bool = False  # it borrows from neighbours whenever there is a map
     updates: bool = False  # an earlier table is raked to a new survey
     shares_add_up: bool = False  # the indicators are the categories of one outcome
     omits_clustering: bool = False  # the errors take households to be independent
@@ -68,6 +69,7 @@ TRAITS = {
     "reallocate": _BORROWING,
     "regression_synthetic": Traits(area_model=True, errors_from_gaps=True),
     "fay_herriot": Traits(area_model=True, contains_direct=True),
+    "prevalence": Traits(contains_direct=True, spatial=True, replicates_option="n_simulations"),
     "smooth_variances": Traits(adjusts=True),
     "benchmark": Traits(adjusts=True, meets_targets=True),
     "eblup": _BEST_PREDICTOR,

@@ -20,8 +20,9 @@ def path(name: str) -> Path:
     ----------
     name
         ``"survey.csv"``, ``"survey_2025.csv"``, ``"census.parquet"``, ``"areas.csv"``,
-        ``"municipalities.geojson"`` or ``"study.toml"`` for the fictional country, or another
-        file of the data folder, such as ``"real/milk.csv"``.
+        ``"municipalities.geojson"``, ``"lights.tif"``, ``"population.tif"`` or ``"study.toml"``
+        for the fictional country, or another file of
+        the data folder, such as ``"real/milk.csv"``.
 
     Returns
     -------

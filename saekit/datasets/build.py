@@ -76,5 +76,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Write the fictional country's synthetic data.")
     parser.add_argument("folder", nargs="?", type=Path, default=bundled("data"))
     folder = parser.parse_args().folder
-    write_tables(make_tables(), folder)
+    tables = make_tables()
+    write_tables(tables, folder)
+    from saekit.datasets._rasters import write_rasters  # it needs the extra "raster"
+
+    shapes, areas = tables["municipalities.geojson"], tables["areas.csv"]
+    write_rasters(np.random.default_rng([SEED, 5]), shapes, areas, folder)
     print(f"Wrote the synthetic data to {folder}")

@@ -66,7 +66,7 @@ def worst_gap(case: Case) -> Gap | None:
     gaps = []
     for level, groups in larger.set_index("area").groupby("level", sort=False):
         tests = {"model": _model_gaps(groups)}
-        if level in case.estimates.hierarchy:
+        if level in case.estimates.hierarchy and is_area.any():
             tests["census"] = _census_gaps(case, str(level), rows[is_area].set_index("area"))
         for cause, (size, p_values) in tests.items():
             p_values = (2 * len(larger) * p_values).where(size.abs() >= notable).fillna(1)

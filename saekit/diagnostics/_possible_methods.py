@@ -19,6 +19,7 @@ _NEEDS = {
     "shared_covariates": "covariates that both sources measure alike",
     "linked": "survey households identified in the census",
     "children": "children's measurements in the survey",
+    "yes_or_no": "a yes/no outcome, and each area's urban share",
     "population": "each area's population",
     "group_counts": "each area's population by group",
     "area_covariates": "covariates for every area",
@@ -38,6 +39,7 @@ _METHODS = {
     "ell": _HOUSEHOLD_MODEL,
     "m_quantile": _HOUSEHOLD_MODEL,
     "espree": ("survey", "earlier_map", "shared_covariates"),
+    "prevalence": (*_AREA_MODEL, "yes_or_no"),
     "fay_herriot": (*_AREA_MODEL, "area_covariates"),
     "eblup": (*_AREA_MODEL, "area_covariates", "shared_covariates"),
     "regression_synthetic": (*_AREA_MODEL, "area_covariates"),
@@ -51,6 +53,8 @@ _METHODS = {
 }
 # What further data add to fay_herriot, and when they add nothing.
 _OPTIONS = {
+    "rasters": "sae.zonal turns the rasters into covariates for every area. They add little "
+    "beside a recent census, or where the areas are alike in how urban they are.",
     "several_rounds": "With several survey rounds, time= fits them together and gives each change "
     "its own error. That helps little if the rounds revisit the same households, or if the "
     "covariates already explain the areas' lasting differences.",
@@ -81,6 +85,8 @@ def possible_methods(
     several_rounds: bool = False,
     related_indicator: bool = False,
     estimated_covariates: bool = False,
+    yes_or_no: bool = False,
+    rasters: bool = False,
 ) -> pd.DataFrame:
     """List the methods that your data allow, and what each of the others lacks.
 
@@ -112,6 +118,9 @@ def possible_methods(
     several_rounds, related_indicator, estimated_covariates : bool
         The survey was run at several dates; another indicator goes closely with this one; some of
         the areas' covariates are estimates from a survey. Each is an option of `fay_herriot`.
+    yes_or_no, rasters : bool
+        The outcome is yes or no, and each area's urban share is known; there are boundaries, and
+        rasters such as night lights.
 
     Returns
     -------
@@ -137,6 +146,8 @@ def possible_methods(
         "several_rounds": several_rounds,
         "related_indicator": related_indicator,
         "estimated_covariates": estimated_covariates,
+        "yes_or_no": yes_or_no,
+        "rasters": rasters,
         "population": True if isinstance(population, str) else population,
     }
     for name, answer in answers.items():
@@ -144,7 +155,7 @@ def possible_methods(
             raise SaekitError(f"{name} is True or False; it is {answer!r}.")
     have = _read_data(survey, census, areas, area, outcome, population)
     current = have["census"] and recent_census
-    have["area_covariates"] |= current or bool(estimated_covariates)
+    have["area_covariates"] |= current or bool(estimated_covariates or rasters)
     have["group_counts"] = current and have["shared_covariates"]
     have |= {name: bool(answer) for name, answer in answers.items() if answer is not None}
     have.setdefault("population", current or have["group_counts"])
@@ -154,6 +165,11 @@ def possible_methods(
     if several_rounds or related_indicator:  # an area can then borrow from its own other figures
         methods["fay_herriot"] = _AREA_MODEL
     advice = {"fay_herriot": " ".join(text for name, text in _OPTIONS.items() if have.get(name))}
+    if yes_or_no:
+        advice["prevalence"] = (
+            "It suits areas with a few clusters each. It ignores the weights, so prefer "
+            "fay_herriot where the areas' samples are large."
+        )
     for method, needs in methods.items():
         missing = [need for need in needs if not have.get(need)]
         wording = ("; ".join(_NEEDS[need] for need in each) for each in (needs, missing))

@@ -12,7 +12,7 @@ _TAUGHT_IN = {
     "1": ("direct",),
     "2": ("bare", "synthetic", "composite", "reallocate"),
     "3": ("regression_synthetic",),
-    "4": ("fay_herriot", "eblup"),
+    "4": ("fay_herriot", "eblup", "prevalence"),
     "5": ("ell",),
     "6": ("map_poverty", "census_eb", "ebp", "m_quantile"),
     "7": ("spree", "espree", "vital_rates"),
@@ -24,11 +24,13 @@ _QUESTIONS = {
     "population": ("We know each area's population", True),
     "group_counts": ("We know it by group, such as urban and rural", False),
     "areas": ("We have other covariates for every area", False),
+    "rasters": ("We have rasters, such as night lights", False),
     "estimated_covariates": ("Some of them are estimates from another survey", False),
     "several_rounds": ("The survey was run at several dates", False),
     "related_indicator": ("Another survey measures a related indicator", False),
     "earlier_map": ("We kept the pseudo-census of an earlier map", False),
     "earlier_table": ("An earlier census measured the outcome", False),
+    "yes_or_no": ("The outcome is yes or no, and we know urban shares", False),
     "children": ("The outcome is children's height or weight", False),
 }
 _CENSUS = {

@@ -107,7 +107,8 @@ def _arguments(
     study: Study, method: Method, inputs: Inputs, options: dict[str, Any]
 ) -> dict[str, Any]:
     """The estimator's arguments: the study's inputs under the names that it takes them by."""
-    wants_map = options.get("boundaries", options.get("spatial") and "neighbours" not in options)
+    is_spatial = options.get("spatial", method.traits.spatial)
+    wants_map = options.get("boundaries", is_spatial and "neighbours" not in options)
     offered = {
         **options,
         "method": options.get("fit_method"),
@@ -282,6 +283,7 @@ def direct_for_comparison(
         levels=recorded[1:],
         indicators=[_as_surveyed(indicator) for indicator in wanted.values()],  # type: ignore[misc]
         poverty_line=options.get("poverty_line"),
+        denominator=options.get("trials"),
     )
     described = Origin.of(direct).options | {"indicators": estimates.indicators}
     return with_provenance(amended(direct, indicators=wanted), options=described)

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 import saekit
-from saekit.core.columns import as_list, find_column, fold, has_column
+from saekit.core.codes import factorize, match_codes
+from saekit.core.columns import as_list, find_column, fold, has_column, value_labels
 from saekit.core.messages import SaekitError, collect_notes, listing
 from saekit.data.areas import AREAS
 from saekit.data.census import Census
@@ -55,6 +56,10 @@ def read_inputs(study: Study) -> Inputs:
         if name in study["areas"]:
             with study.noting("areas", name):
                 setattr(inputs, name, _read_area_file(study, name, getattr(saekit, reader)))
+    if "rasters" in study["zonal"] and inputs.table is not None and inputs.boundaries is not None:
+        table, inputs.table = inputs.table, None
+        with study.noting("zonal"):
+            inputs.table = _with_rasters(study, table, inputs.boundaries)
     named = inputs.names if "names" in study["areas"] else inputs.boundaries
     if "name" in study["areas"] and named is not None:
         source = "the table of names" if named is inputs.names else "the boundaries"
@@ -67,6 +72,23 @@ def read_inputs(study: Study) -> Inputs:
     study.complete &= ("survey" in study) == (inputs.survey is not None)
     study.complete &= ("census" in study) == (inputs.census is not None or inputs.table is not None)
     return inputs
+
+
+def _with_rasters(study: Study, table: pd.DataFrame, boundaries: Any) -> pd.DataFrame:
+    """The table of areas with the covariates of [zonal]. Its own population stays."""
+    area = find_column(table.columns, study["areas"].get("area"), AREAS)
+    found = saekit.zonal(boundaries, area=area, **study["zonal"])
+    codes = found.pop(found.columns[0])
+    if has_column(table.columns, "population") and "population" in study["zonal"]:
+        del found["population"]
+    if taken := [name for name in found if has_column(table.columns, name)]:
+        raise SaekitError(f"{listing(taken)} is already a column of {AREAS}. Rename the raster.")
+    index, own = factorize(table, area, AREAS)
+    where = {"column": area, "source": AREAS, "reference_source": "the boundaries"}
+    at = match_codes(own, codes, labels=value_labels(table, area), **where)[index]
+    joined = table.assign(**{name: column.to_numpy()[at] for name, column in found.items()})
+    joined.attrs["notes"] = [*table.attrs.get("notes", ()), *found.attrs["notes"]]
+    return joined
 
 
 def input_files(value: Any) -> list[Path]:

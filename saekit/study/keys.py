@@ -24,6 +24,7 @@ SECTIONS = (
     "survey",
     "census",
     "areas",
+    "zonal",
     "estimate",
     "calibrate",
     "smooth_variances",
@@ -134,6 +135,8 @@ def _section_keys(study: Study, method: Method | None, section: str) -> Keys:
         case "estimate":
             keys = method.keys(with_survey="survey" in study) if method else {}
             return keys or key("method", str, required=True)
+        case "zonal":
+            return parameters(saekit.zonal, "boundaries", "area")
         case "calibrate":
             return parameters(saekit.calibrate, "survey")
         case "smooth_variances":
@@ -188,6 +191,7 @@ def _check_inputs_suit(study: Study, method: Method) -> None:
     used = {
         "survey": method.takes("survey", "model", "direct"),
         "census": method.takes("census", *TABLE_PARAMETERS) or table_is_used,
+        "zonal": method.takes(*TABLE_PARAMETERS),
         "smooth_variances": method.takes("direct") or method.traits.direct,
     }
     for section, is_used in used.items():
@@ -332,6 +336,8 @@ def _check_areas_suit(study: Study, method: Method | None) -> None:
     if method and "levels" in areas and not method.takes("levels"):
         study.fault("areas", "levels", f"{method.name} estimates one level only. Remove this key.")
         del areas["levels"]
+    if "zonal" in study and (lacks("boundaries") or "census" not in study):
+        study.fault("zonal", "", "It needs boundaries under [areas], and a table under [census].")
     if study["estimate"].get("boundaries") and lacks("boundaries"):
         study.fault("estimate", "boundaries", 'It needs boundaries = "..." under [areas].')
 

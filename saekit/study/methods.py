@@ -18,6 +18,7 @@ ESTIMATORS = (
     "reallocate",
     "regression_synthetic",
     "fay_herriot",
+    "prevalence",
     "eblup",
     "map_poverty",
     "census_eb",

@@ -33,7 +33,10 @@ def test_every_import_is_a_declared_dependency():
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
-    declared, providers = set(map(plain, PROJECT["dependencies"])), packages_distributions()
+    declared, providers = (
+        set(map(plain, [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["raster"]])),
+        packages_distributions(),
+    )
     outside = imported - sys.stdlib_module_names - {"saekit"}
     assert {name for name in outside if not declared & set(map(plain, providers[name]))} == set()
 

@@ -27,6 +27,11 @@ FORMULAS = {
         r"\hat\theta_i = \gamma_i d_i + (1 - \gamma_i) \, x_i^\top \hat\beta, \quad "
         r"\gamma_i = \frac{\sigma_u^2}{\sigma_u^2 + \psi_i}",
     ],
+    "prevalence": [
+        r"y_c \sim \operatorname{BB}(n_c, p_c, d), \quad "
+        r"\operatorname{logit} p_c = x_i^\top \beta + \gamma U_c + b_i",
+        r"\theta_i = q_i \, p_i(U = 1) + (1 - q_i) \, p_i(U = 0)",
+    ],
     "eblup": [r"\hat\theta_i = \bar X_i^\top \hat\beta + \hat u_i"],
     "map_poverty": [_EXPECTED],
     "census_eb": [_EXPECTED],
@@ -50,7 +55,7 @@ RANDOM_EFFECTS = {"area": "u_i", "cluster": "v_c", "area_cluster": "u_i + v_c"}
 #: The model's statistics that the annex prints, where the model has them.
 STATISTICS = (
     "n clusters areas transform events dispersion r_squared rho phi correlation aic "
-    "area_effect_p_value area_skewness area_kurtosis "
+    "cluster_correlation area_effect_p_value area_skewness area_kurtosis "
     "cluster_skewness cluster_kurtosis household_skewness household_kurtosis"
 )
 
