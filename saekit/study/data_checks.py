@@ -302,7 +302,14 @@ def _check_shapes(levels: list[str], known: pd.DataFrame, boundaries: Any) -> No
         pd.unique(as_text(table[find_column(table.columns, level, "")].dropna()))
         for table in (known, boundaries)
     )
-    where = {"column": level, "source": "the boundaries", "reference_source": "the data"}
-    position = match_codes(shaped, codes, allow_unmatched=True, **where)  # type: ignore[arg-type]
+    position = match_codes(
+        shaped,
+        codes,
+        column=level,
+        source="the boundaries",
+        reference_source="the data",
+        allow_unmatched=True,
+        reference_labels=value_labels(known, level),
+    )
     shaped[position >= 0] = codes[position[position >= 0]]
     report_unmatched(shaped, pd.Index(codes), level)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -140,7 +140,7 @@ class Join(Step):
     def _look_up(
         self,
         table: pd.DataFrame,
-        blocks: Iterator[pd.DataFrame] | list[pd.DataFrame],
+        blocks: Iterable[pd.DataFrame],
         brought: list[str],
         shared: dict[str, str],
         tally: _Tally,

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -26,12 +26,12 @@ from saekit.data.readers.reader import FileReader, FrameReader, Nesting, resolve
 from saekit.data.readers.source import ReadOptions
 from saekit.data.tables import as_frame
 
-TableSource = pd.DataFrame | str | PathLike[str]
+TableSource: TypeAlias = pd.DataFrame | str | PathLike[str]
 Renames = Mapping[str, str]
 Recodes = Mapping[str, Mapping[Any, Any]]
 Expressions = Mapping[str, str | float]
 Joins = Mapping[str, Any] | Sequence[Mapping[str, Any]]
-Crosswalks = TableSource | Mapping[str, TableSource]
+Crosswalks: TypeAlias = TableSource | Mapping[str, TableSource]
 Unmatched = Literal["error", "keep"]
 Reader = FileReader | FrameReader
 

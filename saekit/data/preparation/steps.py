@@ -96,9 +96,11 @@ class Recode(Step):
     def _changed_numbers(self, block: pd.DataFrame) -> dict[Any, int]:
         """The labelled numbers that are listed, each with its position in the list."""
         labels = value_labels(block, self.column)
+        if not labels:
+            return {}
         held = list(labels) if is_numeric(block[self.column]) else list(labels.values())
         every = labelled(pd.DataFrame({self.column: held}), {self.column: labels})
-        at = position_among(every, self.column, self.old, self.source) if labels else []
+        at = position_among(every, self.column, self.old, self.source)
         return {number: i for number, i in zip(labels, at, strict=True) if i >= 0}
 
     def _recoded(

@@ -21,7 +21,7 @@ _RESTARTS = "If household numbers restart, name the columns of the larger units 
 class Summary:
     """One of ``count(if)``, ``sum(x, if)``, ``mean``, ``min``, ``max`` and ``value(x, if)``."""
 
-    def __init__(self, name: str, text: str, table: Table) -> None:
+    def __init__(self, name: str, text: str | float, table: Table) -> None:
         self.name, self.what = name, f"The summary '{name}'"
         match parse(text, self.what):
             case ast.Call(ast.Name("count" as kind), [] | [_] as condition, []):
@@ -78,7 +78,7 @@ class Summarise(Step):
         self,
         earlier: Table,
         by: Sequence[str],
-        summaries: Mapping[str, str],
+        summaries: Mapping[str, str | float],
         carried: Sequence[str],
     ) -> None:
         super().__init__(earlier)
