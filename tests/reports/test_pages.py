@@ -221,7 +221,7 @@ def test_no_english_is_left_in_a_translation(survey, language, recwarn):
     english = vocabulary("en") - vocabulary(language) - {"income", "schooling", "members"}
     for name in ("bulletin", "annex", "profiles"):
         page = BeautifulSoup(to_html(executed(report, name)), "html.parser")
-        for code in page.select("code, math, style, script"):
+        for code in page.select("code, style, script"):
             code.decompose()
         text = re.sub("«.*?»", "", page.get_text(" "))
         assert words(text) & english == set()

@@ -128,7 +128,7 @@ def _spread(content: Content, indicator: str, level: str) -> str:
         # The extremes are often the noisiest areas, and say nothing of the others.
         sides = set(_standings(content, indicator, level)) - {0}
         if len(sides) == 1:
-            return spread
+            return spread if ranked else ""
         verdict = "findings.spread_clear" if sides else "findings.spread_unclear"
     elif ranked and apart.drop(highest).all() and len(known) == len(every) == len(rows):
         verdict = "findings.spread_clear_top"
@@ -154,6 +154,10 @@ def _against_nation(content: Content, indicator: str, level: str) -> str:
     words = content.words(indicator, level)
     if not any(counts.values()):
         return content.say("findings.against_nation_none", total=len(side), **words)
+    if not counts["above"]:
+        return blocks.finding(
+            content.say("findings.only_below", total=len(side), **counts, **words)
+        )
     return blocks.finding(
         content.say("findings.above_nation", total=len(side), **counts, **words),
         content.say("findings.below_nation", unclear=int((side == 0).sum()), **counts),

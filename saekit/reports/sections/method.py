@@ -14,7 +14,7 @@ from saekit.reports.sections.blocks import NOTHING, Column, Section, join, parag
 from saekit.reports.sections.content import Content
 
 _CENSUS_MEAN = r"\hat\theta_i = \frac{\sum_{h \in i} m_h \, %s}{\sum_{h \in i} m_h}"
-_EXPECTED = _CENSUS_MEAN % r"\operatorname{E}[f(y_h) \mid \text{survey}]"
+_EXPECTED = _CENSUS_MEAN % r"\operatorname{E}[f(y_h) \mid y_s]"
 #: By estimator. Each also has a phrase in the section [methods], which explains the symbols.
 FORMULAS = {
     "direct": [r"\hat\theta_i = \frac{\sum_{h \in i} w_h m_h f(y_h)}{\sum_{h \in i} w_h m_h}"],
