@@ -31,6 +31,7 @@ from saekit.methods.nested.tree import Tree
 _EXPECTED_SD, _EXPECTED_SD_OF_CORRECTIONS = 1.0, 0.1
 _ROUGHLY = 0.03
 _DEPTH_DISPERSION = (1e-3, 0.999)
+_DEEPEST = 0.999  # if all the poor had nothing, a depth of 1 would need an infinite coefficient
 _EDGE = 1e-7  # keeps a logit finite in single precision
 
 
@@ -110,7 +111,7 @@ def fit_line(inputs: Inputs, candidates: Candidates, line: Line, *, with_depth: 
         inputs.present,
         np.column_stack([rows.x, logit])[poor],
         np.column_stack([basis.back, chance.beta]),
-        shortfall[poor],
+        np.minimum(shortfall[poor], _DEEPEST),
         likelihood_weights(survey, sample, sample.weights, poor),
     )
     pools = basis.pools.adding(1, 1.0)

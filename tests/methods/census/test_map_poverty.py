@@ -241,6 +241,14 @@ def test_an_area_that_was_surveyed_whole_gets_its_own_rate_and_an_error(people):
     assert 0 < row["se"] < 0.06
 
 
+def test_where_the_poor_have_nothing_the_gap_is_the_headcount(people):
+    people = people.assign(income=people["income"].where(people["income"] > LINE, 0))
+    result = mapped(people, n_bootstrap=20)
+    for column in ("estimate", "se"):
+        own = wide(result, column)
+        assert own["gap"].to_numpy() == pytest.approx(own["headcount"].to_numpy(), rel=0.05)
+
+
 def test_the_result_serves_ranks_updates_validation_and_files(full, people, tmp_path):
     survey = survey_of(small_country.sample(people))
     assert len(sae.diagnostics.ranks(full)) == 24
