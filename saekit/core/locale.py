@@ -114,7 +114,7 @@ class Locale:
         bound._outcome = _outcome_of(estimates)
         return bound
 
-    def say(self, key: str, /, **fields: object) -> str:
+    def say(self, key: str, /, **fields: Any) -> str:
         """The phrase ``section.name`` with its placeholders filled, as unescaped text.
 
         Whole numbers among the fields take the office's format.

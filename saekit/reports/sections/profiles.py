@@ -21,7 +21,11 @@ from saekit.reports.sections.tables import Columns
 
 MAP_SIZE, LOCATOR_SIZE = (316, 215), (150, 105)
 MOST_IN_OVERVIEW = 120
-STANDINGS = {1: "profiles.above", -1: "profiles.below", 0: "profiles.unclear"}
+STANDINGS: dict[float | None, str] = {
+    1: "profiles.above",
+    -1: "profiles.below",
+    0: "profiles.unclear",
+}
 
 
 def profile_level(content: Content, level: str | None) -> str:
