@@ -87,7 +87,7 @@ def hierarchical_bayes(
     beta_covariance += ((betas - beta).T * probabilities) @ (betas - beta)
     # Doubt about s2 moves all areas together: keep its leading direction as a shared error.
     leading = leading_direction(means, probabilities)
-    mse = np.where(psi == 0, 0, g1 + g2 + g3)
+    mse = np.where(~np.isnan(y) & (psi == 0), 0, g1 + g2 + g3)
     error = JointError.with_variance(mse, np.column_stack([shared, leading]))
 
     total = s2_mean + psi_used

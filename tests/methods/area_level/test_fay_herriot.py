@@ -228,7 +228,7 @@ def test_failure_to_converge_is_said(draw_areas, monkeypatch):
     assert not result.model.converged and said(result, "did not converge")
 
 
-@pytest.mark.parametrize("method", ["reml", "hb"])
+@pytest.mark.parametrize("method", [None, "reml", "hb"])
 def test_zero_variance_choices(draw_areas, method):
     areas = draw_areas(6).assign(n=20)
     areas.loc[0, "psi"] = 0
@@ -236,7 +236,9 @@ def test_zero_variance_choices(draw_areas, method):
         fit(areas, method=method)
     exact = fit(areas, method=method, zero_variance="exact").table.iloc[0]
     assert exact["estimate"] == pytest.approx(areas["y"][0]) and exact["se"] == 0
-    assert fit(areas, method=method, zero_variance="unsampled").details["areas"]["gamma"][0] == 0
+    aside = fit(areas, method=method, zero_variance="unsampled")
+    blank = fit(areas.assign(y=areas["y"].mask(areas["psi"] == 0)), method=method)
+    assert_allclose(aside.table[["estimate", "se"]], blank.table[["estimate", "se"]])
     assert 0 < fit(areas, method=method, smooth=True, n="n").details["areas"]["gamma"][0] < 0.9
 
 
