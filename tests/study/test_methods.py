@@ -270,3 +270,13 @@ def test_eusilca_agrees_with_the_closed_forms_of_the_peer(peers, tmp_path):
     both = both.merge(expected, left_on=["area", "indicator"], right_on=["district", "indicator"])
     assert len(both) == 3 * 94
     np.testing.assert_allclose(both["estimate_x"], both["closed_form"], rtol=1e-4, atol=1e-8)
+
+
+def test_a_rate_from_a_binomial_model_is_compared_with_the_surveys_own(office, frames):
+    options = {"formula": "electricity ~ schooling + urban", "family": "binomial"}
+    options |= {"effects": "area", "n_bootstrap": 2}
+    outcome = rehearse(study(office, "census_eb", options, census=CENSUS)).outcome
+    rows = frames["survey"]
+    share = np.average(rows["electricity"], weights=rows["weight"] * rows["members"])
+    assert outcome.direct.kinds == outcome.estimates.kinds == {"electricity": "rate"}
+    assert outcome.direct.select(level="national")["estimate"].item() == pytest.approx(share)
