@@ -137,9 +137,9 @@ class _Basis(NamedTuple):
         kinds[[0, *without]] = -1
         for kind in (Kind.HOUSEHOLD, Kind.AREA):
             basis = basis._adding(candidates, columns[:, kinds == kind], _EXPECTED_SD)
-        for kind in range(Kind.LEVEL, kinds.max() + 1):
+        for level in range(Kind.LEVEL, kinds.max() + 1):
             # Effects share their unit, and an unsampled group has one too.
-            marks = columns[:, kinds == kind]
+            marks = columns[:, kinds == level]
             basis = cls(np.hstack([basis.back, marks]), basis.pools.adding(marks.shape[1], 1.0))
         return basis
 

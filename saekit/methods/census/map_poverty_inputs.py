@@ -168,7 +168,7 @@ def with_candidates(country: Country, inputs: Inputs, area_means: bool) -> Candi
             code="no_area_means",
         )
     blocks: dict[int, np.ndarray] = {Kind.AREA_MEAN: country.covariate_means[:, averaged]}
-    levels = []
+    levels: list[str] = []
     if inputs.broad_area is not None:
         broad = country.group_of_area(inputs.broad_area)
         if sample.area_broad.max() + 1 >= _FEW_AREAS:

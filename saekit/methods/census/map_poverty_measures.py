@@ -1,12 +1,13 @@
 """From the models of each line to poverty measures that agree, and their errors."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from saekit.core.indicators import FGT_ORDER, Line
+from saekit.core.indicators import FGT_ORDER, Indicator, Line
 from saekit.core.linalg import summing_matrix
 from saekit.core.resampling import random_stream
 from saekit.methods.census.country import Country
@@ -80,31 +81,9 @@ def predict_poverty(
         return *_with_surveyed(country, inputs, candidates, posteriors, measures, rates), rates
 
     by_class, noise, rates = one_pass(count)
-    class_people, people = country.census.class_people[:, None], country.census.cell_people[:, None]
-    to_cells = summing_matrix(country.census.cell_of_class)
-    by_cell = np.array([to_cells @ (class_people * rows) / people for rows in by_class])
-    point = _in_agreement(by_cell[..., :1], measures, inputs)
-    cell_noise = np.array([to_cells @ rows for rows in noise])
-
-    found = Found({}, {}, {}, {})
-    if count:
-        draws = by_cell[..., 1:] - by_cell[..., 1:].mean(axis=2, keepdims=True)
-        luck = random_stream(country.seed, "luck").standard_normal((len(people), count))
-        missed = draws + np.sqrt(cell_noise)[..., None] / people * luck
-        plausible = _in_agreement(np.clip(point + missed, 0, 1), measures, inputs)
     rows = {one: measures.index((one.line, FGT_ORDER[one.base])) for one in wanted if one.line}
-    for one, at in rows.items():
-        found.estimate[one.name] = country.from_sums(one, people * point[at])
-        if count:
-            # Luck's variance is known, so it is kept free of the noise of simulating it.
-            variance = country.levels.sum(people * draws[at]).var(axis=1, ddof=1)
-            variance += country.levels.sum(cell_noise[at])
-            errors = country.from_sums(one, people * missed[at])
-            scale = variance / (country.levels.sum(people * missed[at]) ** 2 + _TINY**2).mean(
-                axis=1
-            )
-            found.errors[one.name] = -errors * np.sqrt(scale)[:, None]
-            found.replicates[one.name] = country.from_sums(one, people * plausible[at])
+    agreeing = partial(_in_agreement, measures=measures, inputs=inputs)
+    found = _added_up(country, by_class, noise, rows, agreeing)
     found.sampling.update(rates.sampling_variance(rows) or {})
 
     poor = None
@@ -113,6 +92,37 @@ def predict_poverty(
             by_class, noise, _ = one_pass(pseudo_censuses)
         poor = _count_poor(country, by_class[0][:, : 1 + pseudo_censuses], noise[0])
     return Poverty(found, fits, poor)
+
+
+def _added_up(
+    country: Country,
+    by_class: np.ndarray,
+    noise: np.ndarray,
+    rows: Mapping[Indicator, int],
+    agreeing: Callable[[np.ndarray], np.ndarray],
+) -> Found:
+    """Each indicator in every group. The rates are made to agree by cell, so all levels do."""
+    class_people, people = country.census.class_people[:, None], country.census.cell_people[:, None]
+    to_cells = summing_matrix(country.census.cell_of_class)
+    by_cell = np.array([to_cells @ (class_people * own) / people for own in by_class])
+    point, draws = agreeing(by_cell[..., :1]), by_cell[..., 1:]
+    estimate = {one.name: country.from_sums(one, people * point[at]) for one, at in rows.items()}
+    if not draws.size:
+        return Found(estimate, {}, {}, {})
+
+    noise = np.array([to_cells @ own for own in noise])
+    luck = random_stream(country.seed, "luck").standard_normal(draws.shape[1:])
+    missed = draws - draws.mean(axis=2, keepdims=True) + np.sqrt(noise)[..., None] / people * luck
+    plausible, errors, replicates = agreeing(point + missed), {}, {}
+    for one, at in rows.items():
+        # Luck's variance is known, so the errors are scaled to be free of the noise of drawing it.
+        variance = country.levels.sum(people * draws[at]).var(axis=1, ddof=1)
+        variance += country.levels.sum(noise[at])
+        drawn = (country.levels.sum(people * missed[at]) ** 2).mean(axis=1)
+        scale = np.sqrt(variance / np.maximum(drawn, _TINY**2))[:, None]
+        errors[one.name] = -scale * country.from_sums(one, people * missed[at])
+        replicates[one.name] = country.from_sums(one, people * plausible[at])
+    return Found(estimate, errors, replicates, {})
 
 
 def _with_surveyed(

@@ -7,7 +7,7 @@ import numpy as np
 
 from saekit.core.messages import coded, silently
 from saekit.methods.census.census_eb import Plan, empirical_best
-from saekit.methods.census.country import Country
+from saekit.methods.census.country import Country, Values
 from saekit.methods.census.map_poverty_inputs import Inputs
 from saekit.methods.census.map_poverty_measures import Found
 from saekit.methods.census.sampled import census_variance
@@ -39,11 +39,11 @@ def predict_welfare(
     country = replace(country.only(*wanted), model=model)
     plan = Plan(count, simulations, errors="empirical")
     estimate, errors = empirical_best(country, model, plan)
-    errors_ = dict(errors or {})
-    replicates = {name: estimate[name] - rows for name, rows in errors_.items()}
+    errors = errors or Values()
+    replicates = {name: estimate[name] - rows for name, rows in errors.items()}
     believed = plan.believed(country, model, [model.fit], [model.sample.y])
-    sampling = census_variance(country, believed) or {}
-    return Welfare(Found(dict(estimate), errors_, replicates, dict(sampling)), model)
+    sampling = census_variance(country, believed) or Values()
+    return Welfare(Found(estimate, errors, replicates, sampling), model)
 
 
 def _fit_welfare(inputs: Inputs) -> NestedErrorModel:

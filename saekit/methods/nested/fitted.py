@@ -17,7 +17,7 @@ from saekit.data.survey import Survey
 from saekit.methods.direct.variance import total_covariance
 from saekit.methods.nested.sample import Sample
 
-PUBLIC = (
+PUBLIC: tuple[str, ...] = (
     *("coefficients", "variances", "converged", "summary", "details", "notes"),
     *("formula", "area", "broad_area", "family", "effects", "method", "weighted", "options"),
 )
@@ -32,7 +32,10 @@ class FittedModel(ABC):
     design: Design
     sample: Sample
     notes: tuple[str, ...]
-    family: str
+
+    @property
+    @abstractmethod
+    def family(self) -> str: ...
 
     @property
     @abstractmethod

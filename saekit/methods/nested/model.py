@@ -68,7 +68,6 @@ class NestedErrorModel(FittedModel):
     """
 
     __dir__ = showing(*PUBLIC)
-    family = "gaussian"
 
     area: str
     survey: Survey
@@ -81,6 +80,11 @@ class NestedErrorModel(FittedModel):
     fit: NestedFit
     notes: tuple[str, ...] = ()
     broad_area: str | None = None
+
+    @property
+    def family(self) -> str:
+        """The law of the response: ``"gaussian"``."""
+        return "gaussian"
 
     @property
     def effects(self) -> str:
