@@ -28,13 +28,13 @@ from saekit.methods.census.reading import (
 )
 from saekit.methods.census.results import (
     as_estimates,
-    effects_of,
     warn_without_areas,
     welfare_check,
 )
 from saekit.methods.census.sampled import census_variance
 from saekit.methods.census.scenario import Scenario
 from saekit.methods.census.worlds import World, plausible_populations
+from saekit.methods.nested.fitted import effects_of
 from saekit.methods.nested.generalised import GeneralisedModel
 from saekit.methods.nested.model import NestedErrorModel, require_model
 from saekit.methods.nested.sample import NestedFit

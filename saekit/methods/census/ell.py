@@ -30,9 +30,10 @@ from saekit.methods.census.reading import (
     counted_indicator,
     read_census,
 )
-from saekit.methods.census.results import as_estimates, effects_of
+from saekit.methods.census.results import as_estimates
 from saekit.methods.census.sampled import census_variance
 from saekit.methods.census.scenario import Scenario
+from saekit.methods.nested.fitted import effects_of
 from saekit.methods.nested.model import NestedErrorModel, require_model
 
 Interval = Literal["normal", "percentile"]

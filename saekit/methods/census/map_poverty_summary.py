@@ -13,8 +13,8 @@ from saekit.methods.census.map_poverty_fit import LineFit, Outcomes
 from saekit.methods.census.map_poverty_inputs import Candidates, Inputs, Kind
 from saekit.methods.census.map_poverty_measures import Poverty
 from saekit.methods.census.map_poverty_welfare import Welfare
-from saekit.methods.census.results import effects_of, survey_check
-from saekit.methods.nested.fitted import coefficient_table, covariates, sample_counts
+from saekit.methods.census.results import survey_check
+from saekit.methods.nested.fitted import coefficient_table, covariates, effects_of, sample_counts
 from saekit.methods.nested.generalised import area_effects, effect_variances, warn_unless_converged
 from saekit.methods.nested.posterior import Posterior
 

@@ -24,9 +24,10 @@ from saekit.methods.census.engine.expectation import adding
 from saekit.methods.census.engine.grouping import Block
 from saekit.methods.census.engine.households import Households
 from saekit.methods.census.reading import Clusters, Run, read_census
-from saekit.methods.census.results import as_estimates, effects_of, survey_check, warn_without_areas
+from saekit.methods.census.results import as_estimates, survey_check, warn_without_areas
 from saekit.methods.census.sampled import sampling_variance
 from saekit.methods.nested.families import Family
+from saekit.methods.nested.fitted import effects_of
 from saekit.methods.nested.generalised import GeneralisedModel
 from saekit.methods.nested.posterior import Draws, Posterior
 

@@ -137,12 +137,6 @@ def warn_without_areas(model: Any) -> list[str]:
     return ["any_area_effect"]
 
 
-def effects_of(model: Any) -> list[str]:
-    """A model's random effects, as clauses for what its errors include."""
-    broad = ["broad_area"] if model.broad_area else []
-    return [f"{level}_effects" for level in (*broad, *model.effects.split("_"))]
-
-
 def welfare_check(
     country: Country, model: NestedErrorModel, believed: Scenario
 ) -> dict[str, pd.DataFrame]:

@@ -21,6 +21,7 @@ from saekit.data.areas import read_areas
 from saekit.methods.area_level.prediction import covariate_means
 from saekit.methods.direct.domains import kind_of
 from saekit.methods.nested.component_error import gibbs, split_r_hat
+from saekit.methods.nested.fitted import effects_of
 from saekit.methods.nested.means import (
     MeanPredictor,
     Prediction,
@@ -146,7 +147,7 @@ def eblup(
     )
     if found.parts:
         details["mse"] = groups.keys.assign(**found.parts)
-    effects, omits = model.effect_clauses, ["covariates", "wrong_model"]
+    effects, omits = effects_of(model), ["covariates", "wrong_model"]
     if clusters is None and model.effects != "area":
         effects.remove("cluster_effects")
         omits.insert(0, "cluster_effects")

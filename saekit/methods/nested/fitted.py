@@ -62,11 +62,6 @@ class FittedModel(ABC):
         """A short text that changes when the survey or any option does."""
         return fingerprint(pd.DataFrame({"part": [self.survey.fingerprint, repr(self.options)]}))
 
-    @property
-    def effect_clauses(self) -> list[str]:
-        """The model's effects, as clauses for what the errors of its estimates include."""
-        return [f"{level}_effects" for level in self.summary.variances if level != "household"]
-
     def _effect_text(self) -> str:
         *upper, last = (
             name.replace("_", "-") for name in self.summary.variances if name != "household"
@@ -98,6 +93,12 @@ class FittedModel(ABC):
         notes = "".join(f"<li>{html.escape(text)}</li>" for text in self.notes)
         notes = f"<p>Notes:</p><ul>{notes}</ul>" if notes else ""
         return f'<div class="mathjax_ignore"><p>{text}</p>{table}{notes}</div>'
+
+
+def effects_of(model: Any) -> list[str]:
+    """A model's random effects, as clauses for what its errors include."""
+    broad = ["broad_area"] if model.broad_area else []
+    return [f"{level}_effects" for level in (*broad, *model.effects.split("_"))]
 
 
 def coefficient_table(
