@@ -325,7 +325,7 @@ def _adjustment(
     outside = (estimate + change < floor - 1e-12) | (estimate + change > ceiling + 1e-12)
     strained = np.flatnonzero((groups.sum(outside) > 0) & ~np.isnan(target + total))
     key = key.copy()
-    for group in strained:
+    for group in strained.tolist():
         at, share = groups.members(group), weights[[group]].toarray()[0]
         if target[group] > share[at] @ ceiling[at] * (1 + 1e-12):
             raise SaekitError(
@@ -453,7 +453,8 @@ def _carried(replicates: np.ndarray, rows: pd.DataFrame, before: pd.DataFrame) -
 
 def _moved_changes(changes: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """The changes of a series. What benchmarking adds to one date's error is that date's own."""
-    moved, variance = {}, changes["se"].to_numpy() ** 2
+    moved: dict[str, np.ndarray] = {}
+    variance = changes["se"].to_numpy() ** 2
     for side, indicator in {"before": "before_indicator", "after": "indicator"}.items():
         now = changes[KEYS].assign(indicator=changes[indicator]).merge(rows, on=KEYS, how="left")
         moved |= {side: now["estimate"].to_numpy(), f"{side}_se": now["se"].to_numpy()}

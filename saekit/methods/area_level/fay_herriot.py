@@ -182,8 +182,15 @@ def fay_herriot(
     """
     if method is not None:
         choose("method", method, Fitting)
-    has = (direct, variance or se, df, n_effective)
-    treatment = Treatment(*(each is not None for each in has), smooth, zero_variance, transform)
+    treatment = Treatment(
+        from_survey=direct is not None,
+        has_variances=variance is not None or se is not None,
+        has_df=df is not None,
+        has_n_effective=n_effective is not None,
+        smooth=smooth,
+        zero_variance=zero_variance,
+        transform=transform,
+    )
     columns: dict[str, Any] = {"variance": variance, "se": se, "df": df, "n": n, "kind": kind}
     columns["n_effective"] = n_effective
     has_doubt = covariate_variance is not None or covariate_se is not None

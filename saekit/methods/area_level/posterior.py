@@ -36,7 +36,7 @@ class Posterior:
     def error_of(self, plug_in: AreaPrediction) -> AreaPrediction:
         """Other estimates, with their expected squared error under this posterior."""
         own = self.prediction
-        offset = plug_in.estimate - own.estimate
+        offset = np.where(own.mse > 0, plug_in.estimate - own.estimate, 0)  # a full count is exact
         mse = own.mse + offset**2 + 2 * plug_in.terms["g4"]
         error = JointError.with_variance(mse, np.column_stack([own.error.shared, offset]))
         return replace(plug_in, mse=mse, error=error, terms=plug_in.terms | {"posterior_mse": mse})

@@ -140,7 +140,7 @@ def regression_synthetic(
 
     y, psi = values.estimate, np.nan_to_num(values.variance)
     if family == "gaussian":
-        fitted_by = (method or "prasad_rao") if has_variances else "least squares"
+        fitted_by: str = (method or "prasad_rao") if has_variances else "least squares"
         fit, prediction = linear_regression(y, psi, x, fitted_by, residual_weights)
     else:
         fitted_by = "maximum likelihood"

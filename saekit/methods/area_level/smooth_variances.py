@@ -397,7 +397,7 @@ def _groups_of_one_area(smoothed: pd.DataFrame, nesting: pd.DataFrame) -> pd.Dat
     levels = Levels.of(nesting, nesting.columns[1:], AREAS)
     alone = np.flatnonzero(levels.sum(np.ones(len(nesting))) == 1)
     keys = levels.keys.iloc[alone].assign(
-        member=[nesting.iloc[levels.members(group)[0], 0] for group in alone]
+        member=[nesting.iloc[levels.members(group)[0], 0] for group in alone.tolist()]
     )
     own = smoothed.drop(columns="level").rename(columns={"area": "member"})
     return keys.astype("str").merge(own, on="member")
