@@ -16,6 +16,7 @@ import shapely.affinity
 
 import saekit as sae
 from saekit.core.estimates import Estimates, assemble
+from saekit.core.indicators import Indicator
 from saekit.reports.data_release import write_csv, write_geopackage
 from saekit.reports.interactive_map import interactive_map
 from saekit.reports.workbook import write_workbook
@@ -62,7 +63,7 @@ def random_estimates(boundaries: geopandas.GeoDataFrame) -> Estimates:
         rows,
         method="synthetic",
         area=LEVELS[0],
-        kinds=kinds,
+        indicators=map(Indicator.named, kinds),
         se_includes="",
         se_omits="",
         hierarchy=nesting,

@@ -1,8 +1,9 @@
 """How often `validate` raises a false alarm, and how often it names a planted fault.
 
-    python benchmarks/validation.py [sound] [faults] [swaps] [ranks] [speed]
+    python benchmarks/validation.py [sound] [faults] [swaps] [ranks] [speed] [real]
 
-Every run draws a fresh survey from Kelamora, the synthetic country.
+Every run draws a fresh survey from Kelamora, the synthetic country. The part "real" draws
+from the real populations instead, and needs SAEKIT_POPULATIONS, as real_populations.py does.
 """
 
 import itertools
@@ -10,14 +11,19 @@ import sys
 import time
 import warnings
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
+from real_populations import load_sampler
 
 import saekit as sae
 
 SOUND_RUNS, FAULT_RUNS, SWAPS, RANK_RUNS = 50, 20, 120, 20
+REAL_RUNS = 10
+# These two say how precise a map is; the others say that something is wrong with it.
+NOT_FAULTS = ["precision", "discrimination"]
 LEVELS = ["province", "region"]
 AREA_FORMULA = "headcount ~ schooling + roof_thatch + urban + electricity + motorbike"
 ROOFS = ("thatch", "metal", "tile", "concrete")
@@ -145,6 +151,45 @@ def ranks() -> None:
     print(pd.DataFrame(rows).mean().round(3).to_string())
 
 
+def real() -> None:
+    """Warnings on the sound maps of `map_poverty`, and on those of the normal model."""
+    sampling, options = load_sampler(), {"poverty_line": "line", "levels": "region"}
+    options["indicators"] = ["headcount", "gap"]
+    for name, design in sampling.DESIGNS.items():
+        homes, formula = sampling.load(name)
+        census, rows = sae.Census(homes.drop(columns="y"), cluster="ea", size="members"), []
+        for seed in range(REAL_RUNS):
+            survey = sae.Survey(sampling.draw(homes, design, seed), **sampling.SURVEY)
+            own = sae.direct(survey, "y", area="area", **options)
+            quick = options | {"n_bootstrap": 50, "progress": False}
+            sound = sae.map_poverty(formula, survey, census, area="area", **quick)
+            model = sae.nested_error(formula, survey, area="area", transform="log_shift")
+            region = np.random.default_rng(seed).choice(sound.hierarchy["region"].unique())
+            raised = objections(raise_by_15_points(sound, region), own)
+            rows.append(
+                {
+                    "map_poverty warned": len(objections(sound, own)) > 0,
+                    "census_eb warned": len(objections(sae.census_eb(model, census, **quick), own))
+                    > 0,
+                    "raised region named": raised.str.contains(f"region '{region}'").any(),
+                }
+            )
+        print(name, f"of {REAL_RUNS}:", pd.DataFrame(rows).sum().to_dict(), flush=True)
+
+
+def objections(estimates: sae.Estimates, own: sae.Estimates) -> pd.Series:
+    table = sae.validate(estimates, own).table
+    return table.query("verdict in ['warn', 'fail'] and check not in @NOT_FAULTS")["detail"]
+
+
+def raise_by_15_points(estimates: sae.Estimates, region: str) -> sae.Estimates:
+    table, inside = estimates.table, estimates.hierarchy.query("region == @region")
+    for level, codes in inside.items():
+        rows = (table["level"] == level) & table["area"].isin(codes)
+        table.loc[rows & (table["indicator"] == "headcount"), "estimate"] += 0.15
+    return replace(estimates, _table=table)
+
+
 def speed() -> None:
     survey = draw(0)
     poverty, own = poverty_map(survey, n_bootstrap=200), direct(survey)
@@ -156,6 +201,6 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SaekitWarning)
-    parts = {part.__name__: part for part in (speed, sound, faults, swaps, ranks)}
-    for name in sys.argv[1:] or parts:
+    parts = {part.__name__: part for part in (speed, sound, faults, swaps, ranks, real)}
+    for name in sys.argv[1:] or list(parts)[:-1]:
         parts[name]()

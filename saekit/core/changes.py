@@ -9,11 +9,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from saekit.core.indicators import RANGES
+from saekit.core.indicators import KEYS, RANGES
 from saekit.core.intervals import CONFIDENCE, limits, multiplier
 from saekit.core.release import QUALITIES, ReleaseRule
 
-KEYS = ["level", "area", "indicator"]
 DATING = ["before_indicator", "before_date", "after_date"]
 FIGURES = ["before", "before_se", "after", "after_se", "change", "se", "lower", "upper"]
 FALSE_DISCOVERY_RATE = 0.05

@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from os import PathLike
@@ -15,11 +15,8 @@ import pandas as pd
 from saekit.core.changes import change_table, without_withheld
 from saekit.core.codes import match_codes
 from saekit.core.columns import fold
-from saekit.core.indicators import COUNTS, Indicator
-from saekit.core.indicators import RANGES as RANGES
-from saekit.core.indicators import SUMMED as SUMMED
+from saekit.core.indicators import COUNTS, KEYS, RANGES, Indicator
 from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits
-from saekit.core.intervals import Z_95 as Z_95
 from saekit.core.messages import (
     SaekitError,
     as_message,
@@ -36,7 +33,6 @@ from saekit.core.release import QUALITIES, ReleaseRule
 from saekit.core.storage import Manifest, Tables, draws_table, write_archive
 from saekit.core.withholding import with_secondary, without_rows
 
-KEYS = ["level", "area", "indicator"]
 VALUES = ["estimate", "se", "cv", "lower", "upper"]
 COLUMNS = [*KEYS, *VALUES, "n", "population", "method", "quality"]
 
@@ -486,21 +482,6 @@ def _arms(rows: pd.DataFrame) -> dict[str, pd.Series]:
     }
 
 
-def lineage(estimates: Estimates) -> Iterator[dict[str, Any]]:
-    """The provenance of a result, then that of each result that it was made from."""
-    provenance: dict[str, Any] | None = estimates.provenance
-    while provenance is not None:
-        yield provenance
-        sources = provenance.get("input_options", {})
-        provenance = sources.get("estimates") or sources.get("direct")
-
-
-def poverty_line_of(estimates: Estimates) -> Any:
-    """The ``poverty_line`` option of a result, or of the one that it was made from; or None."""
-    lines = (step.get("options", {}).get("poverty_line") for step in lineage(estimates))
-    return next((line for line in lines if line is not None), None)
-
-
 def labels_of(level: str, *results: Estimates) -> dict[str, str]:
     """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
     tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)
@@ -603,24 +584,12 @@ def _hide(estimates: Estimates, hidden: np.ndarray) -> Estimates:
     )
 
 
-def interval(
-    estimate: np.ndarray, se: np.ndarray, kind: str, df: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """95% limits inside the range of this kind of indicator; on the logit scale for rates."""
-    rows = pd.DataFrame({"estimate": estimate, "se": se, "df": np.nan if df is None else df})
-    low, high = RANGES[kind]
-    return limits(
-        rows.assign(scale="logit" if kind == "rate" else "plain", floor=low, ceiling=high)
-    )
-
-
 def assemble(
     rows: pd.DataFrame,
     *,
     method: str,
     area: str,
-    indicators: Iterable[Indicator] = (),
-    kinds: Mapping[str, str] | None = None,
+    indicators: Iterable[Indicator],
     scale: Scale = "usual",
     se_includes: str | Sequence[str],
     se_omits: str | Sequence[str],
@@ -650,15 +619,9 @@ def assemble(
     false_zero = (se <= 1e-10 * np.abs(estimate)) & (column("exact") != 1)
     se[false_zero | ~np.isfinite(se) | np.isnan(estimate) | (df <= 0)] = np.nan
     known = {each.name: replace(each, function=None) for each in indicators}
-    known |= {name: replace(Indicator.named(name), kind=k) for name, k in (kinds or {}).items()}
-    kinds = {name: each.kind for name, each in known.items()}
     rules = pd.DataFrame({name: column(name) for name in [*RULE[1:], "rests_on"]})
     scales = np.array(rows["scale"].fillna(scale) if "scale" in rows else [scale] * len(rows), "O")
-    if "lower" in rows:
-        stated = pd.DataFrame({"estimate": estimate, "se": se})
-        rules = rules.assign(**_arms(stated.assign(lower=column("lower"), upper=column("upper"))))
-        scales[rules["below"].notna()] = "stated"
-    for name, kind in kinds.items():
+    for name, kind in ((each.name, each.kind) for each in known.values()):
         mine, (low, high) = (rows["indicator"] == name).to_numpy(), RANGES[kind]
         scales[mine & (scales == "usual")] = "logit" if kind == "rate" else "plain"
         rules.loc[mine, "floor"] = np.fmax(rules.loc[mine, "floor"], low)

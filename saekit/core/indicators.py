@@ -18,6 +18,8 @@ PovertyLines = Line | Sequence[Line] | Mapping[str, Line] | None
 Statistic = Callable[..., float]
 IndicatorNames = str | Statistic | Sequence[str | Statistic] | Mapping[str, Statistic] | None
 
+# The columns that name a row of any table of results.
+KEYS = ["level", "area", "indicator"]
 KINDS = {
     "mean": "value",
     "total": "total",

@@ -7,11 +7,10 @@ import numbers
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, ParamSpec, TypeGuard, TypeVar, get_args
 
-from saekit.core.messages import SaekitError, listing, suggest, warn
+from saekit.core.messages import SaekitError, listing, suggest
 
 P = ParamSpec("P")
 T = TypeVar("T")
-FEWEST_FINAL_REPLICATES = 100
 _DESIGN_OPTIONS = ("weight", "weights", "strata", "cluster", "psu", "size", "fpc")
 
 
@@ -76,15 +75,3 @@ def whole_number(option: str, value: object, minimum: int = 0) -> int:
             f"{option} must be a whole number, {minimum} or more; it is {value!r}.", option=option
         )
     return int(value)
-
-
-def warn_if_draft(option: str, count: int) -> None:
-    """Call a run with few replicates a draft."""
-    if count < FEWEST_FINAL_REPLICATES:
-        warn(
-            f"This is a draft: with {option}={count} each standard error is itself uncertain by "
-            f"about {math.sqrt(0.5 / count):.0%}. Use 200 or more before you publish.",
-            code="draft",
-            option=option,
-            count=count,
-        )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saekit.core.indicators import Indicator
+from saekit.core.indicators import KEYS, Indicator
 from saekit.core.intervals import CONFIDENCE
 from saekit.core.messages import SaekitError
 from saekit.core.options import choose, is_number, whole_number
@@ -106,11 +106,10 @@ class ReleaseRule:
             for count in indicators.values()
             if count.counts(rate)
         }
-        keys = ["level", "area", "indicator"]
-        limits = high[[*keys, "grade"]].assign(
+        limits = high[[*KEYS, "grade"]].assign(
             indicator=high["indicator"].map(counts).astype("str")
         )
-        least = rows[keys].merge(limits.dropna(), how="left", on=keys)["grade"].fillna(0)
+        least = rows[KEYS].merge(limits.dropna(), how="left", on=KEYS)["grade"].fillna(0)
         grades = np.maximum(rows["grade"].to_numpy(), least.to_numpy(int))
         return pd.array(np.array(QUALITIES)[grades], dtype="str")
 

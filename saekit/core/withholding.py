@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.codes import NATIONAL
-from saekit.core.indicators import COUNTS, Indicator
-
-KEYS = ["level", "area", "indicator"]
+from saekit.core.indicators import COUNTS, KEYS, Indicator
 
 
 def with_secondary(

@@ -27,10 +27,6 @@ SOUND_DF = 4
 SOUND_SHARE = 0.8
 
 
-def origin(estimates: Estimates) -> dict[str, Any]:
-    return dict(Origin.of(estimates).own_steps[0])
-
-
 def is_direct(estimates: Estimates) -> bool:
     """Whether each area rests on its own sample alone."""
     return Origin.of(estimates).traits.direct

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import saekit as sae
-from saekit.core.estimates import COLUMNS, assemble, interval
+from saekit.core.estimates import COLUMNS, assemble
+from saekit.core.indicators import Indicator
 from saekit.core.messages import warn
 from saekit.core.origin import recorded
 
@@ -20,7 +21,7 @@ def rates(rows, seed=3):
         rows,
         method="made_up",
         area="district",
-        kinds={"headcount": "rate"},
+        indicators=[Indicator("headcount", "headcount")],
         se_includes="this",
         se_omits="that",
         details={"parts": rows[["level", "area", "indicator", "estimate"]]},
@@ -46,7 +47,8 @@ def test_table_is_graded_and_a_zero_error_is_blank():
 
 @given(st.floats(0, 1), st.floats(1e-6, 1))
 def test_interval_of_a_rate_holds_the_estimate_and_stays_in_range(estimate, se):
-    lower, upper = interval(np.array([estimate]), np.array([se]), "rate")
+    table = rates(pd.DataFrame({"estimate": [estimate], "se": [se]})).table
+    lower, upper = table["lower"], table["upper"]
     assert 0 <= lower[0] <= estimate <= upper[0] <= 1
 
 

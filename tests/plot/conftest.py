@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 from saekit.core.estimates import assemble
+from saekit.core.indicators import Indicator
 
 HOSTILE = ["<b>", "{{7*7}}", "#lorem(5)", "$x$", "=1+1", "</script><img src=x onerror=alert(1)>"]
 CODES = [f"{number:03d}" for number in range(1, 13)]
@@ -53,7 +54,7 @@ def make_estimates():
             pd.concat([means, rates], ignore_index=True),
             method=method,
             area="district",
-            kinds={"mean": "value", "headcount": "rate"},
+            indicators=map(Indicator.named, ["mean", "headcount"]),
             se_includes="sampling error",
             se_omits="model error",
             hierarchy=pd.DataFrame({"district": codes, "province": PROVINCES}),

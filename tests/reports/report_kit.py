@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+from dataclasses import replace
 
 import geopandas
 import numpy as np
@@ -13,6 +14,7 @@ from nbformat import v4
 from pypdf import PdfReader
 
 from saekit.core.estimates import assemble
+from saekit.core.indicators import Indicator
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.notebooks import bundled_notebook, read_notebook
 
@@ -33,7 +35,7 @@ def estimates_of(values, se, *, national=None, indicator="headcount", kind="rate
         rows.assign(indicator=indicator),
         method="fay_herriot",
         area="town",
-        kinds={indicator: kind},
+        indicators=[replace(Indicator.named(indicator), kind=kind)],
         se_includes="sampling error",
         se_omits="a wrong model",
         hierarchy=pd.DataFrame({"town": codes, "province": [code[:2] for code in codes]}),

@@ -10,14 +10,15 @@ from reports.report_kit import boundaries, estimates_of, towns, visible_text
 
 import saekit as sae
 from saekit.core.estimates import assemble
+from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitWarning
 from saekit.core.origin import with_provenance
 
 
-def from_rows(rows, area="town", kinds=None, **options):
+def from_rows(rows, area="town", names=("headcount",), **options):
     table = pd.DataFrame(rows, columns=["level", "area", "indicator", "estimate", "se"])
     about = {"method": "direct", "se_includes": "", "se_omits": ""}
-    return assemble(table, area=area, kinds=kinds or {"headcount": "rate"}, **about, **options)
+    return assemble(table, area=area, indicators=map(Indicator.named, names), **about, **options)
 
 
 def with_provinces():
@@ -70,7 +71,7 @@ def test_the_interactive_map_opens_at_the_level_that_the_text_describes():
 def test_an_unreliable_count_does_not_pass_for_as_reliable_as_its_rate():
     rows = [("town", code, "headcount", 0.2, 0.01) for code in "ab"]
     rows += [("town", "a", "poor", 700, 400), ("town", "b", "poor", 900, 50)]
-    estimates = from_rows(rows, kinds={"headcount": "rate", "poor": "count"})
+    estimates = from_rows(rows, names=["headcount", "poor"])
     text = visible_text(sae.Report(estimates).ranking())
     assert "700 (Unreliable) Reliable" in text and "900 Reliable" in text
 

@@ -9,6 +9,7 @@ import pytest
 
 import saekit as sae
 from saekit.core.estimates import assemble
+from saekit.core.indicators import Indicator
 from saekit.core.origin import with_provenance
 
 LEVELS = ["province", "region"]
@@ -67,7 +68,7 @@ def result():
             rows.assign(**more),
             method=method,
             area="area",
-            kinds={"y": kind},
+            indicators=[Indicator("y", "given", kind=kind)],
             se_includes="",
             se_omits="",
             replicates=replicates,

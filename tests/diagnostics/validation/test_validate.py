@@ -319,3 +319,55 @@ def test_the_true_gini_is_not_called_biased(demo):
     assert_says(checked(perfect, direct), "bias", "pass", "By province")
     finest = sae.direct(demo.survey, "income", area="municipality", indicators="gini")
     assert_says(checked(perfect, finest), "bias", "skipped", "too low in small samples")
+
+
+def raised(estimates, province, by):
+    table, inside = estimates.table, estimates.hierarchy.query("province == @province")
+    for level in ("municipality", "province"):
+        rows = (table["level"] == level) & table["area"].isin(inside[level])
+        table.loc[rows & (table["indicator"] == "headcount"), "estimate"] += by
+    return replace(estimates, _table=table)
+
+
+@pytest.mark.parametrize(("province", "by"), [("05", 0.15), ("14", -0.15), ("22", 0.15)])
+def test_a_province_that_is_15_points_out(demo, province, by):
+    row = checked(raised(demo.poverty, province, by), demo.direct).loc["calibration"]
+    assert row["verdict"] in ("warn", "fail") and f"province '{province}'" in row["detail"]
+
+
+def test_a_census_that_is_miscoded_in_one_province(demo):
+    here = demo.homes["province"] == "07"
+    homes = demo.homes.assign(poverty_line=demo.homes["poverty_line"] * np.where(here, 1.3, 1))
+    row = checked(demo.map_of(demo.model, homes)).loc["calibration"]
+    assert row["verdict"] == "fail" and "province '07'" in row["detail"]
+    assert "the census and the survey describe different" in row["detail"]
+
+
+def test_the_paired_check_sees_a_bias_that_the_direct_estimate_hides():
+    rng, rows = np.random.default_rng(0), 6000
+    people = pd.DataFrame({"town": np.arange(rows) // 100, "ea": np.arange(rows) // 20})
+    people["x"] = rng.normal(size=300)[people["ea"]]
+    people["income"] = np.exp(people["x"] + 0.8 * rng.standard_t(3, rows) / 1.7)
+    survey = sae.Survey(people, cluster="ea")
+    model = sae.nested_error("income ~ x", survey, area="town", transform="log")
+    own = sae.direct(survey, "income", area="town", poverty_line=0.35)
+
+    def national(**options):
+        result = sae.census_eb(model, people, poverty_line=0.35, n_bootstrap=0, **options)
+        gap = result.select(level="national")["estimate"] - own.select(level="national")["estimate"]
+        assert gap.abs().item() < own.select(level="national")["se"].item()
+        return checked(result, own)
+
+    assert_says(national(), "national figure", "warn", "above what they reported", "empirical")
+    assert_says(national(errors="empirical"), "national figure", "pass")
+
+
+def test_advice_that_is_already_followed_is_not_given(demo):
+    formula = sae.datasets.FORMULA + " + C(region)"
+    model = sae.nested_error(formula, demo.survey, area="municipality", transform="log")
+    poverty = demo.map_of(model, demo.homes, n_bootstrap=2)
+    table = poverty.table
+    table.loc[(table["level"] == "region") & (table["area"] == "01"), "estimate"] += 0.3
+    off = replace(poverty, _table=table, _details={})
+    detail = checked(off, demo.direct).loc["calibration", "detail"]
+    assert "region '01'" in detail and "Benchmark" in detail and "C(region)" not in detail
