@@ -24,7 +24,7 @@ import saekit as sae
 from saekit.data.neighbours import neighbour_matrix
 from saekit.methods.area_level.spatial import bym2_structure
 
-RUNS, SAMPLES = 150, 10
+RUNS, SAMPLES = 150, 4
 
 
 def squares(rows: int, columns: int) -> gpd.GeoDataFrame:
@@ -88,6 +88,7 @@ def real() -> None:
             townspeople = (homes["urban"] * homes["members"]).groupby(homes["area"]).sum()
             areas["urban"] = areas["area"].map(townspeople) / areas["people"]
         options = {"area": "area", "urban": urban, "levels": "region", "population": "people"}
+        options["cluster_size"] = homes["members"].sum() / homes["ea"].nunique()
         formula, tables = "poor ~ " + " + ".join(means), []
         for seed in range(SAMPLES):
             survey = sae.Survey(sampling.draw(homes, design, seed), **sampling.SURVEY)

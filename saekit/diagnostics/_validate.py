@@ -112,7 +112,8 @@ def findings_of(validation: Validation) -> dict[str, Finding]:
 
 def _compared(findings: dict[str, Finding]) -> bool:
     """Whether any check set the estimates against direct ones."""
-    return any(findings[name].verdict != "skipped" for name in _COMPARISONS)
+    made = (findings[name] for name in _COMPARISONS if findings[name].verdict != "skipped")
+    return any(not finding.code.startswith("paired") for finding in made)
 
 
 def validate(

@@ -13,6 +13,7 @@ from saekit.core.estimates import Detail, Estimates, ModelSummary, assemble
 from saekit.core.formula import check_rank, parse_formula
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, note
+from saekit.core.options import is_number
 from saekit.core.origin import recorded
 from saekit.core.resampling import random_stream, replicate_count
 from saekit.data.areas import AREAS, AreaTable, read_areas
@@ -42,6 +43,7 @@ def prevalence(
     neighbours: Neighbours | None = None,
     levels: str | Sequence[str] | None = None,
     population: str | None = None,
+    cluster_size: float | None = None,
     n_simulations: int = 1000,
     seed: int = 0,
     progress: bool = True,
@@ -71,9 +73,13 @@ def prevalence(
     trials : str, optional
         If each row holds several units: the column that counts them. The outcome counts the events.
     boundaries, neighbours : optional
-        A map, or a table of pairs of neighbours. With neither, areas are independent.
+        A map, or a table of pairs of neighbours. With neither, the areas of a level are
+        neighbours; with no levels either, areas are independent.
     levels, population : optional
         Columns of ``areas``: larger areas to report, and the target population that weights them.
+    cluster_size : float, optional
+        The average ``population`` of a cluster in the sampling frame. The errors then include the
+        chance variation of an area's own clusters, which is large in an area that has only a few.
     n_simulations : int
         Draws from the posterior law. The estimate, its error and its interval all come from them.
     seed : int
@@ -107,14 +113,12 @@ def prevalence(
     if stratum:
         design, names = np.column_stack([design, clusters["urban"]]), [*names, stratum]
         check_rank(design, names, "the sampled clusters")
-    structure = np.eye(len(x))
-    if is_spatial := boundaries is not None or neighbours is not None:
-        where = {"area": area, "boundaries": boundaries, "neighbours": neighbours}
-        structure = bym2_structure(neighbour_matrix(table.codes, standardise=False, **where))
+    frame_clusters = _clusters_in_frame(table, cluster_size)
+    structure = _structure(table, boundaries, neighbours)
 
     scale = np.abs(design).max(axis=0)  # so that a covariate's unit cannot upset the fit
-    events, units = clusters["events"].to_numpy(), clusters["trials"].to_numpy()
-    model = ClusterModel(events, units, design / scale, place, structure)
+    events, tried = clusters["events"].to_numpy(), clusters["trials"].to_numpy()
+    model = ClusterModel(events, tried, design / scale, place, structure)
     draws, variances = posterior_draws(model, count, rng, progress)
     beta, effects = draws[: len(names)] / scale[:, None], draws[len(names) :]
     rural = x @ beta[: x.shape[1]] + effects
@@ -122,9 +126,19 @@ def prevalence(
     if stratum:
         rates += share[:, None] * (special.expit(rural + beta[-1]) - rates)
 
+    if cluster_size is not None:
+        units = max(cluster_size / (1 if trials else survey.sizes.mean()), 1)
+        rates = _actual(rates, (variances.d + (1 - variances.d) / units) / frame_clusters, rng)
+
     above = table.levels.only(*table.hierarchy.columns[1:], *[NATIONAL] * bool(population))
     shown = table.levels.only(area, *above.names)
     rates = np.vstack([rates, above.mean(rates)])
+    if cluster_size is None:
+        note(
+            "The errors are those of each area's underlying rate. In an area of only a few "
+            "clusters the actual rate can lie much further off: give cluster_size to allow for it.",
+            code="underlying_rate",
+        )
     if survey.weight:
         note(
             "The model does not use the survey's weights. Compare it with the direct estimates of "
@@ -139,8 +153,9 @@ def prevalence(
         {"area": variances.sd**2},
         statistics=statistics
         | {"cluster_correlation": variances.d}
-        | ({"phi": variances.phi} if is_spatial else {}),
+        | ({"phi": variances.phi} if variances.phi else {}),
     )
+    chance = ["cluster_effects", "household_errors"]
     means = np.column_stack([x, share]) if stratum else x
     return assemble(
         shown.keys.assign(
@@ -154,8 +169,15 @@ def prevalence(
         area=area,
         indicators=[Indicator(parsed.response, "prevalence")],
         scale="percentile",
-        se_includes=["sampling", "area_effects", "coefficients", "variances", "by_posterior"],
-        se_omits=["wrong_model", "area_table", "household_errors"],
+        se_includes=[
+            "sampling",
+            "area_effects",
+            "coefficients",
+            "variances",
+            *chance * (cluster_size is not None),
+            "by_posterior",
+        ],
+        se_omits=["wrong_model", "area_table", *chance * (cluster_size is None)],
         model=summary,
         details={
             Detail.COVARIATE_MEANS: covariate_means(table.codes, table.population, means, names)
@@ -163,6 +185,38 @@ def prevalence(
         replicates=rates,
         hierarchy=table.hierarchy,
     )
+
+
+def _structure(table: AreaTable, boundaries: Any, neighbours: Neighbours | None) -> np.ndarray:
+    """K: how the effects of areas go together, by the map or else by the levels that they share."""
+    if boundaries is not None or neighbours is not None:
+        where = {"area": table.area, "boundaries": boundaries, "neighbours": neighbours}
+        return bym2_structure(neighbour_matrix(table.codes, standardise=False, **where))
+    levels = table.hierarchy.columns[1:]
+    members = table.levels.only(*levels).membership
+    return (
+        (members.T @ members).toarray() / len(levels) if len(levels) else np.eye(len(table.codes))
+    )
+
+
+def _clusters_in_frame(table: AreaTable, cluster_size: float | None) -> np.ndarray:
+    """How many clusters make up each area; without their size, too many to matter."""
+    if cluster_size is None:
+        return np.full(len(table.codes), np.inf)
+    if table.population is None or not (is_number(cluster_size) and cluster_size >= 1):
+        raise SaekitError(
+            "cluster_size is the average population of a cluster, such as 500, and needs the "
+            "areas' populations in the same unit: name their column with population=.",
+            option="cluster_size",
+        )
+    return np.maximum(table.population / cluster_size, 1)
+
+
+def _actual(rates: np.ndarray, share: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each area's actual rate, whose variance about p is this share of p (1 - p)."""
+    size = 1 / np.minimum(share, 0.99)[:, None] - 1
+    rates = rates.clip(1e-9, 1 - 1e-9)
+    return rng.beta(size * rates, size * (1 - rates))
 
 
 def _urban_share(

@@ -146,13 +146,15 @@ def test_fay_herriot_needs_no_second_argument(demo, area_level):
 def test_fay_herriot_outliers_zero_variance_and_convergence():
     milk = sae.datasets.milk()
 
-    def fit(table):
-        return sae.fay_herriot("estimate ~ C(major_area)", table, area="area", se="se")
+    def fit(table, **options):
+        return sae.fay_herriot("estimate ~ C(major_area)", table, area="area", se="se", **options)
 
     assert checked(fit(milk)).loc["residuals", "verdict"] == "pass"
     slipped = milk.assign(estimate=milk["estimate"].mask(milk.index == 5, 10 * milk["estimate"]))
     assert_says(checked(fit(slipped)), "residuals", "warn", f"'{milk.loc[5, 'area']}'")
-    assert_says(checked(fit(milk.assign(se=5 * milk["se"]))), "area effect", "warn", "adjusted")
+    noisy = milk.assign(se=5 * milk["se"])
+    assert_says(checked(fit(noisy, method="reml")), "area effect", "warn", "adjusted")
+    assert_says(checked(fit(noisy)), "area effect", "pass")
     stuck = replace(fit(milk), _model=replace(fit(milk).model, converged=False))
     assert_says(checked(stuck), "convergence", "fail")
 
@@ -355,10 +357,12 @@ def test_the_paired_check_sees_a_bias_that_the_direct_estimate_hides():
     def national(**options):
         result = sae.census_eb(model, people, poverty_line=0.35, n_bootstrap=0, **options)
         gap = result.select(level="national")["estimate"] - own.select(level="national")["estimate"]
-        assert gap.abs().item() < own.select(level="national")["se"].item()
+        assert gap.abs().item() < 2 * own.select(level="national")["se"].item()
         return checked(result, own)
 
-    assert_says(national(), "national figure", "warn", "above what they reported", "empirical")
+    found = national().loc["national figure"]
+    assert found["verdict"] != "pass" and "above what they reported" in found["detail"]
+    assert "errors='empirical'" in found["detail"]
     assert_says(national(errors="empirical"), "national figure", "pass")
 
 

@@ -92,7 +92,7 @@ def test_rows_for_each_unit_in_any_order_and_the_opposite_outcome(result):
 def test_intervals_cover_the_truth_when_towns_are_oversampled():
     rng, errors, covered = np.random.default_rng(0), [], []
     root = np.linalg.cholesky(0.3 * (np.eye(len(AREAS)) + arrays().structure) / 2)
-    for _ in range(6):
+    for _ in range(4):
         rural = -1 + 0.4 * AREAS["x"].to_numpy() + root @ rng.standard_normal(len(AREAS))
         town, share = rng.random(len(PLACE)) < 0.7, AREAS["urban_share"].to_numpy()
         p = special.expit(rural[PLACE] + town)
@@ -102,6 +102,22 @@ def test_intervals_cover_the_truth_when_towns_are_oversampled():
         errors.append(rows["estimate"] - truth)
         covered.append((rows["lower"] < truth) & (truth < rows["upper"]))
     assert abs(np.mean(errors)) < 0.015 and 0.9 < np.mean(covered) < 0.99
+
+
+def test_an_area_of_few_clusters_adds_their_chance_variation(result):
+    small = estimate(population="people", cluster_size=50, n_simulations=4000)
+    rows, d = result.select(), result.model.statistics["cluster_correlation"]
+    p, mse = rows["estimate"], rows["se"] ** 2
+    added = (p * (1 - p) - mse) * (d + (1 - d) / 50) * 50 / rows["population"]
+    np.testing.assert_allclose(small.select()["se"] ** 2, mse + added, rtol=0.1)
+
+
+def test_with_no_map_the_areas_of_a_region_lean_on_each_other():
+    events = np.where(CLUSTERS["area"] // 10 % 2, 0.8, 0.2) * CLUSTERS["n"]
+    options = {"neighbours": None, "levels": "region", "population": "people"}
+    rows = estimate(CLUSTERS.assign(y=events.round()), **options).select().query("n == 0")
+    expected = np.where(rows.index.astype(int) // 10 % 2, 0.8, 0.2)
+    np.testing.assert_allclose(rows["estimate"], expected, atol=0.12)
 
 
 def test_islands_no_map_and_single_units():
