@@ -1,5 +1,6 @@
 """Compare a learner's answer with the right one, and with the usual wrong ones."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,8 +20,9 @@ class Exercise:
     """An exercise whose answer is a number, a list of numbers, a word or a set of words.
 
     ``answer`` and each of ``mistakes`` (explanation -> answer) is a value, or a function that
-    computes it. ``tolerance`` is relative. ``lesson`` is said after a right answer, and
-    ``otherwise`` after a wrong one that is not among the mistakes.
+    computes it. ``tolerance`` is relative; an answer rounded to two figures or more is right too.
+    ``lesson`` is said after a right answer, and ``otherwise`` after a wrong one that is not among
+    the mistakes.
     """
 
     answer: Any
@@ -54,13 +56,15 @@ def check(number: str, answer: Any) -> Feedback:
         return Feedback("Waiting", "Put your answer in place of the three dots, and run the cell.")
     right = value_of(exercise.answer)
     try:
-        if _same(answer, right, exercise.tolerance):
+        if _same(answer, right, tolerance=0):
             return Feedback("Correct", exercise.lesson)
     except (TypeError, ValueError):
         return Feedback("Not yet", f"The answer must be {_form(right)}. {_what_is(answer)}")
-    for explanation, wrong in exercise.mistakes.items():
-        if _same(answer, value_of(wrong), exercise.tolerance):
-            return Feedback("Not yet", explanation)
+    known = [(right, Feedback("Correct", exercise.lesson))]
+    known += [(value_of(wrong), Feedback("Not yet", t)) for t, wrong in exercise.mistakes.items()]
+    near = [(value, said) for value, said in known if _same(answer, value, exercise.tolerance)]
+    if near:  # a mistake may lie within the tolerance of the right answer, so the nearest wins
+        return min(near, key=lambda pair: _distance(answer, pair[0]))[1]
     if _numeric(right) and _same(answer, np.multiply(right, 100), exercise.tolerance):
         return Feedback("Not yet", "That is 100 times too large. Write 25% as 0.25.")
     return Feedback("Not yet", exercise.otherwise)
@@ -109,14 +113,25 @@ def _same(answer: Any, right: Any, tolerance: float) -> bool:
     if answer is None or numbers.shape != wanted.shape:
         raise ValueError
     # Counts are right or wrong; there is nothing to round.
-    exact = np.issubdtype(np.asarray(right).dtype, np.integer)
-    return bool(np.allclose(numbers, wanted, rtol=0 if exact else tolerance, atol=1e-9))
+    if np.issubdtype(np.asarray(right).dtype, np.integer):
+        return bool(np.allclose(numbers, wanted, rtol=0, atol=1e-9))
+    rounded = [[float(f"{value:.{figures}g}") for value in wanted] for figures in range(2, 9)]
+    close = np.isclose(numbers, wanted, rtol=tolerance, atol=1e-9)
+    return bool((close | np.isclose(numbers, rounded, rtol=0, atol=1e-9).any(axis=0)).all())
+
+
+def _distance(answer: Any, value: Any) -> float:
+    if not _numeric(value):
+        return 0.0
+    given, wanted = (np.asarray(each, dtype=float).ravel() for each in (answer, value))
+    return float(np.abs(given - wanted).max())
 
 
 def _word(answer: Any) -> str:
+    """One spelling for "Fay Herriot", "fay-herriot" and "sae.fay_herriot()"."""
     if not isinstance(answer, str):
         raise TypeError
-    return answer.strip().casefold()
+    return re.sub(r"[\W_]", "", answer.strip().casefold().removeprefix("sae."))
 
 
 def _form(right: Any) -> str:

@@ -38,7 +38,6 @@ EXERCISES = {
             "That method needs census records, and this office has none.": "census_eb",
             "That is possible, but it does not use the satellite covariates.": "bare",
             "That is possible, but it gives nothing for districts with no sample.": "direct",
-            "Right method. Write it as saekit does, with an underscore.": "fay-herriot",
         },
     ),
 }

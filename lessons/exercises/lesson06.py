@@ -38,6 +38,7 @@ EXERCISES = {
                 sqrt((AREA + 0.03) / 100)
             ),
             "That is the variance. Take its square root.": AREA + 0.03 / 100,
+            "That is close, but it leaves out the cluster term. Add 0.03 / 100.": sqrt(AREA),
             "The cluster effects cancel: divide their variance by 100.": sqrt(AREA + 0.03),
         },
     ),

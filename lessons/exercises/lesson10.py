@@ -79,7 +79,7 @@ EXERCISES = {
         answer="b",
         lesson="A table of areas is enough for Fay-Herriot. Choose it at the top of the form.",
         mistakes={
-            "Census EB needs the record of each census household.": "a",
+            "map_poverty needs the record of each census household.": "a",
             "Direct estimates are too weak for most communes, and absent for some.": "c",
         },
     ),

@@ -6,9 +6,11 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from html import escape
 from typing import Any
 
 _OUR_FRAMES = ("saekit", "contextlib")
+_NOTE_STYLE = "border-left:4px solid #e0b050;padding:4px 10px;margin:4px 0;max-width:800px"
 
 
 class Message(str):
@@ -84,7 +86,8 @@ def note(text: str, *, code: str = "", **values: Any) -> None:
 def warn(text: str, *, code: str = "", **values: Any) -> None:
     """Keep a remark with the result, and show it once as a `SaekitWarning`."""
     if not any(text in notes for notes in _collectors.get()):
-        warnings.warn(str(text), SaekitWarning, stacklevel=_user_stack_level())
+        with _as_notebook_note():
+            warnings.warn(str(text), SaekitWarning, stacklevel=_user_stack_level())
     known = as_message(text)
     note(Message(text, code or known.code, values or known.values, is_warning=True))
 
@@ -95,6 +98,38 @@ def silently() -> Iterator[list[str]]:
     with collect_notes(isolated=True) as notes, warnings.catch_warnings():
         warnings.simplefilter("ignore", SaekitWarning)
         yield notes
+
+
+@contextmanager
+def _as_notebook_note() -> Iterator[None]:
+    """In a notebook, show a warning as a paragraph, in place of a red box with a temporary path.
+
+    Python formats a warning only when it is about to print it, so filters and whoever records
+    warnings are not affected. Nor is a program that has its own way of showing them.
+    """
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    shown_by_python = getattr(warnings.showwarning, "__module__", "") == "warnings"
+    if shell is None or not hasattr(shell, "kernel") or not shown_by_python:
+        yield
+        return
+    usual = warnings.formatwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> str:
+        if category is not SaekitWarning:  # from another thread
+            return usual(message, category, *where, **more)
+        # The classes keep dollar signs from being read as mathematics.
+        html = (
+            f'<p class="sae-note tex2jax_ignore mathjax_ignore" style="{_NOTE_STYLE}">'
+            f"<strong>SaekitWarning:</strong> {escape(str(message))}</p>"
+        )
+        shell.display_pub.publish({"text/html": html, "text/plain": f"SaekitWarning: {message}"})
+        return ""
+
+    warnings.formatwarning = show
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
 
 
 def _user_stack_level() -> int:

@@ -1,4 +1,4 @@
-"""What every explorer shares: controls above, a figure below, and the code on request."""
+"""What every explorer shares: controls, a figure beside them, and the code on request."""
 
 import base64
 import warnings
@@ -17,6 +17,21 @@ from saekit.plot._style import Chart
 _DPI = 140  # sharp on most screens, and quick to draw
 _PARAGRAPH = "line-height:1.45;max-width:700px;margin:8px 0;white-space:pre-line"
 LABEL_WIDTH = "220px"
+# With the controls in a narrow column, and each label above its control, an explorer fits a
+# laptop's screen. In a narrow window the figure moves below them.
+_BESIDE = """<style>
+.sae-controls {flex: 0 0 290px; margin-right: 12px}
+.sae-controls > .jupyter-widgets {width: auto !important; height: auto; flex-flow: row wrap}
+.sae-controls .widget-label {width: 100% !important; text-align: left; height: 22px}
+.sae-controls .widget-hbox > .widget-label {justify-content: flex-start !important}
+.sae-controls .widget-checkbox {height: auto; line-height: 1.5; min-width: 135px !important}
+.sae-controls .widget-checkbox > .widget-label {display: none}
+.sae-controls .widget-checkbox .widget-label-basic {white-space: normal}
+.sae-controls > :last-child {margin-top: 10px}
+.sae-controls + .sae-explorer-output {flex: 1 1 520px; min-width: 0; max-height: 500px;
+  overflow: auto}
+.sae-controls + .sae-explorer-output img {display: block}
+</style>"""
 
 
 @dataclass(frozen=True)
@@ -56,13 +71,21 @@ class Explorer(ipywidgets.VBox):
         self._message, self._listing = ipywidgets.HTML(), ipywidgets.HTML()
         self._toggle = ipywidgets.ToggleButton(description="Show the code")
         buttons = [self._button(label, action) for label, action in (actions or {}).items()]
-        footer = [ipywidgets.HBox([*buttons, self._toggle]), self._message, self._listing]
-        super().__init__([*self.controls.values(), self.output, *footer])
+        top = self._arrange(ipywidgets.HBox([*buttons, self._toggle]))
+        super().__init__([*top, self._message, self._listing])
         self.add_class("sae-explorer")
         self.refresh()
         for control in self.controls.values():
             control.observe(self.refresh, "value")
         self._toggle.observe(self._show_code, "value")
+
+    def _arrange(self, buttons: Any) -> list[Any]:
+        """The controls, the output and the buttons, as rows."""
+        controls = ipywidgets.VBox([*self.controls.values(), buttons]).add_class("sae-controls")
+        return [
+            ipywidgets.HTML(_BESIDE, layout={"display": "none"}),
+            ipywidgets.Box([controls, self.output], layout={"flex_flow": "row wrap"}),
+        ]
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -12,10 +12,10 @@ _TAUGHT_IN = {
     "1": ("direct",),
     "2": ("bare", "synthetic", "composite", "reallocate"),
     "3": ("regression_synthetic",),
-    "4": ("fay_herriot", "eblup", "prevalence"),
+    "4": ("fay_herriot", "eblup"),
     "5": ("ell",),
-    "6": ("map_poverty", "census_eb", "ebp", "m_quantile"),
-    "7": ("spree", "espree", "vital_rates"),
+    "6": ("map_poverty", "census_eb", "m_quantile"),
+    "7": ("spree", "espree"),
     "11": ("undernutrition",),
 }
 _QUESTIONS = {
@@ -53,7 +53,7 @@ def methods() -> Explorer:
             {
                 "Method": found["method"],
                 "Possible?": found["possible"].map({True: "Yes", False: "No"}),
-                "Lesson": found["method"].map(lesson_of),
+                "Lesson": found["method"].map(lesson_of).fillna("none"),
                 "What is missing": found["missing"],
             }
         )
@@ -61,7 +61,11 @@ def methods() -> Explorer:
         if possible.empty:
             return View("No method fits these data yet.", table=table)
         count, first = counted(len(possible), "method"), possible.iloc[0]
-        text = f"These data allow {count}. Start with sae.{first}, in lesson {lesson_of[first]}."
+        text = f"These data allow {count}. Start with sae.{first}"
+        if first in lesson_of:
+            text += f", in lesson {lesson_of[first]}."
+        else:
+            text += f". No lesson teaches it, so read help(sae.{first})."
         for row in found[found["possible"] & (found["advice"] != "")].itertuples():
             text += f" In sae.{row.method}: {row.advice}"
         return View(text, table=table)

@@ -52,11 +52,18 @@ def shrinkage(
         text = data.formula.with_terms(terms).text
         return fay_herriot(text, data.areas, transform="none", **data.options)
 
+    def rows() -> pd.Index:
+        """Smoothed variances move with the covariates, so the opening model fixes the rows."""
+        parts = fit(tuple(data.formula.terms[:1])).details[Detail.AREAS].query("sampled")
+        ordered = pd.Index(parts.sort_values("sampling_variance", kind="stable")["area"])
+        return ordered[np.unique(np.linspace(0, len(parts) - 1, _SHOWN).round().astype(int))]
+
     def view(sampling: float, between: float, terms: tuple[str, ...]) -> View:
         result = fit(terms)
         assert result.model is not None
         parts = result.details[Detail.AREAS].query("sampled").set_index("area")
-        variance = between * result.model.variances["area"]
+        estimated = result.model.variances["area"]
+        variance = between * estimated
         gamma = variance / (variance + sampling * parts["sampling_variance"])
         parts["gamma"] = gamma
         parts["estimate"] = gamma * parts["direct"] + (1 - gamma) * parts["synthetic"]
@@ -66,14 +73,15 @@ def shrinkage(
         )
         if truth is not None:
             parts["truth"] = truth
+            text += f" The true area variance is {(truth - parts['synthetic']).var():.3g}."
             errors = parts[["estimate", "direct"]].sub(parts["truth"], axis="index")
             error = (errors**2).mean() ** 0.5
             text += (
                 f" Over all {len(parts)} sampled areas the true error is {error['estimate']:.3g}, "
                 f"against {error['direct']:.3g} for direct estimates (root mean square)."
             )
-        cautions = [_NO_AREA_VARIANCE] if result.model.statistics["zero_area_variance"] else []
-        return View(text, _figure(parts, result.kinds[result.indicators[0]]), cautions=cautions)
+        figure = _figure(parts, rows(), result.kinds[result.indicators[0]])
+        return View(text, figure, cautions=_cautions(estimated, parts["sampling_variance"]))
 
     def code(sampling: float, between: float, terms: tuple[str, ...]) -> str:
         return f"""{data.loading}
@@ -94,16 +102,24 @@ parts[["area", "direct", "synthetic", "estimate"]]"""
     return Explorer(controls, view=view, code=code, given=data.given)
 
 
-_NO_AREA_VARIANCE = "The area variance is estimated as 0, so every area gets the regression alone."
+def _cautions(area_variance: float, sampling_variances: pd.Series) -> list[str]:
+    if area_variance == 0:
+        return ["The area variance is estimated as 0, so every area gets the regression alone."]
+    standard_error = np.sqrt(2 / ((area_variance + sampling_variances) ** -2.0).sum())
+    if area_variance < 2 * standard_error:
+        return [
+            "The survey cannot tell this area variance from 0. It may be so small by chance, and "
+            "not because the covariates are good."
+        ]
+    return []
 
 
-def _figure(parts: pd.DataFrame, kind: str) -> Any:
-    ordered = parts.sort_values("sampling_variance", kind="stable")
-    shown = ordered.iloc[np.unique(np.linspace(0, len(parts) - 1, _SHOWN).round().astype(int))]
-    note = f"{len(shown)} of the {len(parts)} sampled areas, with the most precise at the top."
+def _figure(parts: pd.DataFrame, codes: pd.Index, kind: str) -> Any:
+    shown = parts.reindex(codes)
+    note = f"{len(shown)} of the {len(parts)} sampled areas. The more precise are nearer the top."
     figure, axes = new_figure(
         "Each area's Fay-Herriot estimate, on the line from its direct estimate to the regression",
-        size=(7, 3.9),
+        size=(7, 3.6),
         footnote=note + (" Synthetic data." if "truth" in parts else ""),
     )
     rows = np.arange(len(shown))

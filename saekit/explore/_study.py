@@ -89,7 +89,9 @@ class _Form(Explorer):
             self.controls["line"].value = "poverty_line"
         actions = {"Check all the data": self._check, "Save the study file": self._save}
         super().__init__(self.controls, view=self._show, code=self._program, actions=actions)
-        self.children: tuple[Any, ...] = (self._pages(), *self.children[len(self.controls) :])
+
+    def _arrange(self, buttons: Any) -> list[Any]:
+        return [self._pages(), self.output, buttons]
 
     def set(self, **settings: Any) -> Explorer:
         """Move several controls, in turn, so that a list has the choices that earlier ones give."""

@@ -68,6 +68,20 @@ def test_shrinkage_starts_at_the_fay_herriot_estimates():
     assert stated(explorer.set(sampling=4), "runs from") < lowest - 0.1
 
 
+def test_shrinkage_keeps_its_rows_and_doubts_a_collapsed_variance():
+    explorer = sae.explore.shrinkage()
+    before, after = (
+        explorer._view(1, 1, terms)
+        for terms in [("schooling",), ("schooling", "welfare_recipients", "tax_per_person")]
+    )
+    first, second = (
+        [label.get_text().split()[0] for label in view.figure.axes[0].get_yticklabels()]
+        for view in (before, after)
+    )
+    assert first == second
+    assert not before.cautions and "by chance" in after.cautions[0]
+
+
 def test_covariates_shows_noise_fitting_better_and_predicting_worse():
     explorer = sae.explore.covariates("poverty ~ bachelor + elderly", sae.datasets.georgia())
     chosen, noisy = run(explorer.set(noise=40)).itertuples()

@@ -41,7 +41,7 @@ def test_moving_a_control_changes_every_explorer(browser, tmp_path):
             output = explorer.locator(".sae-explorer-output")
             expect(output.locator("img, table").first).to_be_visible(timeout=wait)
             before = output.inner_html()
-            move(explorer.locator("> *").first)
+            move(explorer.locator(".sae-controls > *, .jupyter-widget-tab").first)
             page.wait_for_function(
                 "([output, before]) => output.innerHTML !== before",
                 arg=[output.element_handle(), before],

@@ -53,11 +53,10 @@ def test_lesson_runs_and_agrees_with_its_output(path, tmp_path):
         streams = [output.text for output in cell.outputs if output.get("name") == "stderr"]
         # A progress bar, which a slow machine shows, rewrites its line.
         complaints = re.sub(r"\r[^\r\n]*", "", "".join(streams)).strip()
-        if "warns" in kit.tags(cell) or ("solution" in kit.tags(cell) and complaints):
-            assert set(re.findall(r"(\w+Warning):", complaints)) == {"SaekitWarning"}, cell.id
-        else:
-            assert not complaints, cell.id
+        assert not complaints, cell.id
         shown = kit.shown_text(cell)
+        if "solution" not in kit.tags(cell):
+            assert ("SaekitWarning:" in shown) == ("warns" in kit.tags(cell)), cell.id
         assert "could not be shown" not in shown, cell.id
         if kit.CHECK.search(cell.source):
             assert ("Correct." if "solution" in kit.tags(cell) else "Waiting.") in shown, shown
