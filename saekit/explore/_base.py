@@ -21,14 +21,16 @@ LABEL_WIDTH = "220px"
 # laptop's screen. In a narrow window the figure moves below them.
 _BESIDE = """<style>
 .sae-controls {flex: 0 0 290px; margin-right: 12px}
-.sae-controls > .jupyter-widgets {width: auto !important; height: auto; flex-flow: row wrap}
+.sae-controls:has(> :nth-child(10)) {flex-basis: 380px}
+.sae-controls > * {width: auto !important; height: auto !important; flex-flow: row wrap !important}
+.sae-controls select {height: 28px !important}
 .sae-controls .widget-label {width: 100% !important; text-align: left; height: 22px}
 .sae-controls .widget-hbox > .widget-label {justify-content: flex-start !important}
-.sae-controls .widget-checkbox {height: auto; line-height: 1.5; min-width: 135px !important}
+.sae-controls .widget-checkbox {height: auto; min-width: 135px !important}
 .sae-controls .widget-checkbox > .widget-label {display: none}
-.sae-controls .widget-checkbox .widget-label-basic {white-space: normal}
+.sae-controls .widget-label-basic {white-space: normal; line-height: 22px}
 .sae-controls > :last-child {margin-top: 10px}
-.sae-controls + .sae-explorer-output {flex: 1 1 520px; min-width: 0; max-height: 500px;
+.sae-controls + .sae-explorer-output {flex: 1 1 480px; min-width: 0; max-height: 500px;
   overflow: auto}
 .sae-controls + .sae-explorer-output img {display: block}
 </style>"""

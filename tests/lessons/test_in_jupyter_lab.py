@@ -7,6 +7,8 @@ import saekit as sae
 from lessons import jupyter_lab
 
 expect = pytest.importorskip("playwright.sync_api").expect
+# The study form has pages in place of a column of controls.
+FIRST_CONTROL = ".sae-controls > *, .widget-tab .widget-dropdown:has-text('Method')"
 
 
 def move(control):
@@ -41,7 +43,7 @@ def test_moving_a_control_changes_every_explorer(browser, tmp_path):
             output = explorer.locator(".sae-explorer-output")
             expect(output.locator("img, table").first).to_be_visible(timeout=wait)
             before = output.inner_html()
-            move(explorer.locator(".sae-controls > *, .jupyter-widget-tab").first)
+            move(explorer.locator(FIRST_CONTROL).first)
             page.wait_for_function(
                 "([output, before]) => output.innerHTML !== before",
                 arg=[output.element_handle(), before],
