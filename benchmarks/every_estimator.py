@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/every_estimator.py [surveys]
 
-The default census_eb keeps its 200 replicates. The other simulations use fewer, to save time.
+map_poverty and the default census_eb keep their 200 replicates. The other simulations use fewer, to save time.
 """
 
 import sys
