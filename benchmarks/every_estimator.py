@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/every_estimator.py [surveys]
 
-map_poverty and the default census_eb keep their 200 replicates. The other simulations use fewer, to save time.
+map_poverty and the default census_eb keep their 200 replicates. The others use fewer, to save time.
 """
 
 import sys
