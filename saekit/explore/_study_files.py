@@ -90,7 +90,8 @@ class Files:
 
     def _read(self, address: tuple[Any, ...], whole: bool) -> tuple[pd.DataFrame, int, bool]:
         """Some rows, evenly spread over those read; how many were read; and whether that is all."""
-        reader, blocks, seen, every = self._reader(*address), [], 0, 1
+        reader, seen, every = self._reader(*address), 0, 1
+        blocks: list[pd.DataFrame] = []
         ended = True
         for block in reader.frames(reader.columns):
             block.index = pd.RangeIndex(seen, seen + len(block))
@@ -111,11 +112,12 @@ class Files:
         try:
             with silently():
                 raw, seen, ended = self._rows(_address(section), whole)
-                steps = {name: section.get(name) for name in _STEPS}
+                steps: dict[str, Any] = {name: section.get(name) for name in _STEPS}
                 is_part = len(raw) < seen or not ended
                 joins = [self._joined(join, raw, is_part) for join in steps["join"] or ()]
                 walks = {c: self.folder / name for c, name in (steps["crosswalk"] or {}).items()}
-                plan = Preparation(**steps | {"join": joins or None, "crosswalk": walks or None})
+                steps |= {"join": joins or None, "crosswalk": walks or None}
+                plan = Preparation(**steps)
                 options = {name: section.get(name) for name in ("missing_values", "within")}
                 rows = prepared_frame(
                     raw, source, plan, options, missing="drop", share_out=not whole

@@ -27,8 +27,10 @@ def another_value(control):
     return control.min if control.value == control.max else control.max
 
 
-def test_every_control_changes_the_output_and_the_code_runs(explorer):
+def test_every_control_changes_the_output_and_the_code_runs(explorer, request):
     assert not explorer.problem
+    # One answer can make another needless, so each question starts from the opening answers.
+    is_questions = request.node.callspec.params["explorer"] == "methods"
     for name, control in explorer.controls.items():
         if control.layout.display == "none" or getattr(control, "disabled", False):
             continue
@@ -36,7 +38,7 @@ def test_every_control_changes_the_output_and_the_code_runs(explorer):
         control.value = another_value(control)
         assert explorer.output.value != before, name
         assert "could not be shown" not in explorer.problem, name
-        if explorer.problem:
+        if explorer.problem or is_questions:
             control.value = value
     exec(explorer.code, dict(explorer.given))
 
