@@ -4,6 +4,7 @@ import ast
 import inspect
 from pathlib import Path
 
+import jedi
 import pytest
 import small_country
 
@@ -104,3 +105,24 @@ def test_shared_options_have_one_name_and_one_default():
             assert options[option].default in (defaults[option], inspect.Parameter.empty), name
         for singular in {"indicator", "level"} & set(options):
             assert "Sequence" not in str(options[singular].annotation), name
+
+
+def test_every_message_has_a_code():
+    uncoded = [
+        (path.name, node.lineno)
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "id", "") in ("warn", "note")
+        and isinstance(node.args[0], ast.JoinedStr | ast.Constant | ast.BinOp)
+        and "code" not in {keyword.arg for keyword in node.keywords}
+    ]
+    assert uncoded == []
+
+
+def test_an_editor_sees_the_estimators_without_running_anything():
+    project = jedi.Project(PACKAGE.parent)
+    for space in (sae, sae.plot, sae.diagnostics, sae.explore):
+        code = f"import saekit\n{space.__name__}."
+        offered = jedi.Script(code, project=project).complete()
+        assert set(space.__all__) <= {each.name for each in offered}

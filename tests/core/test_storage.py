@@ -8,6 +8,8 @@ import pytest
 import small_country
 
 import saekit as sae
+from saekit.core.estimates import indicator_of, partner_of
+from saekit.core.storage import FORMAT_VERSIONS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -46,7 +48,7 @@ def test_saved_pseudo_census_comes_back_whole_in_open_formats(poverty, tmp_path)
         assert {Path(name).suffix for name in archive.namelist()} == {".json", ".parquet"}
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSIONS["estimates"] + 1))
 def test_files_of_every_format_version_open(version):
     """The fixtures hold synthetic data, and are never written again."""
     estimates = sae.load(FIXTURES / f"estimates-v{version}.saekit")
@@ -55,9 +57,25 @@ def test_files_of_every_format_version_open(version):
     assert estimates.replicates.shape == (60, 5) and estimates.rule.caution_cv == 0.1
     assert list(estimates.model.variances) == ["area", "cluster", "household"]
     assert "covariate_means" in estimates.details and estimates.provenance["seed"] == 0
-    kept = sae.load(FIXTURES / f"pseudo-census-v{version}.saekit")
+    kept = sae.load(FIXTURES / "pseudo-census-v1.saekit")
     np.testing.assert_array_equal(kept.poor, estimates.pseudo_census.poor)
     assert kept.poor.shape == (5, 36) and kept.poor.sum() == 12849
+
+
+def test_version_1_gains_what_its_names_meant():
+    poverty = sae.load(FIXTURES / "estimates-v1.saekit")
+    assert indicator_of(poverty, "headcount").is_poverty and indicator_of(poverty, "headcount").line
+    narrower = poverty.release(confidence=0.9).select(level="national").iloc[0]
+    assert narrower["upper"] - narrower["estimate"] == pytest.approx(1.644854 * narrower["se"])
+    own = sae.load(FIXTURES / "direct-v1.saekit")
+    assert [indicator_of(own, name).additive for name in own.indicators] == [True, True, False]
+    assert partner_of(own, "headcount_food") == "poor_food"
+    assert partner_of(sae.load(FIXTURES / "spree-v1.saekit"), "job_yes") == "job_yes_count"
+
+
+def test_a_note_keeps_its_code(poverty, tmp_path):
+    reopened = sae.load(poverty.save(tmp_path / "poverty.saekit"))
+    assert [note.values["count"] for note in reopened.notes if note.code == "draft"] == [5]
 
 
 def test_newer_damaged_and_missing_files_are_explained(tmp_path):
