@@ -15,7 +15,8 @@ import shapely
 import shapely.affinity
 
 import saekit as sae
-from saekit.core.estimates import Estimates, assemble
+from saekit.core.assembly import assemble
+from saekit.core.estimates import Estimates
 from saekit.core.indicators import Indicator
 from saekit.reports.data_release import write_csv, write_geopackage
 from saekit.reports.interactive_map import interactive_map

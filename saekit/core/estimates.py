@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from os import PathLike
@@ -13,21 +13,17 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.changes import change_table, without_withheld
-from saekit.core.codes import match_codes
-from saekit.core.columns import fold
-from saekit.core.indicators import COUNTS, KEYS, RANGES, Indicator
-from saekit.core.intervals import CONFIDENCE, RULE, Scale, limits
+from saekit.core.indicators import KEYS, Indicator
+from saekit.core.intervals import CONFIDENCE, RULE, limits
 from saekit.core.messages import (
     SaekitError,
     as_message,
-    coded,
     collect_notes,
     counted,
     listing,
     warn,
 )
 from saekit.core.options import choose
-from saekit.core.phrases import built_in, clauses
 from saekit.core.pseudo_census import PseudoCensus, packed
 from saekit.core.release import QUALITIES, ReleaseRule
 from saekit.core.storage import Manifest, Tables, draws_table, write_archive
@@ -406,110 +402,10 @@ def amended(
     )
 
 
-def with_count(estimates: Estimates, rate: str) -> Estimates:
-    """Add a headcount's number of poor: the rate times the population, graded as the rate is."""
-    own = indicator_of(estimates, rate)
-    base = COUNTS[own.base]
-    count = replace(own, name="_".join(filter(None, [base, own.variant])), base=base, kind="count")
-    mine = (estimates._table["indicator"] == rate).to_numpy()
-    rows, rules, draws = estimates._table[mine], estimates._intervals[mine], estimates._replicates
-    people = rows["population"].to_numpy()
-    scaled = {name: rows[name] * people for name in ("estimate", "se", "lower", "upper")}
-    # A rate's own scale does not suit a count, so the count states the rate's arms.
-    standard = at_confidence(estimates, CONFIDENCE)._table[mine]
-    rules = rules.assign(scale="stated", ceiling=people, **_arms(standard))
-    withheld = estimates.withheld.to_numpy()
-    return replace(
-        estimates,
-        _table=pd.concat(
-            [estimates._table, rows.assign(indicator=count.name, **scaled)], ignore_index=True
-        ),
-        _indicators=estimates._indicators | {count.name: count},
-        _intervals=pd.concat([estimates._intervals, rules], ignore_index=True),
-        _replicates=None if draws is None else np.vstack([draws, draws[mine] * people[:, None]]),
-        _withheld=np.concatenate([withheld, withheld[mine]]),
-    )
-
-
-def with_split_parts_flagged(estimates: Estimates) -> Estimates:
-    """No part of a split area is reliable: its error leaves out how it differs from the rest."""
-    for split in coded(estimates.notes, "split_parts"):
-        table = estimates.table
-        at_level = table["level"].map(fold) == fold(split.values["column"])
-        where: Any = {"column": "area", "source": "the crosswalk", "reference_source": "the result"}
-        codes = table.loc[at_level, "area"].unique()
-        labels = labels_of(table.loc[at_level, "level"].iloc[0], estimates) if len(codes) else {}
-        found = match_codes(
-            split.values["areas"],
-            codes,
-            allow_unmatched=True,
-            reference_labels=labels,
-            any_spelling=True,
-            **where,
-        )
-        is_part = at_level & table["area"].isin(codes[found[found >= 0]])
-        table.loc[is_part & (table["quality"] == QUALITIES[0]), "quality"] = QUALITIES[1]
-        estimates = replace(estimates, _table=table)
-    return estimates
-
-
-def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:
-    """A copy in which these levels have no population, and no indicator that is a sum."""
-    table = estimates.table
-    at_level = table["level"].isin(list(levels))
-    sums = [name for name, indicator in estimates._indicators.items() if indicator.summed]
-    blank = (at_level & table["indicator"].isin(sums)).to_numpy()
-    table.loc[at_level, "population"] = np.nan
-    table.loc[blank, VALUES] = np.nan
-    table.loc[blank, "quality"] = QUALITIES[-1]
-    draws = estimates._replicates
-    return replace(
-        estimates,
-        _table=table,
-        _replicates=None if draws is None else np.where(blank[:, None], np.nan, draws),
-        _details={
-            name: without_rows(rows, table[blank]) if "indicator" in rows else rows
-            for name, rows in estimates._details.items()
-        },
-        _withheld=estimates.withheld.to_numpy() & ~blank,
-    )
-
-
-def _arms(rows: pd.DataFrame) -> dict[str, pd.Series]:
-    return {
-        "below": (rows["estimate"] - rows["lower"]) / rows["se"],
-        "above": (rows["upper"] - rows["estimate"]) / rows["se"],
-    }
-
-
 def labels_of(level: str, *results: Estimates) -> dict[str, str]:
     """The value labels that the results' Stata or SPSS files gave to the codes of a level."""
     tables = (result.provenance.get("value_labels", {}).get(level, {}) for result in results)
     return dict(next(filter(None, tables), {}))  # two files' labels are never merged
-
-
-def spelt_like(result: Estimates, levels: Iterable[str]) -> Estimates:
-    """The result with its levels named as these are, where only letter case or spaces differ.
-
-    One file's 'Province' is another's 'province', and results from both must still be compared.
-    """
-    spelling = {fold(level): level for level in levels}
-    names = {own: new for own in result.levels if (new := spelling.get(fold(own), own)) != own}
-    if not names:
-        return result
-
-    def renamed(table: pd.DataFrame) -> pd.DataFrame:
-        return table.replace({"level": names})
-
-    labels = {names.get(own, own): labels_of(own, result) for own in result.levels}
-    return replace(
-        result,
-        _table=renamed(result._table),
-        _area=names.get(result.area, result.area),
-        _hierarchy=result.hierarchy.rename(columns=names),
-        _details={name: renamed(table) for name, table in result.details.items()},
-        _provenance=result.provenance | {"value_labels": labels},
-    )
 
 
 def disclosed(estimates: Estimates) -> Estimates:
@@ -582,103 +478,3 @@ def _hide(estimates: Estimates, hidden: np.ndarray) -> Estimates:
         _details=details,
         _withheld=hidden,
     )
-
-
-def assemble(
-    rows: pd.DataFrame,
-    *,
-    method: str,
-    area: str,
-    indicators: Iterable[Indicator],
-    scale: Scale = "usual",
-    se_includes: str | Sequence[str],
-    se_omits: str | Sequence[str],
-    model: ModelSummary | None = None,
-    details: Mapping[str, pd.DataFrame] | None = None,
-    replicates: np.ndarray | pd.DataFrame | None = None,
-    hierarchy: pd.DataFrame | None = None,
-    pseudo_census: PseudoCensus | None = None,
-) -> Estimates:
-    """Complete an estimator's rows, kept in their order, into `Estimates`.
-
-    ``rows`` has level, area, indicator, estimate and the final se. It may have n, population,
-    method, exact (a zero se is true), rests_on (the number of sampled rows whose own figure the
-    estimate passes on) and the columns of an interval's `RULE`. ``scale`` serves rows that name
-    none; the usual one is the logit for rates, and the plain one otherwise.
-    ``se_includes`` and ``se_omits`` list names of the phrase file's section [error].
-    """
-
-    def column(name: str) -> np.ndarray:
-        if name not in rows:
-            return np.full(len(rows), np.nan)
-        return np.array(rows[name].to_numpy(dtype=float, na_value=np.nan))
-
-    estimate, se, df = column("estimate"), column("se"), column("df")
-    estimate[~np.isfinite(estimate)] = np.nan
-    # Rounding leaves a tiny variance where there is really no information about it.
-    false_zero = (se <= 1e-10 * np.abs(estimate)) & (column("exact") != 1)
-    se[false_zero | ~np.isfinite(se) | np.isnan(estimate) | (df <= 0)] = np.nan
-    known = {each.name: replace(each, function=None) for each in indicators}
-    rules = pd.DataFrame({name: column(name) for name in [*RULE[1:], "rests_on"]})
-    scales = np.array(rows["scale"].fillna(scale) if "scale" in rows else [scale] * len(rows), "O")
-    for name, kind in ((each.name, each.kind) for each in known.values()):
-        mine, (low, high) = (rows["indicator"] == name).to_numpy(), RANGES[kind]
-        scales[mine & (scales == "usual")] = "logit" if kind == "rate" else "plain"
-        rules.loc[mine, "floor"] = np.fmax(rules.loc[mine, "floor"], low)
-        rules.loc[mine, "ceiling"] = np.fmin(rules.loc[mine, "ceiling"], high)
-        _flag_impossible(rows["area"], mine, estimate, name, kind)
-    rules.insert(0, "scale", pd.array(scales, dtype="str"))
-    draws = None if replicates is None else np.asarray(replicates, dtype=np.float64)
-    ends = limits(rules.assign(estimate=estimate, se=se), draws)
-    with np.errstate(all="ignore"):
-        cv = np.where(estimate == 0, np.nan, se / np.abs(estimate))
-    table = pd.DataFrame(
-        {
-            **{key: rows[key].astype("str").array for key in KEYS},
-            **dict(zip(VALUES, (estimate, se, cv, *ends), strict=True)),
-            "n": pd.array(column("n"), dtype="Int64"),
-            "population": column("population"),
-            "method": rows["method"].astype("str").array if "method" in rows else method,
-        }
-    )
-    table["quality"] = ReleaseRule().grade_together(table, known)
-    if hierarchy is None:
-        hierarchy = pd.DataFrame({area: table.loc[table["level"] == area, "area"].unique()})
-    return Estimates(
-        _table=table,
-        _area=area,
-        _indicators=known,
-        _intervals=rules,
-        _hierarchy=hierarchy,
-        _provenance=_errors_record(se_includes=se_includes, se_omits=se_omits),
-        _model=model,
-        _details={str(name): table for name, table in (details or {}).items()},
-        _replicates=draws,
-        _pseudo_census=pseudo_census,
-    )
-
-
-def _errors_record(**accounts: str | Sequence[str]) -> dict[str, Any]:
-    """Each account of the errors in English, and as the codes that a translation needs."""
-    record: dict[str, Any] = {}
-    for key, account in accounts.items():
-        record[key] = account if isinstance(account, str) else clauses(account, built_in("en"))
-        if not isinstance(account, str):
-            record[f"{key}_codes"] = list(account)
-    return record
-
-
-def _flag_impossible(
-    areas: pd.Series, mine: np.ndarray, estimate: np.ndarray, name: str, kind: str
-) -> None:
-    low, high = RANGES[kind]
-    outside = mine & ((estimate < low - 1e-12) | (estimate > high + 1e-12))
-    if outside.any():
-        warn(
-            f"'{name}' is outside its possible range in {counted(outside.sum(), 'area')}: "
-            f"{listing(areas[outside])}. The values are shown as they came, not clipped. "
-            "Use a transform, or a method, that keeps estimates in range.",
-            code="out_of_range",
-            indicator=name,
-            count=int(outside.sum()),
-        )

@@ -13,17 +13,10 @@ import numpy as np
 import pandas as pd
 
 from saekit.core import restarts
+from saekit.core.amendments import without_counts
 from saekit.core.codes import NATIONAL, as_text, factorize, match_codes, natural_order
 from saekit.core.columns import find_column, has_column, value_labels
-from saekit.core.estimates import (
-    Detail,
-    Estimates,
-    amended,
-    detail,
-    indicator_of,
-    labels_of,
-    without_counts,
-)
+from saekit.core.estimates import Detail, Estimates, amended, detail, indicator_of, labels_of
 from saekit.core.messages import Message, SaekitError, coded, counted, listing, note, silently, warn
 
 T = TypeVar("T")

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saekit.core.amendments import spelt_like
 from saekit.core.codes import NATIONAL, match_codes
-from saekit.core.estimates import Estimates, labels_of, require_estimates, spelt_like
+from saekit.core.estimates import Estimates, labels_of, require_estimates
 from saekit.core.messages import SaekitError, counted, listing, warn
 from saekit.core.options import choose
 from saekit.core.origin import in_terms_of

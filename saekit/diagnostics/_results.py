@@ -6,16 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import NATIONAL, match_codes
-from saekit.core.estimates import (
-    KEYS,
-    Detail,
-    Estimates,
-    assemble,
-    detail,
-    labels_of,
-    require_estimates,
-)
+from saekit.core.estimates import KEYS, Detail, Estimates, detail, labels_of, require_estimates
 from saekit.core.guards import different_parents, places_of
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, warn

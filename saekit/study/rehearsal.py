@@ -16,7 +16,8 @@ import pandas as pd
 
 import saekit
 from saekit.core.about import About
-from saekit.core.estimates import Estimates, assemble
+from saekit.core.assembly import assemble
+from saekit.core.estimates import Estimates
 from saekit.core.indicators import Indicator
 from saekit.core.messages import (
     SaekitError,

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import saekit as sae
-from saekit.core.estimates import COLUMNS, assemble
+from saekit.core.assembly import assemble
+from saekit.core.estimates import COLUMNS
 from saekit.core.indicators import Indicator
 from saekit.core.messages import warn
 from saekit.core.origin import recorded

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import saekit as sae
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 
 WORDS = {"method": "test", "area": "town", "se_includes": "", "se_omits": ""}

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 
 HOSTILE = ["<b>", "{{7*7}}", "#lorem(5)", "$x$", "=1+1", "</script><img src=x onerror=alert(1)>"]

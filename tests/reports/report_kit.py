@@ -13,7 +13,7 @@ from bs4 import BeautifulSoup
 from nbformat import v4
 from pypdf import PdfReader
 
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 from saekit.reports.exporters import HTMLExporter, PDFExporter
 from saekit.reports.notebooks import bundled_notebook, read_notebook

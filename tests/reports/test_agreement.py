@@ -9,7 +9,7 @@ from bs4 import BeautifulSoup
 from reports.report_kit import boundaries, estimates_of, towns, visible_text
 
 import saekit as sae
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitWarning
 from saekit.core.origin import with_provenance

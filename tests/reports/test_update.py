@@ -7,8 +7,8 @@ import pytest
 from reports.report_kit import visible_text
 
 import saekit as sae
+from saekit.core.assembly import assemble
 from saekit.core.changes import change_table
-from saekit.core.estimates import assemble
 from saekit.core.indicators import Indicator
 from saekit.core.origin import with_provenance
 from saekit.reports.sections import update

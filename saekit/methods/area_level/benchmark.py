@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, sparse, special
 
+from saekit.core.assembly import assemble
 from saekit.core.changes import change_table
 from saekit.core.codes import NATIONAL, match_codes
 from saekit.core.columns import has_column, value_labels
@@ -15,7 +16,6 @@ from saekit.core.estimates import (
     KEYS,
     Detail,
     Estimates,
-    assemble,
     indicator_of,
     labels_of,
     partner_of,

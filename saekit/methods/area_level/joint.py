@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from saekit.core.assembly import assemble
 from saekit.core.changes import change_table
-from saekit.core.estimates import Detail, Estimates, ModelSummary, assemble
+from saekit.core.estimates import Detail, Estimates, ModelSummary
 from saekit.core.levels import Levels
 from saekit.core.messages import SaekitError, listing, note, warn
 from saekit.core.options import choose

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import NATIONAL
 from saekit.core.columns import as_list, has_column, numbers
-from saekit.core.estimates import Detail, Estimates, ModelSummary, assemble
+from saekit.core.estimates import Detail, Estimates, ModelSummary
 from saekit.core.formula import check_rank, parse_formula
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, counted, listing, note

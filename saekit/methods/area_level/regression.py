@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saekit.core.estimates import Estimates, ModelSummary, assemble
+from saekit.core.assembly import assemble
+from saekit.core.estimates import Estimates, ModelSummary
 from saekit.core.formula import parse_formula
 from saekit.core.messages import SaekitError, note, warn
 from saekit.core.options import choose, whole_number

@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import code_text, match_codes
 from saekit.core.columns import as_list, has_column, value_labels
-from saekit.core.estimates import KEYS, Detail, Estimates, assemble, detail, rows_of
+from saekit.core.estimates import KEYS, Detail, Estimates, detail, rows_of
 from saekit.core.formula import INTERCEPT, check_rank, parse_formula
 from saekit.core.intervals import RULE
 from saekit.core.levels import Levels

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import NATIONAL, as_text, code_text, factorize, match_codes
 from saekit.core.columns import find_column, has_column, numbers, value_labels
-from saekit.core.estimates import KEYS, Detail, Estimates, ModelSummary, assemble
+from saekit.core.estimates import KEYS, Detail, Estimates, ModelSummary
 from saekit.core.indicators import Line
 from saekit.core.intervals import Scale
 from saekit.core.messages import SaekitError, counted, note, silently, warn

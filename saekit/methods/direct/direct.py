@@ -7,9 +7,10 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import NATIONAL, factorize
 from saekit.core.columns import as_list, numbers
-from saekit.core.estimates import Detail, Estimates, assemble
+from saekit.core.estimates import Detail, Estimates
 from saekit.core.hierarchy import hierarchy
 from saekit.core.indicators import (
     Indicator,

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from saekit.core.assembly import assemble
 from saekit.core.columns import as_list
-from saekit.core.estimates import Detail, Estimates, ModelSummary, assemble
+from saekit.core.estimates import Detail, Estimates, ModelSummary
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, note, warn
 from saekit.core.options import choose, whole_number

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import factorize, match_codes
 from saekit.core.columns import as_list, find_column, has_column, numbers, value_labels
-from saekit.core.estimates import KEYS, Detail, Estimates, assemble
+from saekit.core.estimates import KEYS, Detail, Estimates
 from saekit.core.hierarchy import hierarchy
 from saekit.core.indicators import Indicator, warn_of_implausible_lines
 from saekit.core.levels import Levels

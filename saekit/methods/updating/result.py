@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import KEYS, Detail, Estimates, ModelSummary, assemble
+from saekit.core.estimates import KEYS, Detail, Estimates, ModelSummary
 from saekit.core.messages import counted, listing, note, warn
 from saekit.core.origin import with_provenance
 from saekit.methods.direct.variance import scheme_phrase

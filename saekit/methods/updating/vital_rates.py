@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from saekit.core.assembly import assemble
 from saekit.core.codes import NATIONAL, unique_codes
 from saekit.core.columns import as_list, numbers
-from saekit.core.estimates import Estimates, assemble
+from saekit.core.estimates import Estimates
 from saekit.core.hierarchy import hierarchy
 from saekit.core.indicators import Indicator
 from saekit.core.messages import SaekitError, note, warn

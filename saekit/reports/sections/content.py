@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from saekit.core.amendments import with_count
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import Estimates, at_confidence, indicator_of, partner_of, with_count
+from saekit.core.estimates import Estimates, at_confidence, indicator_of, partner_of
 from saekit.core.indicators import Indicator
 from saekit.core.intervals import CONFIDENCE
 from saekit.core.locale import Locale, decimals_for

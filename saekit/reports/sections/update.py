@@ -8,9 +8,10 @@ import pandas as pd
 from markupsafe import Markup
 from scipy import special
 
+from saekit.core.amendments import without_counts
 from saekit.core.changes import KEYS, clear, earlier_grades
 from saekit.core.codes import NATIONAL
-from saekit.core.estimates import Detail, Estimates, detail, indicator_of, without_counts
+from saekit.core.estimates import Detail, Estimates, detail, indicator_of
 from saekit.core.locale import Locale
 from saekit.core.messages import SaekitError, listing, warn
 from saekit.core.origin import Origin

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import saekit as sae
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 from saekit.diagnostics import field_agreement, field_ranks, read_field_forms
 

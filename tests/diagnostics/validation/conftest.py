@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import saekit as sae
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 from saekit.core.origin import with_provenance
 

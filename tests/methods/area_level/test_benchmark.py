@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import saekit as sae
-from saekit.core.estimates import assemble
+from saekit.core.assembly import assemble
 from saekit.core.indicators import Indicator
 
 METHODS = ["ratio", "difference", "mse_weighted"]
