@@ -1,20 +1,15 @@
-"""Copies of a result with a count added, counts taken out, flags, or its levels respelt."""
+"""Copies of a result with a count added, counts taken out, or its levels respelt."""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saekit.core.codes import match_codes
 from saekit.core.columns import fold
 from saekit.core.estimates import VALUES, Estimates, at_confidence, indicator_of, labels_of
 from saekit.core.indicators import COUNTS
 from saekit.core.intervals import CONFIDENCE
-from saekit.core.messages import (
-    coded,
-)
 from saekit.core.release import QUALITIES
 from saekit.core.withholding import without_rows
 
@@ -42,28 +37,6 @@ def with_count(estimates: Estimates, rate: str) -> Estimates:
         _replicates=None if draws is None else np.vstack([draws, draws[mine] * people[:, None]]),
         _withheld=np.concatenate([withheld, withheld[mine]]),
     )
-
-
-def with_split_parts_flagged(estimates: Estimates) -> Estimates:
-    """No part of a split area is reliable: its error leaves out how it differs from the rest."""
-    for split in coded(estimates.notes, "split_parts"):
-        table = estimates.table
-        at_level = table["level"].map(fold) == fold(split.values["column"])
-        where: Any = {"column": "area", "source": "the crosswalk", "reference_source": "the result"}
-        codes = table.loc[at_level, "area"].unique()
-        labels = labels_of(table.loc[at_level, "level"].iloc[0], estimates) if len(codes) else {}
-        found = match_codes(
-            split.values["areas"],
-            codes,
-            allow_unmatched=True,
-            reference_labels=labels,
-            any_spelling=True,
-            **where,
-        )
-        is_part = at_level & table["area"].isin(codes[found[found >= 0]])
-        table.loc[is_part & (table["quality"] == QUALITIES[0]), "quality"] = QUALITIES[1]
-        estimates = replace(estimates, _table=table)
-    return estimates
 
 
 def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:

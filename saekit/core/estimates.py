@@ -13,11 +13,14 @@ import numpy as np
 import pandas as pd
 
 from saekit.core.changes import change_table, without_withheld
+from saekit.core.codes import match_codes
+from saekit.core.columns import fold
 from saekit.core.indicators import KEYS, Indicator
 from saekit.core.intervals import CONFIDENCE, RULE, limits
 from saekit.core.messages import (
     SaekitError,
     as_message,
+    coded,
     collect_notes,
     counted,
     listing,
@@ -400,6 +403,28 @@ def amended(
         _notes=tuple(dict.fromkeys([*estimates._notes, *notes])),
         _details={name: renamed(table) for name, table in tables.items()},
     )
+
+
+def with_split_parts_flagged(estimates: Estimates) -> Estimates:
+    """No part of a split area is reliable: its error leaves out how it differs from the rest."""
+    for split in coded(estimates.notes, "split_parts"):
+        table = estimates.table
+        at_level = table["level"].map(fold) == fold(split.values["column"])
+        where: Any = {"column": "area", "source": "the crosswalk", "reference_source": "the result"}
+        codes = table.loc[at_level, "area"].unique()
+        labels = labels_of(table.loc[at_level, "level"].iloc[0], estimates) if len(codes) else {}
+        found = match_codes(
+            split.values["areas"],
+            codes,
+            allow_unmatched=True,
+            reference_labels=labels,
+            any_spelling=True,
+            **where,
+        )
+        is_part = at_level & table["area"].isin(codes[found[found >= 0]])
+        table.loc[is_part & (table["quality"] == QUALITIES[0]), "quality"] = QUALITIES[1]
+        estimates = replace(estimates, _table=table)
+    return estimates
 
 
 def labels_of(level: str, *results: Estimates) -> dict[str, str]:

@@ -11,10 +11,17 @@ from typing import Any, ParamSpec, TypeVar
 import pandas as pd
 
 from saekit import __version__
-from saekit.core.amendments import spelt_like, with_split_parts_flagged
+from saekit.core.amendments import spelt_like
 from saekit.core.codes import NATIONAL, code_text
 from saekit.core.columns import fold, labels_among
-from saekit.core.estimates import Estimates, amended, indicator_of, labels_of, partner_of
+from saekit.core.estimates import (
+    Estimates,
+    amended,
+    indicator_of,
+    labels_of,
+    partner_of,
+    with_split_parts_flagged,
+)
 from saekit.core.fingerprints import fingerprint, plain
 from saekit.core.guards import guarded, watching_inputs
 from saekit.core.messages import collect_notes, note

@@ -46,7 +46,7 @@ def nearly_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 def in_runs(groups: np.ndarray, slack: float = 1.2) -> bool:
     """Whether nearly every group's members follow one another, as those of a place do."""
-    return np.count_nonzero(np.diff(groups)) + 1 <= slack * count(groups)
+    return bool(np.count_nonzero(np.diff(groups)) + 1 <= slack * count(groups))
 
 
 def pairs(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -106,9 +106,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return as_frame(data)
 
 
-def _from_survey(
-    formula: Formula, survey: Survey, area: str | None, transform: str | None
-) -> Regression:
+def _from_survey(formula: Formula, survey: Survey, area: str | None, transform: Any) -> Regression:
     choose("transform", transform, (None, "log", "log_shift", "box_cox"))
     design = Design.learn(formula, survey.data, SURVEY)
     if transform in (None, "log"):

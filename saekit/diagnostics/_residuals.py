@@ -341,7 +341,7 @@ def _shape(values: np.ndarray) -> dict[str, float]:
     return {"skewness": stats.skew(values), "kurtosis": stats.kurtosis(values, fisher=False)}
 
 
-def _area_scale(formula: str, areas: pd.DataFrame, options: dict, name: str) -> dict[str, float]:
+def _area_scale(formula: str, areas: pd.DataFrame, options: dict, name: Any) -> dict[str, float]:
     result = fay_herriot(formula, areas, transform=name, n_simulations=0, **options)
     values = residuals_by_level(result)["area"].values
     shapiro, p = stats.shapiro(values)
@@ -349,10 +349,11 @@ def _area_scale(formula: str, areas: pd.DataFrame, options: dict, name: str) -> 
 
 
 def _household_scale(
-    formula: str, survey: Survey, area: str, lines: Any, name: str
+    formula: str, survey: Survey, area: str, lines: Any, name: Any
 ) -> dict[str, float]:
     transform = None if name == "none" else name
     model = nested_error(formula, survey, area=area, transform=transform, method="ml")
+    assert isinstance(model, NestedErrorModel)
     scale, welfare = model.transform, numbers(survey.data, model.design.formula.response, SURVEY)
     assert model.fit.loglik is not None
     loglik = model.fit.loglik

@@ -95,7 +95,7 @@ def select_model(
     >>> steps.attrs["formula"]
     """
     choose("method", method, Search)
-    criterion, levels = _read_options(method, criterion, enter, remove, n_folds)
+    judge, levels = _read_options(method, criterion, enter, remove, n_folds)
     parsed = with_intercept(formula)
     kept = kept_terms(parsed, as_list(keep))
     rows = read_regression(
@@ -115,7 +115,7 @@ def select_model(
         folds = assign_folds(rows.units, 10 if n_folds is None else n_folds, seed)
         steps = lasso_path(rows, kept, folds)
     else:
-        search = _Search(tests, kept, criterion, *levels)
+        search = _Search(tests, kept, judge, *levels)
         steps = [{"terms": start}, *search.run(start, method)]
         steps = [step | {"chosen": step is steps[-1]} for step in steps]
 

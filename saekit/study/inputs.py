@@ -76,7 +76,7 @@ def read_inputs(study: Study) -> Inputs:
 
 def _with_rasters(study: Study, table: pd.DataFrame, boundaries: Any) -> pd.DataFrame:
     """The table of areas with the covariates of [zonal]. Its own population stays."""
-    area = find_column(table.columns, study["areas"].get("area"), AREAS)
+    area = find_column(table.columns, study["areas"].get("area", ""), AREAS)
     found = saekit.zonal(boundaries, area=area, **study["zonal"])
     codes = found.pop(found.columns[0])
     if has_column(table.columns, "population") and "population" in study["zonal"]:

@@ -268,7 +268,7 @@ class Calculation:
         return _each(pad, self._code(node, frame))
 
     def _joined(self, nodes: list[ast.expr], frame: pd.DataFrame) -> np.ndarray:
-        parts, uneven = [self._code(node, frame) for node in nodes], []
+        parts, uneven = [self._code(node, frame) for node in nodes], list[str]()
         for node, part in zip(nodes, parts, strict=True):
             widths = self._widths[id(node)]
             widths.update(len(code) for code in pd.unique(part) if code.isdigit())

@@ -220,7 +220,7 @@ def _replaced(
     if not is_numeric and not labels:
         new = _padded_alike(new, own)
     texts = np.where(changed, new[change], as_text(column))
-    return pd.array(np.where(texts == "", None, texts), dtype="str")
+    return pd.array([text or None for text in texts], dtype="str")
 
 
 def _padded_alike(codes: np.ndarray, own: list[str]) -> np.ndarray:

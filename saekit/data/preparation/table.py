@@ -142,7 +142,7 @@ def named_codes(
         rest = np.flatnonzero(found < 0)
         unused = np.setdiff1d(np.flatnonzero(np.array(given, dtype=object) != ""), found)
         at = match_codes(
-            [codes[i] for i in rest],
+            [codes[int(i)] for i in rest],
             [given[i] for i in unused],
             column=name,
             source=source,

@@ -213,7 +213,7 @@ def _cspro_fields(
     for item, following in zip(items, [*items[1:], {}], strict=False):
         width, times = item.get("length", 1), item.get("occurrences", {}).get("maximum", 1)
         if item.get("subitem"):
-            offset = item["start"] - 1 - parents[0].start if "start" in item else None
+            offset: Any = item["start"] - 1 - parents[0].start if "start" in item else None
             starts = [p.start + item.get("subitemOffset", offset) for p in parents]
         else:
             starts = [item["start"] - 1 if "start" in item else start]

@@ -292,7 +292,7 @@ def adjusted(frame: pd.DataFrame, options: ReadOptions, source: str) -> pd.DataF
         # A value may be named by its number or by its label, whichever the column holds.
         pairs = [pair for pair in value_labels(frame, column).items() if set(pair) & set(given)]
         if frame[column].dtype == np.float32:
-            given = np.float32(marker_numbers(markers)).tolist()
+            given = np.array(marker_numbers(markers), dtype=np.float32).tolist()
         declared = frame[column].isin([*given, *chain.from_iterable(pairs)])
         if declared.any():
             frame[column] = frame[column].mask(declared)

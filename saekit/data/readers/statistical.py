@@ -36,7 +36,7 @@ class StatisticalSource(Source):
 
     def open(self) -> None:
         self._suffix = self.path.suffix.lower()
-        self._text = self._own_decoding()
+        self._text: StoredText | None = self._own_decoding()
         _, about = self._read(metadataonly=True)
         self._check_whole(about)
         self.rows = about.number_rows if (about.number_rows or 0) > 0 else None
@@ -81,7 +81,7 @@ class StatisticalSource(Source):
         """How the file's bytes become text; None where it names an encoding to be trusted."""
         says_western = False
         if self._suffix not in (".dta", ".xpt") and not self.options.encoding:
-            self._text: StoredText | None = None
+            self._text = None
             try:
                 stated = self._read(metadataonly=True)[1].file_encoding
             except SaekitError:
@@ -151,7 +151,7 @@ class StatisticalSource(Source):
 
     def _read(self, **arguments: Any) -> tuple[pd.DataFrame, Any]:
         read = getattr(pyreadstat, _READERS[self._suffix])
-        encoding = self._text and BYTES_AS_TEXT
+        encoding = BYTES_AS_TEXT if self._text else None
         try:
             with self.path.open("rb") as stream:  # its own opening fails on some Windows paths
                 return read(
@@ -170,6 +170,8 @@ class StatisticalSource(Source):
         if self._suffix == ".sas7bdat":
             for path in self.path.with_suffix(".sas7bcat"), self.path.with_name("formats.sas7bcat"):
                 if path.is_file():
-                    _, about = pyreadstat.read_sas7bcat(path, encoding=self._text and BYTES_AS_TEXT)
+                    _, about = pyreadstat.read_sas7bcat(
+                        path, encoding=BYTES_AS_TEXT if self._text else None
+                    )
                     return about.value_labels
         return {}

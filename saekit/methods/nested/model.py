@@ -186,7 +186,8 @@ class NestedErrorModel(FittedModel):
                 options = replace(options, method=ONE_EFFECT_METHODS[self.method])
                 note(
                     f"method='{self.method}' has one effect only, so the model with area and "
-                    f"cluster effects was fitted by {METHOD_NAMES[options.method]}."
+                    f"cluster effects was fitted by {METHOD_NAMES[options.method]}.",
+                    code="refitted_with_two_effects",
                 )
             henderson = checks.identify(sample, effects, self.area, basis)
             fitter = survey_fitter(survey, sample, options, henderson)
