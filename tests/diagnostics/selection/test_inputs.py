@@ -79,7 +79,7 @@ def test_methods_from_data(households, declare, draws):
     frame = households(0).assign(id=lambda t: t.index)
     survey, options = declare(frame), {"area": "area", "outcome": "y"}
     table = possible_methods(survey, sae.Census(frame[["area", "x"]]), **options)
-    assert table.method[0] == "census_eb"
+    assert list(table.method[:2]) == ["map_poverty", "census_eb"]
     assert set(table.method) <= set(dir(sae))
     bare = possible_methods(survey, frame[["area", "ea", "id"]], **options).set_index("method")
     assert "measure alike" in bare.missing["census_eb"]
