@@ -425,6 +425,8 @@ class _Places:
         areas = self.areas
         if not restarts.cross(areas, outer) or self._in_runs(areas):
             return False
+        if len(outer) <= 2 * restarts.count(outer) and self.survey.cluster:
+            return False  # clusters paired for a variance
         if restarts.staircase(areas, outer):
             return True
         # Urban and rural cut across areas in the same way, so two groups prove nothing.

@@ -1,5 +1,6 @@
 import io
 import shutil
+import statistics
 import warnings
 
 import geopandas
@@ -37,7 +38,8 @@ def test_each_area_is_painted_in_its_class_whatever_the_row_order(estimates, bou
     for i in range(12):
         metres = (np.array([i % 4 + 0.5, i // 4 + 0.2]) - [2, 1.5]) * 11_100
         x, y = figure.axes[0].transData.transform(metres)
-        painted.append(to_hex(pixels[-int(y), int(x)]))
+        # The commonest colour along a line, since an unreliable area is hatched.
+        painted.append(statistics.mode(map(to_hex, pixels[-int(y), int(x) - 10 : int(x) + 10])))
     assert painted == list(np.repeat(colors, [2, 7, 3]))
     assert legend(figure) == [
         "Under 15% (2)",
