@@ -6,7 +6,7 @@ from saekit.reports.exporters import HTMLExporter
 
 LONG_RUN = """\
 import time
-from saekit.progress import progress_bar
+from saekit.core.runtime import progress_bar
 
 with progress_bar(2, "Sim" + "ulating") as bar:
     time.sleep(1.6)
