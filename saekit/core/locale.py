@@ -335,6 +335,8 @@ class Locale:
             return self.say(f"measure.{own.base}", category=own.variant)
         stem = name.removesuffix(f"_{own.variant}") if own.variant else name
         label = self._labels.get(stem) or self._measure(own) or self._label("indicator", stem)
+        if not label and own.base == "prevalence":  # named after a yes-or-no column
+            label = self._of_outcome("rate", stem)
         if stem == name:
             return label or _as_words(name)
         return self._label("indicator", name) or self.say(
@@ -356,7 +358,10 @@ class Locale:
         if self._phrases[f"indicator.{base}"] != built_in(self._built_in)[f"indicator.{base}"]:
             return None  # the office's phrase file has its own word
         key = {"rate": "rate", "count": "number"}.get(indicator.kind, base)
-        outcome = self._grammar.in_sentence(_as_words(self._outcome))
+        return self._of_outcome(key, self._outcome)
+
+    def _of_outcome(self, key: str, column: str) -> str:
+        outcome = self._grammar.in_sentence(_as_words(column))
         return capitalised(self.say(f"measure.{key}", outcome=outcome))
 
     def nouns(self, indicator: str, level: str) -> dict[str, str]:

@@ -24,6 +24,8 @@ from saekit.plot._style import (
     new_figure,
 )
 
+MOST_MISPLACED = 0.1  # of the areas
+
 
 def cv_distribution(
     estimates: Estimates,
@@ -39,6 +41,7 @@ def cv_distribution(
     """Show what share of the areas reach each coefficient of variation (CV).
 
     The further left a curve, the more precise the estimates. The bands are the release rule's.
+    They are left out where many rates are above 50%, since those are graded by the CV of the rest.
 
     Parameters
     ----------
@@ -87,7 +90,8 @@ def cv_distribution(
         x = [0, *np.sort(values), max([right, *values])]
         share = np.minimum(np.arange(len(x)), len(values)) / max(len(values), 1)
         axes.step(x, share, where="post", color=color, ls=dashes, linewidth=1.8, label=label)
-    _draw_grades(axes, estimates, right, words)
+    if not _bands_mislead(selection, estimates):
+        _draw_grades(axes, estimates, right, words)
     axes.set(xlim=(0, right), ylim=(0, 1.12))
     axes.set(xlabel=words.say("figure.cv_axis"), ylabel=words.say("figure.cv_share"))
     axes.grid(visible=False, axis="x")
@@ -95,6 +99,15 @@ def cv_distribution(
     format_axis(axes.yaxis, "rate", words)
     add_legend(axes)
     return figure
+
+
+def _bands_mislead(selection: Selection, estimates: Estimates) -> bool:
+    """Whether many high rates, graded by the CV of the rest, would lie in another grade's band."""
+    rows, rule = selection.rows.dropna(subset="cv"), estimates.rule
+    within = [rows["cv"] <= rule.caution_cv, rows["cv"] <= rule.unreliable_cv]
+    band = np.select(within, ["reliable", "caution"], "unreliable")
+    misplaced = (rows["estimate"] > 0.5) & (rows["quality"] != band)
+    return bool(selection.kind == "rate" and misplaced.sum() > MOST_MISPLACED * len(rows))
 
 
 def _draw_grades(axes: Axes, estimates: Estimates, right: float, locale: Locale) -> None:

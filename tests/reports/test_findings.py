@@ -161,3 +161,21 @@ def test_an_unreliable_earlier_value_is_withheld_with_its_change():
     text = visible_text(sae.Report(estimates.release(withhold=True)).change_table())
     assert "Withheld" in text and "33.0%" in text
     assert "50.0%" not in text and "20.0" not in text
+
+
+def test_a_value_withheld_to_protect_another_is_not_counted_as_reliable():
+    text = findings(towns().release(withhold=True, secondary=True))
+    assert "28 graded reliable" in text and "reliable in 28 and withheld in 2" in text
+
+
+def test_withholding_many_areas_is_no_licence_to_rank_the_rest():
+    noisy = estimates_of(np.linspace(0.29, 0.31, 30), [0.04] * 20 + [0.2] * 10)
+    assert "are not ranked" in visible_text(sae.Report(noisy.release(withhold=True)).ranking())
+
+
+def test_high_rates_are_not_drawn_in_the_band_of_a_better_grade():
+    def bands(rate):
+        chart = sae.plot.cv_distribution(estimates_of([rate] * 5, 0.025))
+        return [text.get_text() for text in chart.axes[0].texts]
+
+    assert "Reliable" in bands(0.6) and not bands(0.9)

@@ -1,5 +1,7 @@
 """One study file takes a health survey and two rasters to a release."""
 
+from reports.report_kit import visible_text
+
 import saekit as sae
 
 STUDY = """
@@ -50,6 +52,7 @@ def test_prevalence_with_covariates_from_rasters(tmp_path):
         areas["municipality"]
     )
     assert 0 < result.model.statistics["phi"] < 1
+    assert "the stunted rate is" in visible_text(sae.Report(result).key_findings())
     assert abs(result.select()["population"].sum() / areas["population"].sum() - 1) < 0.02
     assert any("lights.tif (SHA-256" in note for note in result.notes)
 

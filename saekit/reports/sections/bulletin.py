@@ -53,7 +53,7 @@ def overview(content: Content, indicator: str, level: str | None, most: int) -> 
         Columns(content, rows, indicator, level),
         tables.reference_for(content, indicator),
     )
-    grade = None if (rows["quality"] == "reliable").all() else of.grade()
+    grade = None if ((rows["quality"] == "reliable") & ~rows["withheld"]).all() else of.grade()
     columns = [of.name(), of.estimate(), of.interval(), of.bars(reference), of.side(reference)]
     title = tables.caption(content, indicator, level)
     key = tables.bars_key(content, reference, indicator)
@@ -132,7 +132,7 @@ def _map_of_counts(content: Content, indicator: str, level: str) -> Markup:
 
 def _largest(content: Content, rate: str, count: str, level: str) -> Markup:
     rows = content.rows(count, level)
-    rows = rows[rows["quality"].isin(USABLE)].nlargest(MOST_LARGEST, "estimate")
+    rows = rows[rows["quality"].isin(USABLE) & ~rows["withheld"]].nlargest(MOST_LARGEST, "estimate")
     if len(rows) < MOST_LARGEST or not content.is_final or content.ordering(rate, level) == "none":
         return NOTHING
     of = Columns(content, rows, count, level)
@@ -226,9 +226,7 @@ def full_table(content: Content, indicator: str, level: str | None) -> Section:
     levels = [level] if level else content.levels[::-1] or [NATIONAL]
     rates = content.rows(indicator, levels[-1])["estimate"]
     is_high = content.kind(indicator) == "rate" and (rates > 0.5).any()
-    key = blocks.note(
-        content.say("table.key"), content.say("workbook.rule_high_rate") if is_high else ""
-    )
+    key = blocks.note(content.say("table.key"), content.say("workbook.rule_high_rate") if is_high else "")
     printed = [tables.printed(content, indicator, each) for each in levels]
     csv = csv_text(
         content.given, names=content.name_table, locale=content.locale, stamp=gate.stamp(content)

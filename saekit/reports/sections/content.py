@@ -98,10 +98,13 @@ class Content:
 
     def ordering(self, indicator: str, level: str) -> Ordering:
         """How far a level's areas may be put in order. The annex's own verdict comes first."""
+        use = ""
         if (indicator, level) == (self.validation.indicator, self.area):
             use = findings_of(self.validation)["discrimination"].code
-        else:
-            use = ranking_use(self.rows(indicator, level), from_survey_alone(self.given))
+        if not use:
+            # Withholding many areas skips the annex's check, which is no licence to rank the rest.
+            rows = self.rows(indicator, level)
+            use = ranking_use(rows[~rows["withheld"]], from_survey_alone(self.given))
         return ORDERINGS.get(use, "ranks")
 
     @property

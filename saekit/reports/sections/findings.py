@@ -38,7 +38,7 @@ def cards(content: Content, indicator: str) -> Markup:
     rows = content.rows(indicator, content.area)
     if content.levels:
         words = content.words(indicator, content.area)
-        reliable = int((rows["quality"] == "reliable").sum())
+        reliable = int(((rows["quality"] == "reliable") & ~rows["withheld"]).sum())
         detail = content.say("findings.card_reliable", count=reliable)
         shown.append(
             blocks.card(
@@ -101,7 +101,8 @@ def _spread(content: Content, indicator: str, level: str) -> str:
 
     def bare_range(rows: pd.DataFrame) -> str:
         low, high = (content.value(v, indicator) for v in rows["estimate"].agg(["min", "max"]))
-        key = "findings.spread_no_errors" if len(rows) == len(known) else "findings.spread_unnamed"
+        is_all = len(rows) == len(known) and not every["withheld"].any()
+        key = "findings.spread_no_errors" if is_all else "findings.spread_unnamed"
         return content.say(key, low=low, high=high, count=len(rows), **words)
 
     if len(known) > 1 and known["se"].isna().all():
@@ -188,7 +189,8 @@ def _concentration(content: Content, indicator: str) -> str:
 
 def _reliability(content: Content, indicator: str) -> str:
     rows, detail = content.rows(indicator, content.area), reliability_sentence(content, indicator)
-    usable = rows["quality"].isin(USABLE)
+    # A value withheld to protect another keeps its grade, but nobody can use it.
+    usable = rows["quality"].isin(USABLE) & ~rows["withheld"]
     if not content.is_final or not usable.any() or (rows["quality"] == "reliable").all():
         return blocks.finding(detail)
     key = "all_usable" if usable.all() else "most_usable" if usable.mean() > 0.5 else "few_usable"

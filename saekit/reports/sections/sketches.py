@@ -60,9 +60,12 @@ class Sketch:
             spot = self.place(np.array(shapely.maximum_inscribed_circle(polygon).coords[0]))
             if all(np.hypot(*(spot - other)) > 1.8 * LABEL_RADIUS for other in taken):
                 taken.append(spot)
+                # A full disc would hide the colour of a small area.
+                is_small = polygon.area * self.scale**2 < 2 * np.pi * LABEL_RADIUS**2
+                across, up = (2.2 * len(label) + 1, 4) if is_small else (LABEL_RADIUS, LABEL_RADIUS)
                 self.parts.append(
-                    f'<g transform="translate({spot[0]:.1f} {spot[1]:.1f})">'
-                    f'<circle r="{LABEL_RADIUS}" fill="white" fill-opacity=".9"/><text y="2.7" '
+                    f'<g transform="translate({spot[0]:.1f} {spot[1]:.1f})"><ellipse '
+                    f'rx="{across:.1f}" ry="{up}" fill="white" fill-opacity=".9"/><text y="2.7" '
                     f'text-anchor="middle" font-size="7.5" {FONT}>{escape(label)}</text></g>'
                 )
 

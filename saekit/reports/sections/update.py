@@ -183,8 +183,17 @@ def sentences(content: Content, indicator: str) -> list[str]:
             found.append(blocks.finding(claim, figures))
     if content.levels:
         telling = _finest_with_clear_change(content, indicator, content.levels)
-        found += [_count(content, indicator, x) for x in dict.fromkeys([telling, content.area])]
+        # "It rose in no province" must not stand alone where it clearly rose in a region.
+        told = _directions(content, indicator, telling)
+        untold = [x for x in content.levels if _directions(content, indicator, x) - told]
+        levels = [*untold[:1], telling, content.area]
+        found += [_count(content, indicator, level) for level in dict.fromkeys(levels)]
     return found
+
+
+def _directions(content: Content, indicator: str, level: str) -> set[str]:
+    """The ways in which some area of a level has clearly changed."""
+    return set(changes(content, indicator, level)["verdict"]) & {"fell", "rose"}
 
 
 def _count(content: Content, indicator: str, level: str) -> str:
@@ -194,13 +203,16 @@ def _count(content: Content, indicator: str, level: str) -> str:
     )
     counts = {verdict: int((verdicts == verdict).sum()) for verdict in VERDICTS}
     total = sum(counts.values())
+    if not total:
+        return ""
+    others = len(verdicts) - total
+    left_out = content.say("update.counts_left_out", count=others) if others else ""
     if total == counts["unclear"]:
-        return (
-            blocks.finding(content.say("update.counts_none", total=total, **words)) if total else ""
-        )
+        return blocks.finding(content.say("update.counts_none", total=total, **words), left_out)
+    unclear = content.say("update.counts_unclear", **counts) if counts["unclear"] else ""
     return blocks.finding(
         content.say("update.counts", total=total, **counts, **words),
-        content.say("update.counts_unclear", **counts) if counts["unclear"] else "",
+        " ".join(filter(None, [unclear, left_out])),
     )
 
 
@@ -289,7 +301,9 @@ def _titled(content: Content, indicator: str, level: str) -> tuple[str, Locale]:
 
 def _table(content: Content, indicator: str, level: str) -> Markup:
     rows, groups = tables.grouped(content, changes(content, indicator, level), level)
-    of = tables.Columns(content, rows, indicator, level)
+    # Where only the earlier value is withheld, the later one is printed, and needs its grade.
+    printed = rows.assign(withheld=rows["withheld"] & rows["after"].isna())
+    of = tables.Columns(content, printed, indicator, level)
     values = [
         Column(label, [content.value(value, indicator) for value in rows[column]], number=True)
         for label, column in zip(dates(content, indicator), ("before", "after"), strict=True)
@@ -331,7 +345,7 @@ def _table(content: Content, indicator: str, level: str) -> Markup:
 def _finest_with_clear_change(content: Content, indicator: str, levels: list[str]) -> str:
     """A map of one colour says nothing, where larger areas might; failing that, the finest."""
     for level in levels:
-        if changes(content, indicator, level)["verdict"].isin(["fell", "rose"]).any():
+        if _directions(content, indicator, level):
             return level
     return levels[0]
 
