@@ -265,7 +265,9 @@ def _level_sheet(
     """A row for each area, and a block of columns for each indicator."""
     words = book.locale
     sheet = book.sheet(words.level(level))
-    book.heading(sheet, " · ".join(filter(None, [words.level(level), words.footnote()])))
+    # The office's unit is that of the leading indicator, and would be wrong for the others.
+    about = words.footnote(None if len(estimates.indicators) == 1 else "")
+    book.heading(sheet, " · ".join(filter(None, [words.level(level), about])))
     labels = _area_labels(estimates, level, names, name, words)
     codes, column = labels[0][1].index, 0
 

@@ -226,7 +226,9 @@ def full_table(content: Content, indicator: str, level: str | None) -> Section:
     levels = [level] if level else content.levels[::-1] or [NATIONAL]
     rates = content.rows(indicator, levels[-1])["estimate"]
     is_high = content.kind(indicator) == "rate" and (rates > 0.5).any()
-    key = blocks.note(content.say("table.key"), content.say("workbook.rule_high_rate") if is_high else "")
+    key = blocks.note(
+        content.say("table.key"), content.say("workbook.rule_high_rate") if is_high else ""
+    )
     printed = [tables.printed(content, indicator, each) for each in levels]
     csv = csv_text(
         content.given, names=content.name_table, locale=content.locale, stamp=gate.stamp(content)
