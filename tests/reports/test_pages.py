@@ -19,7 +19,7 @@ from reports.report_kit import (
 )
 
 import saekit as sae
-from saekit.core.estimates import amended
+from saekit.core.estimates import ModelSummary, amended
 from saekit.core.indicators import Indicator
 from saekit.core.origin import with_provenance
 from saekit.core.phrases import built_in
@@ -227,3 +227,16 @@ def test_no_english_is_left_in_a_translation(survey, language, recwarn):
         assert words(text) & english == set()
         assert "modelo de lenguaje" in text or "modèle de langage" in text
     assert not [each for each in recwarn if "no translation" in str(each.message)]
+
+
+@pytest.mark.parametrize(
+    ("language", "words"), [("en", "approximate restricted"), ("es", "(REML) aproximada")]
+)
+def test_the_annex_calls_a_logistic_fit_approximate_and_explains_its_means(language, words):
+    coefficients = pd.DataFrame({"estimate": [1.0], "se": [0.5], "area_mean": [0.2]}, index=["x"])
+    statistics = {"family": "binomial", "effects": "area", "weighted": True}
+    model = ModelSummary("y ~ x", "a logistic model", coefficients, statistics=statistics)
+    section = sae.Report(spread(0.01, model=model), language=language).model()
+    text = BeautifulSoup(section.html, "html.parser").get_text(" ")
+    assert words in text
+    assert built_in(language)["annex.means_about"] in text

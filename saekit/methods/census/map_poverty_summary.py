@@ -105,8 +105,9 @@ def _say_what_was_fitted(
             )
     if welfare is not None:
         names, shift = list(welfare.found.estimate), welfare.model.transform.shift
+        shifted = f"{response} + {shift:,.3g}" if shift else response
         note(
-            f"A separate model of log({response} + {shift:,.3g}), with the survey's own residuals, "
+            f"A separate model of log({shifted}), with the survey's own residuals, "
             f"gives {listing(names)}.",
             code="welfare_model",
             column=response,

@@ -106,9 +106,11 @@ def _variants(content: Content, summary: ModelSummary) -> list[str]:
 
 def _fitted_by(content: Content, summary: ModelSummary) -> str:
     """How the model was fitted. A summary's own words are English, so a translation avoids them."""
-    name = summary.method
-    if content.locale.is_translated and "effects" in summary.statistics:
+    name, has_family = summary.method, summary.statistics.get("family") in FAMILIES
+    if "effects" in summary.statistics and (content.locale.is_translated or has_family):
         name = Origin.of(content.estimates).model_options.get("method") or "reml"
+        if has_family and name == "reml":
+            name = "approximate_reml"
     key = f"fit.{phrase_name(name)}"
     if not content.locale.has(key):
         return "" if content.locale.is_translated else content.say("annex.fitted_by", method=name)
@@ -143,7 +145,8 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
     if len(columns) == 3:
         ratios = [content.locale.number(ratio, 1) for ratio in terms["estimate"] / terms["se"]]
         columns.append(Column(content.say("annex.ratio"), ratios, number=True))
-    for mean in (name for name in ("area_mean", "broad_area_mean") if name in terms):
+    means = [name for name in ("area_mean", "broad_area_mean") if name in terms]
+    for mean in means:
         cells = [content.locale.significant(value) for value in terms[mean]]
         columns.append(Column(content.say(f"annex.{mean}"), cells, number=True))
 
@@ -169,5 +172,6 @@ def _fitted(content: Content, summary: ModelSummary) -> Markup:
         paragraph(_fitted_by(content, summary)),
         NOTHING if summary.converged else blocks.callout(content.say("annex.not_converged")),
         blocks.table(columns, content.say("annex.coefficients")),
+        blocks.note(content.say("annex.means_about")) if means else NOTHING,
     )
     return join(fitted, blocks.table(fit, content.say("annex.fit")) if facts else NOTHING)

@@ -73,7 +73,7 @@ def match_areas(
     if unsampled := (in_survey < 0).sum():
         note(
             f"{unsampled:,} of {counted(len(in_survey), 'area')} have no sample (n is 0). "
-            "Their estimates rest on the covariates alone.",
+            "Their estimates rest on the model alone.",
             code="unsampled_areas",
             count=int(unsampled),
             total=len(in_survey),
