@@ -9,7 +9,7 @@ import pandas as pd
 from saekit.core.columns import fold
 from saekit.core.estimates import VALUES, Estimates, at_confidence, indicator_of, labels_of
 from saekit.core.indicators import COUNTS
-from saekit.core.intervals import CONFIDENCE
+from saekit.core.intervals import CONFIDENCE, stated_arms
 from saekit.core.release import QUALITIES
 from saekit.core.withholding import without_rows
 
@@ -25,7 +25,7 @@ def with_count(estimates: Estimates, rate: str) -> Estimates:
     scaled = {name: rows[name] * people for name in ("estimate", "se", "lower", "upper")}
     # A rate's own scale does not suit a count, so the count states the rate's arms.
     standard = at_confidence(estimates, CONFIDENCE)._table[mine]
-    rules = rules.assign(scale="stated", ceiling=people, **_arms(standard))
+    rules = rules.assign(scale="stated", ceiling=people, **stated_arms(standard))
     withheld = estimates.withheld.to_numpy()
     return replace(
         estimates,
@@ -59,13 +59,6 @@ def without_counts(estimates: Estimates, levels: Iterable[str]) -> Estimates:
         },
         _withheld=estimates.withheld.to_numpy() & ~blank,
     )
-
-
-def _arms(rows: pd.DataFrame) -> dict[str, pd.Series]:
-    return {
-        "below": (rows["estimate"] - rows["lower"]) / rows["se"],
-        "above": (rows["upper"] - rows["estimate"]) / rows["se"],
-    }
 
 
 def spelt_like(result: Estimates, levels: Iterable[str]) -> Estimates:

@@ -60,6 +60,14 @@ def limits(
     return lower, upper
 
 
+def stated_arms(rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """The rule's ``below`` and ``above`` that give these rows' own 95% limits."""
+    return {
+        "below": (rows["estimate"] - rows["lower"]) / rows["se"],
+        "above": (rows["upper"] - rows["estimate"]) / rows["se"],
+    }
+
+
 def _logit(rate: np.ndarray, se: np.ndarray, z: np.ndarray) -> Limits:
     centre, half = special.logit(rate), z * se
     spread = np.where(np.isfinite(centre), half / (rate * (1 - rate)), np.nan)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from saekit.core.estimates import KEYS, Estimates, ModelSummary
 from saekit.core.indicators import FGT_ORDER, KINDS, RANGES, Indicator, resolve_indicators
+from saekit.core.intervals import stated_arms
 from saekit.core.messages import Message, SaekitError
 from saekit.core.origin import Origin
 from saekit.core.pseudo_census import PseudoCensus
@@ -84,8 +85,7 @@ def _upgrade_version_1(manifest: Manifest, tables: Tables) -> None:
             "df": df,
             "floor": floor,
             "ceiling": ceiling,
-            "below": (table["estimate"] - table["lower"]) / table["se"],
-            "above": (table["upper"] - table["estimate"]) / table["se"],
+            **stated_arms(table),
             "widen": np.nan,
         }
     )

@@ -129,11 +129,6 @@ class Origin:
         return dict(self.own_steps[0].get("input_options", {}).get("model") or {}) | self.options
 
     @property
-    def adjusted(self) -> bool:
-        """Whether a later step changed the estimator's result."""
-        return traits_of(self.record).adjusts
-
-    @property
     def benchmarked(self) -> bool:
         return any(traits_of(step).meets_targets for step in self.steps)
 

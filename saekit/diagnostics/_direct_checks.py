@@ -68,6 +68,10 @@ def national_figure(case: Case) -> Finding:
         if paired is None or case.given_direct is not None and paired.verdict == "pass":
             raise
         return paired
+    return _worse(summed, paired)
+
+
+def _worse(summed: Finding, paired: Finding | None) -> Finding:
     return min(filter(None, [summed, paired]), key=lambda each: VERDICTS.index(each.verdict))
 
 
@@ -283,7 +287,7 @@ def calibration(case: Case) -> Finding:
         if paired is None:
             raise
         return paired
-    return min(filter(None, [summed, paired]), key=lambda each: VERDICTS.index(each.verdict))
+    return _worse(summed, paired)
 
 
 def _gap_finding(case: Case, gap: Gap) -> Finding:
